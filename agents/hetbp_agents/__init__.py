@@ -1,0 +1,1 @@
+"""Learned stages for HetBP Gym."""

@@ -1,0 +1,42 @@
+"""HetBP Gym: backpressure routing in multihop networks whose devices carry several radios."""
+
+import gymnasium
+
+from hetbp_gym.envs import rewards
+from hetbp_gym.policies.policy import Policy
+from hetbp_gym.policies.registry import get_policy, policy_names, simulate
+from hetbp_gym.scenario.files import load_scenario, save_scenario
+from hetbp_gym.scenario.generator import random_scenario
+from hetbp_gym.scenario.network import CoBand, Link, Modality, Network, SharedChain
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.sim.result import Result
+from hetbp_gym.sim.simulation import NoRouteWarning
+from hetbp_gym.sim.view import SlotState
+
+__all__ = [
+    "CoBand",
+    "Flow",
+    "Link",
+    "Modality",
+    "Network",
+    "NoRouteWarning",
+    "Policy",
+    "Result",
+    "Scenario",
+    "SharedChain",
+    "SlotState",
+    "get_policy",
+    "load_scenario",
+    "policy_names",
+    "random_scenario",
+    "rewards",
+    "save_scenario",
+    "simulate",
+]
+
+gymnasium.register(
+    "HetMuNet-v0",
+    entry_point="hetbp_gym.envs.single:HetMuNetEnv",
+    vector_entry_point="hetbp_gym.envs.vector:HetMuNetVectorEnv",
+)

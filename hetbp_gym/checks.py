@@ -1,0 +1,99 @@
+"""Argument checks whose errors name the cause."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+
+
+def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
+    """Return `value` as an int within [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    return int(_within(name, int(value), low, high))
+
+
+def number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
+    """Return `value` as a finite float within [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    return _within(name, float(value), low, high)
+
+
+def _within(name: str, value: float, low: float, high: float) -> float:
+    if value < low:
+        demand = "must not be negative" if low == 0 else f"must be at least {low:,}"
+        raise ValueError(f"{name} {demand}, but is {value}")
+    if value > high:
+        raise ValueError(f"{name} must be at most {high:,}, but is {value}")
+    return value
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
+    """The error for a name that is not among `known`."""
+    names = list(known)
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    close = difflib.get_close_matches(str(name), names[:1000], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return ValueError(f"unknown {kind} {name!r}. Known: {listed}.{hint}")
+
+
+def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+    names = list(known)
+    if not isinstance(name, str) or name not in names:
+        raise unknown(kind, name, names)
+    return name
+
+
+def distinct(kind: str, names: Iterable[str]) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise ValueError(f"{kind} {name!r} appears twice; each needs its own name")
+        seen.add(name)
+
+
+def numeric_array(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
+    """Return `value` as an array of real numbers, of the given shape if there is one."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be an array of numbers, not {value!r:.60}")
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    return array
+
+
+def finite_array(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
+    array = numeric_array(name, value, shape)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return array
+
+
+def whole_array(
+    name: str, value: object, shape: tuple[int, ...] | None, low: int, high: int
+) -> Array:
+    """Return `value` as an int64 array with every entry within [low, high]."""
+    array = finite_array(name, value, shape)
+    if array.dtype.kind == "f" and (array != np.floor(array)).any():
+        raise ValueError(f"{name} must hold whole numbers")
+    if array.size:
+        _within(f"each entry of {name}", array.min().item(), low, high)
+        _within(f"each entry of {name}", array.max().item(), low, high)
+    return array.astype(np.int64)
+
+
+def frozen(value: object, dtype: DTypeLike) -> Array:
+    """A read-only copy."""
+    array = np.array(value, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""Policies: one choice per stage."""

@@ -1,0 +1,29 @@
+"""Equality for frozen dataclasses that hold arrays."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+
+class Record:
+    """Equal when every field is equal. NaN equals NaN, since it stands for "no value"."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __eq__(self, other: Any) -> bool:
+        return type(self) is type(other) and all(
+            _same(getattr(self, name), getattr(other, name)) for name in self.__dataclass_fields__
+        )
+
+    def _set(self, **values: object) -> None:
+        """Store normalised values from `__post_init__`."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+
+def _same(left: Any, right: Any) -> bool:
+    if left is None or right is None:
+        return left is right
+    if isinstance(left, np.ndarray | float):
+        return np.array_equal(left, right, equal_nan=True)
+    return bool(left == right)

@@ -1,0 +1,1 @@
+"""Networks, traffic, generators and files: immutable data."""

@@ -1,0 +1,59 @@
+"""Which radios interfere. Two links conflict when an end of one is near an end of the other."""
+
+from itertools import permutations
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario.limits import MAX_NEARBY_PAIRS
+from hetbp_gym.scenario.network import CoBand, Network
+
+# 0.4 - 0.1 exceeds 0.3 in floating point, yet those two points are within a radius of 0.3.
+_ROUNDING_MARGIN = 1 + 1e-9
+
+
+def pairs_within(positions: Array, radius: float, most: int = MAX_NEARBY_PAIRS) -> Array:
+    """The (P, 2) pairs i < j of devices at most `radius` apart, in no set order."""
+    tree = KDTree(positions)
+    reach = radius * _ROUNDING_MARGIN
+    if len(positions) ** 2 > most and tree.count_neighbors(tree, reach) > most:
+        raise ValueError(
+            f"more than {most:,} pairs of devices lie within {radius:g} of each other, which is "
+            "the limit; use a smaller radius or range"
+        )
+    return tree.query_pairs(reach, output_type="ndarray")
+
+
+def device_pairs(num_devices: int, pairs: Array) -> Array:
+    """`pairs` in both orders, and every device with itself."""
+    itself = np.repeat(np.arange(num_devices), 2).reshape(-1, 2)
+    return np.concatenate([itself, pairs, pairs[:, ::-1]])
+
+
+def nearby_radios(network: Network) -> Array:
+    """The (P, 2) ordered pairs of interfering radios, each as device × M + modality."""
+    devices, layers = network.num_devices, network.num_modalities
+    blocks: list[Array] = []
+
+    def add(pairs: Array, first: int, second: int) -> None:
+        if sum(map(len, blocks)) + len(pairs) > MAX_NEARBY_PAIRS:
+            raise ValueError(
+                f"more than {MAX_NEARBY_PAIRS:,} pairs of radios interfere, which is the limit; "
+                "use smaller interference radii"
+            )
+        blocks.append(pairs * layers + (first, second))
+
+    for index, modality in enumerate(network.modalities):
+        close = pairs_within(network.positions, modality.interference_radius)
+        add(device_pairs(devices, close), index, index)
+    for conflict in network.cross_conflicts:
+        if isinstance(conflict, CoBand):
+            pairs = device_pairs(devices, pairs_within(network.positions, conflict.radius))
+        else:
+            named = network.device_ids if conflict.devices is None else conflict.devices
+            hosts = np.array([network.device_index(device) for device in named], dtype=np.int64)
+            pairs = np.column_stack([hosts, hosts])
+        for first, second in permutations(map(network.modality_index, conflict.modalities), 2):
+            add(pairs, first, second)
+    return np.concatenate(blocks)

@@ -1,0 +1,14 @@
+"""The largest inputs accepted. They keep memory bounded and counters within 32 bits."""
+
+MAX_FILE_BYTES = 100_000_000
+MAX_NESTING = 50
+MAX_MODALITIES = 16
+MAX_DEVICES = 20_000
+MAX_LINKS = 2_000_000  # directed
+MAX_FLOWS = 100_000
+MAX_SLOTS = 10_000_000
+MAX_RATE = 1_000_000  # packets per slot, of a link or a flow
+MAX_COORDINATE = 1e12
+MAX_PACKETS = 200_000_000  # expected arrivals in an episode
+MAX_QUEUES = 60_000_000  # devices × modalities × destinations
+MAX_NEARBY_PAIRS = 20_000_000  # ordered pairs of radios that interfere

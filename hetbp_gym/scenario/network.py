@@ -1,0 +1,231 @@
+"""Devices, their radios and the links between them: the paper's multigraph G^n."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.records import Record
+from hetbp_gym.scenario import limits
+
+
+@dataclass(frozen=True, eq=False)
+class Modality(Record):
+    """A radio technology. Two of its links conflict when their ends come within the radius."""
+
+    name: str
+    interference_radius: float = 0.0  # ρ_m
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise ValueError(f"a modality needs a name, not {self.name!r}")
+        radius = checks.number(f"the interference radius of {self.name}", self.interference_radius)
+        self._set(interference_radius=radius)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedChain(Record):
+    """Modalities that share an RF chain: a device uses one of them at a time."""
+
+    modalities: tuple[str, ...]
+    devices: tuple[str, ...] | None = None  # None: on every device
+
+    def __post_init__(self) -> None:
+        self._set(modalities=_two_or_more(self.modalities))
+        if self.devices is not None:
+            self._set(devices=tuple(map(str, self.devices)))
+
+
+@dataclass(frozen=True, eq=False)
+class CoBand(Record):
+    """Modalities whose links conflict with each other when their ends come within `radius`."""
+
+    modalities: tuple[str, ...]
+    radius: float
+
+    def __post_init__(self) -> None:
+        self._set(
+            modalities=_two_or_more(self.modalities),
+            radius=checks.number("a co-band radius", self.radius),
+        )
+
+
+def _two_or_more(modalities: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(modalities, str) or len(set(modalities)) < 2:
+        raise ValueError(f"a cross-modality conflict needs two or more modalities: {modalities!r}")
+    return tuple(modalities)
+
+
+class Link(NamedTuple):
+    """A link by names. It stands for both directions unless `directed`."""
+
+    source: str
+    target: str
+    modality: str
+    rate: float
+    directed: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network(Record):
+    """N devices, M modalities and L directed links.
+
+    Links are kept sorted by source, modality and target, and a link's index is its place in
+    that order. A device has a modality if it has a link of it.
+    """
+
+    modalities: tuple[Modality, ...]  # (M,)
+    device_ids: tuple[str, ...]  # (N,)
+    positions: Array  # (N, 2)
+    link_source: Array  # (L,) device index
+    link_target: Array  # (L,) device index
+    link_modality: Array  # (L,) modality index
+    link_rate: Array  # (L,) long-term rate r_e, packets per slot
+    cross_conflicts: tuple[SharedChain | CoBand, ...] = ()
+
+    def __post_init__(self) -> None:
+        self._set(
+            modalities=tuple(self.modalities),
+            device_ids=tuple(map(str, self.device_ids)),
+            cross_conflicts=tuple(self.cross_conflicts),
+        )
+        checks.whole("the number of modalities", self.num_modalities, 1, limits.MAX_MODALITIES)
+        checks.whole("the number of devices", self.num_devices, 2, limits.MAX_DEVICES)
+        checks.distinct("modality", self.modality_names)
+        checks.distinct("device", self.device_ids)
+        self._store_positions()
+        self._store_links()
+        for conflict in self.cross_conflicts:
+            for name in conflict.modalities:
+                self.modality_index(name)
+            for device in getattr(conflict, "devices", None) or ():
+                self.device_index(device)
+
+    def _store_positions(self) -> None:
+        positions = checks.finite_array("positions", self.positions, (self.num_devices, 2))
+        checks.number("a coordinate's size", np.abs(positions).max(), 0, limits.MAX_COORDINATE)
+        self._set(positions=checks.frozen(positions, float))
+
+    def _store_links(self) -> None:
+        rate = checks.numeric_array("link_rate", self.link_rate)
+        shape = (checks.whole("the number of directed links", rate.size, 0, limits.MAX_LINKS),)
+        rate = checks.numeric_array("link_rate", rate, shape)
+        last_device, last_modality = self.num_devices - 1, self.num_modalities - 1
+        source = checks.whole_array("link_source", self.link_source, shape, 0, last_device)
+        target = checks.whole_array("link_target", self.link_target, shape, 0, last_device)
+        modality = checks.whole_array("link_modality", self.link_modality, shape, 0, last_modality)
+        code = (source * self.num_modalities + modality) * self.num_devices + target
+        order = np.argsort(code)
+        self._set(
+            link_source=checks.frozen(source[order], np.int64),
+            link_target=checks.frozen(target[order], np.int64),
+            link_modality=checks.frozen(modality[order], np.int64),
+            link_rate=checks.frozen(rate[order], float),
+        )
+        for link in np.flatnonzero(~((self.link_rate >= 0) & (self.link_rate <= limits.MAX_RATE))):
+            name = f"the rate of link {self.link_name(link)}"
+            checks.number(name, self.link_rate[link].item(), 0, limits.MAX_RATE)
+        for link in np.flatnonzero(self.link_source == self.link_target):
+            raise ValueError(f"link {self.link_name(link)} joins a device to itself")
+        for link in np.flatnonzero(np.diff(code[order]) == 0):
+            raise ValueError(
+                f"link {self.link_name(link)} appears twice; a link stands for both directions "
+                "unless it is directed"
+            )
+
+    @classmethod
+    def from_links(
+        cls,
+        modalities: Sequence[Modality],
+        devices: Mapping[str, tuple[float, float]],
+        links: Iterable[Link | tuple],
+        cross_conflicts: Sequence[SharedChain | CoBand] = (),
+    ) -> "Network":
+        """Build a network from `{id: (x, y)}` and `(source, target, modality, rate)` links."""
+        device_index = {str(device): index for index, device in enumerate(devices)}
+        modality_index = {modality.name: index for index, modality in enumerate(modalities)}
+        rows = []
+        for entry in links:
+            link = Link(*entry)
+            try:
+                source = _look_up("device", str(link.source), device_index)
+                target = _look_up("device", str(link.target), device_index)
+                modality = _look_up("modality", link.modality, modality_index)
+                rate = checks.number("its rate", link.rate, 0, limits.MAX_RATE)
+            except ValueError as error:
+                raise ValueError(f"link {link.source} → {link.target}: {error}") from None
+            rows.append((source, target, modality, rate))
+            if not link.directed:
+                rows.append((target, source, modality, rate))
+        sources, targets, layers, rates = np.array(rows).reshape(-1, 4).T
+        return cls(
+            modalities=tuple(modalities),
+            device_ids=tuple(devices),
+            positions=checks.numeric_array("positions", list(devices.values())),
+            link_source=sources,
+            link_target=targets,
+            link_modality=layers,
+            link_rate=rates,
+            cross_conflicts=tuple(cross_conflicts),
+        )
+
+    @property
+    def num_devices(self) -> int:
+        return len(self.device_ids)
+
+    @property
+    def num_modalities(self) -> int:
+        return len(self.modalities)
+
+    @property
+    def num_links(self) -> int:
+        return len(self.link_rate)
+
+    @property
+    def modality_names(self) -> tuple[str, ...]:
+        return tuple(modality.name for modality in self.modalities)
+
+    @cached_property
+    def _device_indices(self) -> dict[str, int]:
+        return {device: index for index, device in enumerate(self.device_ids)}
+
+    def device_index(self, device: str) -> int:
+        return _look_up("device", device, self._device_indices)
+
+    def modality_index(self, name: str) -> int:
+        return self.modality_names.index(checks.one_of("modality", name, self.modality_names))
+
+    def link_name(self, link: int | np.integer) -> str:
+        source, target = self.link_source[link], self.link_target[link]
+        modality = self.modalities[self.link_modality[link]].name
+        return f"{self.device_ids[source]} → {self.device_ids[target]} ({modality})"
+
+    def links(self) -> list[Link]:
+        """The links by names, with two directions of equal rate as one entry."""
+        ends = zip(
+            self.link_source.tolist(),
+            self.link_target.tolist(),
+            self.link_modality.tolist(),
+            strict=True,
+        )
+        rates = dict(zip(ends, self.link_rate.tolist(), strict=True))
+        ids, names = self.device_ids, self.modality_names
+        return [
+            Link(ids[source], ids[target], names[modality], rate, directed)
+            for (source, target, modality), rate in rates.items()
+            if (directed := rates.get((target, source, modality)) != rate) or source < target
+        ]
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.modality_names)
+        return f"Network({self.num_devices} devices, {self.num_links} directed links; {names})"
+
+
+def _look_up(kind: str, name: str, indices: Mapping[str, int]) -> int:
+    if name not in indices:
+        raise checks.unknown(kind, name, indices)
+    return indices[name]

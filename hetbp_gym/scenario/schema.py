@@ -1,0 +1,106 @@
+"""The shape of a scenario file. Values are checked by the classes that they become."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from hetbp_gym.scenario import limits
+
+FORMAT = "hetbp-scenario/1"
+
+
+def _not_a_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number, not true or false")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_a_truth_value)]
+Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
+
+
+class Entry(BaseModel):
+    # A misspelt key would silently change the experiment, so unknown keys are refused.
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
+class ModalityEntry(Entry):
+    name: str
+    interference_radius: Number
+
+
+class DeviceEntry(Entry):
+    id: str
+    x: Number
+    y: Number
+
+
+class LinkEntry(Entry):
+    source: str
+    target: str
+    modality: str
+    rate: Number
+    directed: bool = False
+
+
+class FlowEntry(Entry):
+    source: str
+    target: str
+    rate: Number
+    stop: Whole | None = None
+
+
+class SharedChainEntry(Entry):
+    kind: Literal["shared-chain"]
+    modalities: list[str]
+    devices: list[str] | None = None
+
+
+class CoBandEntry(Entry):
+    kind: Literal["co-band"]
+    modalities: list[str]
+    radius: Number
+
+
+ConflictEntry = Annotated[SharedChainEntry | CoBandEntry, Field(discriminator="kind")]
+
+
+class ScenarioFile(Entry):
+    format: str
+    slots: Whole = 1000
+    seed: Whole = 0
+    fading_std: Number = 2.0
+    fading_clip: Number = 9.0
+    bias_period: Whole | None = None
+    modalities: list[ModalityEntry] = Field(max_length=limits.MAX_MODALITIES, fail_fast=True)
+    devices: list[DeviceEntry] = Field(max_length=limits.MAX_DEVICES, fail_fast=True)
+    links: list[LinkEntry] = Field(max_length=limits.MAX_LINKS, fail_fast=True)
+    flows: list[FlowEntry] = Field(max_length=limits.MAX_FLOWS, fail_fast=True)
+    cross_conflicts: list[ConflictEntry] = Field(default=[], fail_fast=True)
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def validated(model: type[Model], data: Any) -> Model:
+    """Parse `data`, or raise a ValueError that names the keys at fault."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise ValueError("; ".join(map(_describe, error.errors()[:3]))) from None
+
+
+def _describe(problem: Any) -> str:
+    place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in problem["loc"])
+    place = place.lstrip(".") or "the top level"
+    match problem["type"]:
+        case "missing":
+            return f"{place} is missing; add it"
+        case "extra_forbidden":
+            return f"{place} is not a known key; correct or remove it"
+        case "too_long":
+            return f"{place} has more entries than the limit of {problem['ctx']['max_length']:,}"
+        case "model_type":
+            return f"{place} must be an object in braces, not {problem['input']!r:.40}"
+    message = problem["msg"].removeprefix("Value error, ")
+    return f"{place}: {message[0].lower()}{message[1:]} (found {problem['input']!r:.40})"

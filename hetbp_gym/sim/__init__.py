@@ -1,0 +1,1 @@
+"""The slot: fading, bias, switching, routing, scheduling, queues and metrics."""

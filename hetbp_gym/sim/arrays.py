@@ -1,0 +1,161 @@
+"""The arrays that the kernels share.
+
+Sizes: N devices, M layers, S = N·M subnodes (device × M + layer), L directed links, C commodities,
+F flows, T slots. A link has K radios: one, unless a pair's radios are pooled.
+"""
+
+from typing import NamedTuple
+
+from hetbp_gym.checks import Array
+
+# The phases of a slot. An episode's position is slot × PHASES + phase.
+ARRIVE, SWITCH, ROUTE, STEER, SCHEDULE, TRANSMIT, PHASES = range(7)
+
+# Entries of the clock: the position, and the next position at which Python has work to do.
+NOW, PAUSE = range(2)
+
+# Columns of `Ledger.tally`.
+BACKLOG, DELIVERED, UTILITY, TALLY_COLUMNS = range(4)
+
+# Values of `Rules.routing`.
+MAX_PRESSURE, RATE_WEIGHTED = range(2)
+
+
+class Rules(NamedTuple):
+    """Which built-in stages run."""
+
+    switching: bool
+    routing: int
+
+
+class Links(NamedTuple):
+    """The physical links of the multi-layer graph G^m, sorted by sending subnode."""
+
+    layers: int  # M
+    first: Array  # (S + 1,) subnode s sends on links first[s] to first[s + 1] - 1
+    sender: Array  # (L,) subnode
+    receiver: Array  # (L,) subnode
+    first_nearby: Array  # (S + 1,) as `first`, into `nearby`
+    nearby: Array  # the subnodes that each subnode interferes with, itself among them
+
+
+class Channel(NamedTuple):
+    """Link rates, drawn for a subnode's links when first needed in a slot."""
+
+    mean: Array  # (K, L) long-term rate; -inf where the link lacks that radio
+    key: Array  # (K, L) start of the radio's random stream
+    modality: Array  # (K, L)
+    noise: Array  # quantiles of the clipped normal noise
+    drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
+    rate: Array  # (L,) r̀_e(t)
+    virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode
+
+
+class Traffic(NamedTuple):
+    source: Array  # (F,) device
+    commodity: Array  # (F,)
+    rate: Array  # (F,) λ
+    stop: Array  # (F,)
+    bursty: Array  # (F,) 0 or 1
+    key: Array  # (F,) start of the flow's random stream
+    destination: Array  # (C,) device
+    arrivals: Array  # (F,) A(t): packets on the base subnode
+
+
+class Queues(NamedTuple):
+    backlog: Array  # (S, C) virtual queues q
+    bias: Array  # (S, C) B
+    biased: Array  # (S, C) U = q + B
+    waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
+    held: Array  # (N,) packets on the device
+    head: Array  # (N·C,) oldest packet of the physical queue Q; 0 if it is empty
+    tail: Array  # (N·C,) newest packet
+
+
+class Packets(NamedTuple):
+    """A pool of linked packets. Packet 0 means "none", and next[0] starts the free list."""
+
+    next: Array
+    born: Array  # slot of arrival
+    flow: Array
+
+
+class Offers(NamedTuple):
+    """The links that want to send, in link order. The first size[0] entries hold."""
+
+    size: Array  # (1,)
+    link: Array  # (L,)
+    commodity: Array  # (L,)
+    packets: Array  # (L,) μ if scheduled
+    pressure: Array  # (L,) Û
+    weight: Array  # (L,)
+    scheduled: Array  # (L,)
+
+
+class Activity(NamedTuple):
+    last_slot: Array  # (L,) in which the link sent; -1 if it never has
+    slots: Array  # (L,) in which it has sent
+
+
+class Steering(NamedTuple):
+    """Adjustments to the paper's stages. An empty array means none."""
+
+    preference: Array  # (S, C) lowers the biased backlog that Stage V sees
+    commodity_scale: Array  # (S, C) scales pressure in the choice of commodity
+    link_scale: Array  # (L,) scales weights before scheduling
+
+
+class Transport(NamedTuple):
+    """One transportation problem of Stage V: up to C commodities against M layers."""
+
+    supply: Array  # (C,)
+    room: Array  # (M,)
+    gain: Array  # (C, M) per packet, in fixed point
+    moved: Array  # (C, M) the solution
+    path_gain: Array  # (M,) of the best augmenting path to each layer
+    path_row: Array  # (M,) the commodity on its last arc
+    path_from: Array  # (M,) the layer that this commodity leaves; -1 for fresh supply
+
+
+class Scratch(NamedTuple):
+    commodities: Array  # (C,) those waiting at the subnode or device in hand
+    own_biased: Array  # (C,)
+    own_scale: Array  # (C,)
+    seen_biased: Array  # (C, M) a device's U before any move
+    seen_backlog: Array  # (C, M)
+    rows: Array  # (C,) the entry of `commodities` behind each row of the transportation problem
+    injection: Array  # (F,) the subnode for each flow's new packets
+    blocked: Array  # (S,) near a scheduled link
+    bucket_head: Array  # (L + 1,) offers in buckets of similar weight
+    bucket_next: Array  # (L,)
+    contenders: Array  # (L,)
+
+
+class Ledger(NamedTuple):
+    """What has happened so far."""
+
+    injected: Array  # (F,)
+    delivered: Array  # (F,)
+    delay_sum: Array  # (F,) over delivered packets
+    delay_counts: Array  # (2, T + 1) delivered packets by class and delay
+    backlog: Array  # (T,) packets in the network at the end of each slot
+    carried: Array  # (modalities,) packet hops
+    transmissions: Array  # (modalities,) slots that links were active
+    tally: Array  # (N, TALLY_COLUMNS) sums since an environment last cleared them
+
+
+class State(NamedTuple):
+    """Everything of a running episode but the packet pool, which grows."""
+
+    rules: Rules
+    clock: Array  # (2,)
+    links: Links
+    channel: Channel
+    traffic: Traffic
+    queues: Queues
+    offers: Offers
+    activity: Activity
+    steering: Steering
+    transport: Transport
+    scratch: Scratch
+    ledger: Ledger

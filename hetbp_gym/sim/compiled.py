@@ -1,0 +1,82 @@
+"""How functions are compiled and cached.
+
+Three kinds of compiled function exist. An `entry` is called from Python and may allocate. A
+`kernel` is one step of the slot, and an `inline` is a helper within one. Those two run without
+reference counting, which would otherwise dominate the time when tuples of arrays are passed, so
+they cannot create or return arrays. None of them checks bounds.
+"""
+
+import hashlib
+import inspect
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_INTERNAL = {"_nrt": False, "no_cpython_wrapper": True}
+_ENTRY_FOLDERS: set[str] = set()
+
+
+@cache
+def _fingerprint(folder: Path) -> str:
+    """A digest of the compiled code in `folder` and in the simulator."""
+    digest = hashlib.sha256()
+    for source in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
+        code = source.read_bytes()
+        if b"sim.compiled import" in code or source.name in ("arrays.py", "compiled.py"):
+            digest.update(code)
+    return digest.hexdigest()[:10]
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    jit = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)
+    return cast(Function, jit(function))
+
+
+def kernel(function: Function) -> Function:
+    return _compile(function, **_INTERNAL)
+
+
+def inline(function: Function) -> Function:
+    return _compile(function, forceinline=True, **_INTERNAL)
+
+
+def entry(function: Function, **options: Any) -> Function:
+    # Numba's cache notices a change in a function's own file only. Its file names follow the
+    # qualified name, so a digest there makes a change in any callee count too.
+    folder = Path(inspect.getfile(function)).parent
+    function.__qualname__ += f"_{_fingerprint(folder)}"
+    _ENTRY_FOLDERS.add(str(folder))
+    try:
+        return _compile(function, cache=True, nogil=True, **options)
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return _compile(function, nogil=True, **options)
+
+
+def parallel_entry(function: Function) -> Function:
+    return entry(function, parallel=True)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once in a process."""
+
+    shown = False
+
+    def on_start(self, started: Any) -> None:
+        folder = str(Path(started.data["dispatcher"].py_func.__code__.co_filename).parent)
+        if not self.shown and folder in _ENTRY_FOLDERS:
+            self.shown = True
+            notice = "hetbp-gym: compiling the simulator (up to a minute; later runs use a cache)"
+            print(notice, file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

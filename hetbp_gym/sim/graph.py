@@ -1,0 +1,135 @@
+"""The multi-layer graph G^m that a policy works on, and its conflicts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario.interference import nearby_radios
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.sim.arrays import Links
+from hetbp_gym.sim.conflicts import count_conflicts
+
+
+@dataclass(frozen=True, eq=False)
+class LayeredGraph:
+    """N devices with a subnode on each of M layers, and L directed links within the layers.
+
+    Subnode `device * M + layer` is the paper's i_m. Links are sorted by their sending subnode.
+    """
+
+    network: Network
+    layer_names: tuple[str, ...]  # (M,)
+    link_source: Array  # (L,) device
+    link_target: Array  # (L,) device
+    link_layer: Array  # (L,)
+    radios: Array  # (K, L) the network's links behind each link, or -1
+    nearby: csr_array  # (S, S) subnodes that interfere; symmetric, true on the diagonal
+
+    @classmethod
+    def of(cls, network: Network) -> "LayeredGraph":
+        """The paper's graph: one layer for each modality."""
+        return cls(
+            network,
+            network.modality_names,
+            network.link_source,
+            network.link_target,
+            network.link_modality,
+            np.arange(network.num_links)[None],
+            relation(nearby_radios(network), network.num_devices * network.num_modalities),
+        )
+
+    @property
+    def num_devices(self) -> int:
+        return self.network.num_devices
+
+    @property
+    def num_layers(self) -> int:
+        return len(self.layer_names)
+
+    @property
+    def num_subnodes(self) -> int:
+        return self.num_devices * self.num_layers
+
+    @property
+    def num_links(self) -> int:
+        return len(self.link_source)
+
+    @cached_property
+    def link_sender(self) -> Array:
+        """(L,) the sending subnode."""
+        return checks.frozen(self.link_source * self.num_layers + self.link_layer, int)
+
+    @cached_property
+    def link_receiver(self) -> Array:
+        """(L,) the receiving subnode."""
+        return checks.frozen(self.link_target * self.num_layers + self.link_layer, int)
+
+    @cached_property
+    def long_term_rate(self) -> Array:
+        """(L,) r_e."""
+        rates = np.where(self.radios >= 0, self.network.link_rate[self.radios], 0.0)
+        return checks.frozen(rates.sum(axis=0), float)
+
+    @cached_property
+    def out_degree(self) -> Array:
+        """(S,) the number of links that each subnode sends on."""
+        return checks.frozen(np.bincount(self.link_sender, minlength=self.num_subnodes), int)
+
+    @cached_property
+    def virtual_rate(self) -> Array:
+        """(S,) r_ev of equation (4): the mean long-term rate of a subnode's outgoing links."""
+        total = np.bincount(self.link_sender, self.long_term_rate, self.num_subnodes)
+        return checks.frozen(total / np.maximum(self.out_degree, 1), float)
+
+    @cached_property
+    def mean_rate(self) -> float:
+        """r̄, the scale of rates in this network; 1 if it has none."""
+        return float(self.long_term_rate.sum() / max(self.num_links, 1)) or 1.0
+
+    @cached_property
+    def max_rate(self) -> float:
+        """r_max. It is also δ_e of a link of mean rate, and so the scale of bias and pressure."""
+        return float(self.long_term_rate.max(initial=0.0)) or 1.0
+
+    @cached_property
+    def conflict_degree(self) -> Array:
+        """(L,) the number of other links that each link conflicts with."""
+        return checks.frozen(count_conflicts(self.arrays), int)
+
+    def incidence(self, links: Array) -> csr_array:
+        """(len(links), S): true at the two ends of each link."""
+        ends = np.column_stack([self.link_sender[links], self.link_receiver[links]]).ravel()
+        return csr_array(
+            (np.ones(len(ends), bool), ends, np.arange(0, len(ends) + 1, 2)),
+            shape=(len(links), self.num_subnodes),
+        )
+
+    def conflict_graph(self, links: Array | None = None) -> csr_array:
+        """The adjacency matrix of G^c, among all links or the given ones. It is built anew."""
+        chosen = np.arange(self.num_links) if links is None else np.asarray(links)
+        ends = self.incidence(checks.whole_array("links", chosen, None, 0, self.num_links - 1))
+        return csr_array((ends @ self.nearby @ ends.T) > eye_array(len(chosen), dtype=bool))
+
+    def link_name(self, link: int) -> str:
+        ids, layer = self.network.device_ids, self.layer_names[self.link_layer[link]]
+        return f"{ids[self.link_source[link]]} → {ids[self.link_target[link]]} ({layer})"
+
+    @cached_property
+    def arrays(self) -> Links:
+        return Links(
+            layers=self.num_layers,
+            first=np.concatenate([[0], np.cumsum(self.out_degree)]).astype(np.uint32),
+            sender=self.link_sender.astype(np.uint32),
+            receiver=self.link_receiver.astype(np.uint32),
+            first_nearby=self.nearby.indptr.astype(np.uint32),
+            nearby=self.nearby.indices.astype(np.uint32),
+        )
+
+
+def relation(pairs: Array, size: int) -> csr_array:
+    """A (size, size) matrix that is true at each of the (P, 2) pairs."""
+    return csr_array((np.ones(len(pairs), bool), pairs.T), shape=(size, size))

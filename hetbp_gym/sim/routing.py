@@ -1,0 +1,81 @@
+"""Stage P, first half: each link's commodity, offer and weight (equation 9)."""
+
+import math
+
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.arrays import RATE_WEIGHTED, Offers, State
+from hetbp_gym.sim.compiled import inline, kernel
+from hetbp_gym.sim.fading import draw_rates
+from hetbp_gym.sim.queues import list_waiting
+
+
+@kernel
+def make_offers(state: State, slot: int) -> None:
+    """List the links with a positive weight."""
+    layers, count = state.links.layers, 0
+    for device, held in enumerate(state.queues.held):
+        if held == 0:
+            continue
+        for subnode in range(device * layers, (device + 1) * layers):
+            waiting = _list_routable(state, subnode)
+            if waiting > 0:
+                draw_rates(state.links, state.channel, subnode, slot)
+                count = _offer_from(state, subnode, waiting, count)
+    state.offers.size[0] = count
+
+
+@inline
+def _list_routable(state: State, subnode: int) -> int:
+    """Gather the subnode's commodities. Packets with no route (infinite bias) wait."""
+    scratch, scale = state.scratch, state.steering.commodity_scale
+    routable = 0
+    for index in range(list_waiting(state.queues, subnode, subnode + 1, scratch.commodities)):
+        commodity = scratch.commodities[index]
+        biased = state.queues.biased[subnode, commodity]
+        scratch.commodities[routable] = commodity
+        scratch.own_biased[routable] = biased
+        scratch.own_scale[routable] = scale[subnode, commodity] if len(scale) else 1.0
+        routable += biased < math.inf
+    return routable
+
+
+@inline
+def _choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bool]:
+    """The gathered commodity of highest pressure, and whether that pressure is positive."""
+    scratch = state.scratch
+    best, highest = 0, 0.0
+    for index in range(waiting):
+        far = state.queues.biased[receiver, scratch.commodities[index]]
+        pressure = (scratch.own_biased[index] - far) * scratch.own_scale[index]
+        best = index if pressure > highest else best
+        highest = pressure if pressure > highest else highest
+    return best, highest > 0.0
+
+
+@inline
+def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
+    """Append the subnode's offers after the first `count`, and return the new count."""
+    links, queues, offers = state.links, state.queues, state.offers
+    for link in range(links.first[subnode], links.first[subnode + 1]):
+        receiver, rate = links.receiver[link], state.channel.rate[link]
+        best, positive = _choose_commodity(state, receiver, waiting)
+        commodity = state.scratch.commodities[best]
+        pressure = state.scratch.own_biased[best] - queues.biased[receiver, commodity]
+        packets = min(queues.backlog[subnode, commodity], rate)
+        # Writing first and keeping only good entries avoids a branch that cannot be predicted.
+        offers.link[count] = link
+        offers.commodity[count] = commodity
+        offers.packets[count] = packets
+        offers.pressure[count] = pressure
+        offers.weight[count] = pressure * (
+            rate if state.rules.routing == RATE_WEIGHTED else packets
+        )
+        count += positive & (packets > 0)
+    return count
+
+
+@kernel
+def steer_weights(offers: Offers, link_scale: Array) -> None:
+    if len(link_scale):
+        for offer in range(offers.size[0]):
+            offers.weight[offer] *= link_scale[offers.link[offer]]

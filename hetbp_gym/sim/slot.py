@@ -1,0 +1,65 @@
+"""The order of a slot, and the compiled calls that Python makes on a running episode."""
+
+from hetbp_gym.sim.arrays import ARRIVE, NOW, PHASES, ROUTE, SCHEDULE, STEER, SWITCH, Packets, State
+from hetbp_gym.sim.arrivals import draw_arrivals, enqueue_arrivals
+from hetbp_gym.sim.compiled import entry, kernel
+from hetbp_gym.sim.fading import draw_all_rates
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.queues import grown
+from hetbp_gym.sim.routing import make_offers, steer_weights
+from hetbp_gym.sim.scheduling import schedule_greedily
+from hetbp_gym.sim.switching import assign_modalities
+from hetbp_gym.sim.transmission import transmit
+
+
+@kernel
+def _run_phases(state: State, packets: Packets, stop: int) -> int:
+    """Run up to position `stop` and return 0, or stop early and return the pool size needed."""
+    while state.clock[NOW] < stop:
+        slot, phase = divmod(state.clock[NOW], PHASES)
+        if phase == ARRIVE:
+            needed = draw_arrivals(state.traffic, state.queues, slot) + 1
+            if needed > len(packets.next):
+                return needed
+            enqueue_arrivals(state.traffic, state.queues, packets, state.ledger, slot)
+        elif phase == SWITCH:
+            assign_modalities(state, slot)
+        elif phase == ROUTE:
+            make_offers(state, slot)
+        elif phase == STEER:
+            steer_weights(state.offers, state.steering.link_scale)
+        elif phase == SCHEDULE:
+            schedule_greedily(state.links, state.offers, state.scratch)
+        else:
+            transmit(state, packets, slot)
+        state.clock[NOW] += 1
+    return 0
+
+
+@entry
+def advance(handle: Handle, stop: int) -> None:
+    """Run the built-in stages up to position `stop`."""
+    while True:
+        needed = _run_phases(handle.state, handle.packets, stop)
+        if needed == 0:
+            return
+        handle.packets = grown(handle.packets, 2 * needed)
+
+
+@entry
+def reveal_rates(handle: Handle) -> None:
+    """Draw this slot's rate of every link, not only of those where packets wait."""
+    state = handle.state
+    draw_all_rates(state.links, state.channel, state.clock[NOW] // PHASES)
+
+
+@entry
+def preview_offers(handle: Handle) -> None:
+    """Make the offers that the queues as they stand would give."""
+    make_offers(handle.state, handle.state.clock[NOW] // PHASES)
+
+
+@entry
+def preview_schedule(handle: Handle) -> None:
+    state = handle.state
+    schedule_greedily(state.links, state.offers, state.scratch)

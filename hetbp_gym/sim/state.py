@@ -1,0 +1,131 @@
+"""Allocating the arrays of an episode."""
+
+import numpy as np
+
+from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.seeds import Stream
+from hetbp_gym.sim import arrays
+from hetbp_gym.sim.draws import stream_keys
+from hetbp_gym.sim.fading import noise_quantiles
+from hetbp_gym.sim.graph import LayeredGraph
+
+# Unsigned indices spare the kernels a check for negative ones at every access.
+INDEX = np.uint32
+
+
+def initial_state(scenario: Scenario, graph: LayeredGraph, rules: arrays.Rules) -> arrays.State:
+    commodities = len(scenario.destinations)
+    return arrays.State(
+        rules=rules,
+        clock=np.zeros(2, np.int64),
+        links=graph.arrays,
+        channel=_channel(scenario, graph),
+        traffic=_traffic(scenario),
+        queues=_queues(graph, commodities),
+        offers=_offers(graph.num_links),
+        activity=arrays.Activity(
+            np.full(graph.num_links, -1, np.int32), np.zeros(graph.num_links, np.int32)
+        ),
+        steering=arrays.Steering(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)),
+        transport=_transport(commodities, graph.num_layers),
+        scratch=_scratch(graph, commodities, len(scenario.flows)),
+        ledger=_ledger(scenario),
+    )
+
+
+def _channel(scenario: Scenario, graph: LayeredGraph) -> arrays.Channel:
+    network, radios = graph.network, graph.radios
+    # A link's stream follows its ends, not its index, so it fades alike in every graph.
+    pair = network.link_source * limits.MAX_DEVICES + network.link_target
+    identity = pair * limits.MAX_MODALITIES + network.link_modality
+    return arrays.Channel(
+        mean=np.where(radios >= 0, network.link_rate[radios], -np.inf),
+        key=stream_keys(seeds.key(scenario.seed, Stream.FADING), identity[radios]),
+        modality=network.link_modality[radios].astype(INDEX),
+        noise=noise_quantiles(scenario.fading_std, scenario.fading_clip),
+        drawn_in=np.full(graph.num_subnodes, -1, np.int32),
+        rate=np.zeros(graph.num_links, np.int32),
+        virtual_rate=np.zeros(graph.num_subnodes, np.int32),
+    )
+
+
+def _traffic(scenario: Scenario) -> arrays.Traffic:
+    flows = scenario.flows
+    return arrays.Traffic(
+        source=scenario.flow_source.astype(INDEX),
+        commodity=scenario.flow_commodity.astype(INDEX),
+        rate=np.array([flow.rate for flow in flows], float),
+        stop=np.array([scenario.slots if flow.stop is None else flow.stop for flow in flows], int),
+        bursty=np.array([flow.bursty for flow in flows], INDEX),
+        key=stream_keys(seeds.key(scenario.seed, Stream.ARRIVALS), np.arange(len(flows))),
+        destination=scenario.destinations.astype(INDEX),
+        arrivals=np.zeros(len(flows), np.int64),
+    )
+
+
+def _queues(graph: LayeredGraph, commodities: int) -> arrays.Queues:
+    table = (graph.num_subnodes, commodities)
+    return arrays.Queues(
+        backlog=np.zeros(table, np.int32),
+        bias=np.zeros(table),
+        biased=np.zeros(table),
+        waiting=np.zeros((graph.num_subnodes, -(-commodities // 64)), np.uint64),
+        held=np.zeros(graph.num_devices, np.int64),
+        head=np.zeros(graph.num_devices * commodities, INDEX),
+        tail=np.zeros(graph.num_devices * commodities, INDEX),
+    )
+
+
+def _offers(links: int) -> arrays.Offers:
+    return arrays.Offers(
+        size=np.zeros(1, np.int64),
+        link=np.zeros(links, INDEX),
+        commodity=np.zeros(links, INDEX),
+        packets=np.zeros(links, np.int32),
+        pressure=np.zeros(links),
+        weight=np.zeros(links),
+        scheduled=np.zeros(links, bool),
+    )
+
+
+def _transport(commodities: int, layers: int) -> arrays.Transport:
+    return arrays.Transport(
+        supply=np.zeros(commodities, np.int64),
+        room=np.zeros(layers, np.int64),
+        gain=np.zeros((commodities, layers), np.int64),
+        moved=np.zeros((commodities, layers), np.int64),
+        path_gain=np.zeros(layers, np.int64),
+        path_row=np.zeros(layers, np.int64),
+        path_from=np.zeros(layers, np.int64),
+    )
+
+
+def _scratch(graph: LayeredGraph, commodities: int, flows: int) -> arrays.Scratch:
+    return arrays.Scratch(
+        commodities=np.zeros(commodities, INDEX),
+        own_biased=np.zeros(commodities),
+        own_scale=np.zeros(commodities),
+        seen_biased=np.zeros((commodities, graph.num_layers)),
+        seen_backlog=np.zeros((commodities, graph.num_layers), np.int32),
+        rows=np.zeros(commodities, INDEX),
+        injection=np.zeros(flows, INDEX),
+        blocked=np.zeros(graph.num_subnodes, bool),
+        bucket_head=np.zeros(graph.num_links + 1, np.int32),
+        bucket_next=np.zeros(graph.num_links, np.int32),
+        contenders=np.zeros(graph.num_links, INDEX),
+    )
+
+
+def _ledger(scenario: Scenario) -> arrays.Ledger:
+    flows, modalities = len(scenario.flows), scenario.network.num_modalities
+    return arrays.Ledger(
+        injected=np.zeros(flows, np.int64),
+        delivered=np.zeros(flows, np.int64),
+        delay_sum=np.zeros(flows, np.int64),
+        delay_counts=np.zeros((2, scenario.slots + 1), np.int64),
+        backlog=np.zeros(scenario.slots, np.int64),
+        carried=np.zeros(modalities, np.int64),
+        transmissions=np.zeros(modalities, np.int64),
+        tally=np.zeros((scenario.num_devices, arrays.TALLY_COLUMNS)),
+    )

@@ -1,0 +1,29 @@
+"""Writing files so that a failure or Ctrl-C never leaves half of one."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a draft's path; the draft takes the place of `path` if the block succeeds."""
+    final = Path(path)
+    if final.is_dir():
+        raise ValueError(f"{final} is a folder; give the name of a file to write")
+    final.parent.mkdir(parents=True, exist_ok=True)
+    draft = final.with_name(f".draft-{uuid.uuid4().hex[:12]}{final.suffix}")
+    try:
+        yield draft
+        draft.replace(final)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="\n")
