@@ -1,0 +1,27 @@
+"""Run the reference policy on 100 devices through Gymnasium, and save a picture of it."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from PIL import Image
+
+env = gym.make("hetbp_gym:HetMuNet-v0", num_devices=100, render_mode="rgb_array")
+env.reset(seed=0)
+reference = np.zeros(env.action_space.shape, np.float32)  # the zero action is the paper's policy
+truncated = False
+while not truncated:
+    observation, reward, terminated, truncated, info = env.step(reference)
+
+result = env.unwrapped.result()
+print(env.unwrapped.scenario)
+print(f"goodput         {result.goodput:.2f} packets per slot")
+print(f"delivery ratio  {result.delivery_ratio:.4f}")
+print(f"delay           {result.delay:.1f} slots")
+print(f"  streaming     {result.streaming.delay:.1f}")
+print(f"  bursty        {result.bursty.delay:.1f}")
+
+picture = Path("results/demo.png")
+picture.parent.mkdir(exist_ok=True)
+Image.fromarray(env.render()).save(picture)
+print(f"Saved {picture}")

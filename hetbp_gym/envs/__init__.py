@@ -1,0 +1,1 @@
+"""The Gymnasium, PettingZoo and vector faces of the simulator."""

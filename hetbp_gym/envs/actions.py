@@ -1,0 +1,87 @@
+"""How an action in [-1, 1] adjusts the paper's stages. Zero changes nothing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.capacity import Capacity
+from hetbp_gym.sim.compiled import entry, inline
+from hetbp_gym.sim.handle import Handle
+
+# The array of `Steering` that each control writes.
+STEERED = {"modality": "preference", "routing": "commodity_scale", "scheduler": "link_scale"}
+
+BIAS_RANGE = 16.0
+
+
+class Offsets(NamedTuple):
+    """Where each control's part of the flat action starts; -1 if the control is off."""
+
+    modality: int
+    routing: int
+    scheduler: int
+    commodities: int  # the padded width of the (subnode, commodity) parts
+
+
+def action_slices(controls: tuple[str, ...], links: int, queues: int) -> dict[str, slice]:
+    """Each control's part of the flat action: one entry for each link, or for each queue."""
+    slices, start = {}, 0
+    for control in controls:
+        size = links if control in ("bias", "scheduler") else queues
+        slices[control] = slice(start, start + size)
+        start += size
+    return slices
+
+
+def offsets_of(slices: dict[str, slice], capacity: Capacity) -> Offsets:
+    starts = {name: slices[name].start if name in slices else -1 for name in STEERED}
+    return Offsets(**starts, commodities=capacity.commodities)
+
+
+def store_action(action: object, buffer: Array) -> None:
+    """Copy a valid action into the float32 `buffer` of the same shape."""
+    array = checks.finite_array("the action", action, buffer.shape)
+    buffer[...] = array if array.dtype == np.float32 else np.clip(array, -1, 1)
+
+
+def bias_scale(action: Array) -> Array:
+    return BIAS_RANGE ** np.clip(action.astype(float), -1, 1)
+
+
+@inline
+def _clipped(action: float) -> float:
+    return min(max(float(action), -1.0), 1.0)
+
+
+@inline
+def _odds(action: float) -> float:
+    """(1 + a) / (1 - a): 0 at -1, 1 at 0, and finite at 1 so that such links keep their order."""
+    return (1.0 + _clipped(action)) / max(1.0 - _clipped(action), 1e-12)
+
+
+@inline
+def _lean(action: float) -> float:
+    """a / (1 - |a|), within ±1000."""
+    return _clipped(action) / max(1.0 - abs(_clipped(action)), 1e-3)
+
+
+@entry
+def steer(handle: Handle, action: Array, offsets: Offsets, mean_rate: float) -> None:
+    steering = handle.state.steering
+    if offsets.scheduler >= 0:
+        part = action[offsets.scheduler :]
+        for link in range(len(steering.link_scale)):
+            steering.link_scale[link] = _odds(part[link])
+    subnodes, commodities = handle.state.queues.backlog.shape
+    if offsets.modality >= 0:
+        for subnode in range(subnodes):
+            part = action[offsets.modality + subnode * offsets.commodities :]
+            for commodity in range(commodities):
+                steering.preference[subnode, commodity] = mean_rate * _lean(part[commodity])
+    if offsets.routing >= 0:
+        for subnode in range(subnodes):
+            part = action[offsets.routing + subnode * offsets.commodities :]
+            for commodity in range(commodities):
+                steering.commodity_scale[subnode, commodity] = _odds(part[commodity])

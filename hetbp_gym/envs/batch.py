@@ -1,0 +1,98 @@
+"""B episodes and their padded arrays: the core that every environment face wraps."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.episode import Episode
+from hetbp_gym.envs.features import observe
+from hetbp_gym.envs.observations import Frames, Observer
+from hetbp_gym.envs.rewards import Step
+from hetbp_gym.envs.tally import collect
+from hetbp_gym.envs.task import Task
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.arrays import PHASES, ROUTE, TALLY_COLUMNS
+from hetbp_gym.sim.slot import preview_offers
+
+OWN, REFERENCE = range(2)
+
+
+class Batch:
+    def __init__(self, task: Task, size: int) -> None:
+        self.task = task
+        self.episodes: list[Episode | None] = [None] * size
+        self.observer = Observer(task.observation_space, task.capacity, size)
+        self.actions = np.zeros((size, task.action_size), np.float32)
+        # The last step's sums for each device, then their total in the last row.
+        self.tallies = np.zeros((size, 2, task.capacity.devices + 1, TALLY_COLUMNS))
+        self.constants = np.ones((size, 3))  # the fields of `Step` that follow the sums
+
+    def episode(self, row: int) -> Episode:
+        episode = self.episodes[row]
+        if episode is None:
+            raise ResetNeeded("there is no episode yet; call reset() first")
+        return episode
+
+    def running(self, row: int) -> Episode:
+        episode = self.episode(row)
+        if episode.over:
+            raise ResetNeeded("the episode has ended; call reset() before the next step")
+        return episode
+
+    def reset(self, row: int, scenario: Scenario, frames: Frames) -> None:
+        episode = Episode(self.task, scenario)
+        self.episodes[row] = episode
+        graph = episode.simulation.graph
+        self.observer.describe(row, episode.simulation)
+        self.tallies[row] = 0.0
+        self.constants[row] = (
+            scenario.slots,
+            max(1.0, sum(flow.expected_packets(scenario.slots) for flow in scenario.flows)),
+            graph.num_devices * graph.mean_rate * graph.max_rate,
+        )
+        self.observe(row, frames)
+
+    def step(self, row: int, frames: Frames) -> None:
+        """Take the action in `actions[row]`."""
+        episode = self.episode(row)
+        episode.step(self.actions[row])
+        collect(episode.simulation.handle, self.tallies, row, OWN)
+        if episode.twin is not None:
+            collect(episode.twin.handle, self.tallies, row, REFERENCE)
+        self.observe(row, frames)
+
+    def observe(self, row: int, frames: Frames) -> None:
+        episode = self.episode(row)
+        handle = episode.simulation.handle
+        if episode.simulation.position % PHASES <= ROUTE:
+            preview_offers(handle)
+        bias_due = "bias" in self.task.controls and episode.bias_due
+        observe(handle, self.observer.fixed, frames, row, bias_due)
+
+    def reward(self, sums: Any, constants: Any) -> Any:
+        """The reward for `sums[OWN or REFERENCE][tally column]`, be they numbers or arrays."""
+        reward = self.task.reward
+        reference = (
+            Step._make((*sums[REFERENCE], *constants, None)) if reward.needs_reference else None
+        )
+        return reward(Step._make((*sums[OWN], *constants, reference)))
+
+    def team_reward(self, row: int) -> float:
+        return float(self.reward(self.tallies[row, :, -1].tolist(), self.constants[row].tolist()))
+
+    def device_rewards(self, row: int) -> Array:
+        return self.reward(self.tallies[row, :, :-1].transpose(0, 2, 1), self.constants[row])
+
+    def team_rewards(self) -> Array:
+        return self.reward(self.tallies[:, :, -1].transpose(1, 2, 0), self.constants.T)
+
+    def info(self, row: int) -> dict[str, Any]:
+        """The slots run, and the paper's three metrics once the episode is over."""
+        episode = self.episode(row)
+        if not episode.over:
+            return {"slot": episode.simulation.slot}
+        result = episode.simulation.result()
+        metrics = {name: getattr(result, name) for name in ("goodput", "delivery_ratio", "delay")}
+        return {"slot": result.slots, **metrics}

@@ -1,0 +1,51 @@
+"""One episode, cut into an agent's steps."""
+
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.actions import STEERED, bias_scale, steer
+from hetbp_gym.envs.capacity import Capacity
+from hetbp_gym.envs.task import Task
+from hetbp_gym.policies.policy import Policy, plan_of
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.arrays import PHASES
+from hetbp_gym.sim.simulation import Simulation
+
+
+class Episode:
+    """It rests where the earliest controlled stage that is due is about to run."""
+
+    def __init__(self, task: Task, scenario: Scenario) -> None:
+        self.task = task
+        self.stride = task.stride(scenario)
+        self.simulation = simulation = Simulation(scenario, task.plan)
+        task.capacity.check_holds(Capacity.used_by(scenario, simulation.graph))
+        simulation.enable_steering(*(STEERED[name] for name in task.controls if name in STEERED))
+        self.twin = Simulation(scenario, plan_of(Policy())) if task.reward.needs_reference else None
+        self._run_to_decision(0)
+
+    @property
+    def over(self) -> bool:
+        return self.simulation.position == self.simulation.end
+
+    @property
+    def bias_due(self) -> bool:
+        """Whether the bias part of the next action will be used."""
+        simulation = self.simulation
+        return simulation.bias_due < min((simulation.slot + self.stride) * PHASES, simulation.end)
+
+    def step(self, action: Array) -> None:
+        task, simulation = self.task, self.simulation
+        steer(simulation.handle, action, task.offsets, simulation.graph.mean_rate)
+        if "bias" in task.controls and self.bias_due:
+            part = action[task.action_slices["bias"]]
+            simulation.bias_scale = bias_scale(part[: simulation.graph.num_links])
+        self._run_to_decision(min(simulation.slot + self.stride, simulation.scenario.slots))
+
+    def _run_to_decision(self, slot: int) -> None:
+        simulation, start = self.simulation, slot * PHASES
+        if self.twin is not None:
+            self.twin.run_to(start)
+        if "bias" in self.task.controls:
+            simulation.run_to(start)
+            if simulation.bias_due == start:
+                return
+        simulation.run_to(min(start + self.task.decision_phase, simulation.end))

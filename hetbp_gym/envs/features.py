@@ -1,0 +1,130 @@
+"""The compiled half of an observation. Each feature of a device or of its outgoing links comes
+from its own queues, its neighbours' queues and its links' rates alone."""
+
+import math
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.observations import Fixed, Frames
+from hetbp_gym.sim.arrays import NOW, PHASES, State
+from hetbp_gym.sim.compiled import entry, inline, kernel
+from hetbp_gym.sim.fading import draw_all_rates
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.queues import list_waiting
+
+# Columns that the kernels write, in the order of the tuples in observations.py.
+_RATE, _SENDER, _RECEIVER, _OFFER, _PRESSURE, _WEIGHT, _DISTANCE, _PROGRESS = range(2, 10)
+_SUBNODE_BACKLOG, _SUBNODE_ARRIVALS = range(4, 6)
+_QUEUE_BACKLOG, _QUEUE_ARRIVALS, _QUEUE_DISTANCE, _QUEUE_ONWARD = range(4)
+
+
+@entry
+def observe(handle: Handle, fixed: Fixed, frames: Frames, row: int, bias_due: bool) -> None:
+    """Write episode `row` of `frames`. The offers must be up to date."""
+    state = handle.state
+    slot = state.clock[NOW] // PHASES
+    rate_unit, bias_unit = fixed.rate_unit[row], fixed.bias_unit[row]
+    links, subnodes = frames.links[row], frames.subnodes[row]
+    draw_all_rates(state.links, state.channel, slot)
+    _clear(links.reshape(-1))
+    _describe_subnodes(state, fixed.subnodes[row], subnodes, rate_unit)
+    _describe_links(state, fixed.links[row], subnodes, links, rate_unit)
+    _describe_offers(state, links, rate_unit, bias_unit)
+    if frames.queues.size:
+        _clear(frames.queues[row].reshape(-1))
+        _describe_queues(state, frames.queues[row], rate_unit, bias_unit)
+    frames.episode[row, 0] = slot / len(state.ledger.backlog)
+    frames.episode[row, 1] = bias_due
+
+
+@inline
+def _squash(value: float, unit: float) -> float:
+    """x / (|x| + unit), within [-1, 1]."""
+    bounded = np.float32(min(max(value, -1e30), 1e30))
+    return bounded / (abs(bounded) + np.float32(unit))  # type: ignore[return-value]
+
+
+@inline
+def _clear(values: Array) -> None:
+    for index in range(len(values)):
+        values[index] = 0.0
+
+
+@kernel
+def _describe_subnodes(state: State, fixed: Array, out: Array, unit: float) -> None:
+    queues, layers, commodities = state.queues, state.links.layers, state.scratch.commodities
+    for subnode in range(len(out)):
+        for column in range(_SUBNODE_BACKLOG):
+            out[subnode, column] = fixed[subnode, column]
+        out[subnode, _SUBNODE_BACKLOG] = out[subnode, _SUBNODE_ARRIVALS] = 0.0
+    for device, held in enumerate(queues.held):
+        if held == 0:
+            continue
+        arrivals = held  # what no virtual queue counts is still on the base subnode
+        for subnode in range(device * layers, (device + 1) * layers):
+            backlog = 0
+            for index in range(list_waiting(queues, subnode, subnode + 1, commodities)):
+                backlog += queues.backlog[subnode, commodities[index]]
+            out[subnode, _SUBNODE_BACKLOG] = _squash(backlog, unit)
+            arrivals -= backlog
+        for subnode in range(device * layers, (device + 1) * layers):
+            out[subnode, _SUBNODE_ARRIVALS] = _squash(arrivals, unit)
+
+
+@kernel
+def _describe_links(state: State, fixed: Array, subnodes: Array, out: Array, unit: float) -> None:
+    links = state.links
+    for link in range(len(links.sender)):
+        rate = np.float32(state.channel.rate[link])
+        out[link, 0], out[link, 1] = fixed[link, 0], fixed[link, 1]
+        out[link, _RATE] = rate / (rate + np.float32(unit))
+        out[link, _SENDER] = subnodes[links.sender[link], _SUBNODE_BACKLOG]
+        out[link, _RECEIVER] = subnodes[links.receiver[link], _SUBNODE_BACKLOG]
+
+
+@kernel
+def _describe_offers(state: State, out: Array, rate_unit: float, bias_unit: float) -> None:
+    offers, bias = state.offers, state.queues.bias
+    for offer in range(offers.size[0]):
+        link, commodity = offers.link[offer], offers.commodity[offer]
+        own = min(bias[state.links.sender[link], commodity], 1e30)
+        far = min(bias[state.links.receiver[link], commodity], 1e30)
+        out[link, _OFFER] = _squash(offers.packets[offer], rate_unit)
+        out[link, _PRESSURE] = _squash(offers.pressure[offer], bias_unit)
+        out[link, _WEIGHT] = _squash(offers.weight[offer], rate_unit * bias_unit)
+        out[link, _DISTANCE] = _squash(own, bias_unit)
+        out[link, _PROGRESS] = _squash(own - far, bias_unit)
+
+
+@kernel
+def _describe_queues(state: State, out: Array, rate_unit: float, bias_unit: float) -> None:
+    queues, traffic, layers = state.queues, state.traffic, state.links.layers
+    for flow, count in enumerate(traffic.arrivals):
+        for subnode in range(traffic.source[flow] * layers, (traffic.source[flow] + 1) * layers):
+            out[subnode, traffic.commodity[flow], _QUEUE_ARRIVALS] += count
+    subnodes, commodities = queues.backlog.shape
+    for subnode in range(subnodes):
+        device = subnode // layers
+        for commodity in range(commodities):
+            distance = queues.bias[subnode, commodity]
+            out[subnode, commodity, _QUEUE_DISTANCE] = _squash(distance, bias_unit)
+            if queues.head[device * commodities + commodity] == 0:
+                continue
+            backlog = queues.backlog[subnode, commodity]
+            arrivals = out[subnode, commodity, _QUEUE_ARRIVALS]
+            onward = _onward_pressure(state, subnode, commodity)
+            out[subnode, commodity, _QUEUE_BACKLOG] = _squash(backlog, rate_unit)
+            out[subnode, commodity, _QUEUE_ARRIVALS] = _squash(arrivals, rate_unit)
+            out[subnode, commodity, _QUEUE_ONWARD] = _squash(onward, bias_unit)
+
+
+@inline
+def _onward_pressure(state: State, subnode: int, commodity: int) -> float:
+    """The commodity's highest pressure on a link that can send in this slot; at least 0."""
+    links, biased = state.links, state.queues.biased
+    lowest = math.inf
+    for link in range(links.first[subnode], links.first[subnode + 1]):
+        if state.channel.rate[link] > 0:
+            lowest = min(lowest, biased[links.receiver[link], commodity])
+    return biased[subnode, commodity] - lowest if lowest < biased[subnode, commodity] else 0.0

@@ -1,0 +1,112 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.actions import store_action
+from hetbp_gym.envs.batch import Batch
+from hetbp_gym.envs.task import Task
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.result import Result
+from hetbp_gym.sim.view import SlotState
+from hetbp_gym.viewer.screen import RENDER_METADATA, Screen
+
+Observation = dict[str, Array]
+
+
+class HetMuNetEnv(gym.Env[Observation, Array]):
+    """A multihop network under multi-layer SP-BP, with some stages in an agent's hands.
+
+    ## Actions
+    A flat `Box(-1, 1)`; `action_slices` gives each control's part. Zero is the policy as it is.
+    Finite values out of range are clipped, and entries for padding are ignored.
+
+    | control   | an entry for each  | effect of a                                         |
+    |-----------|--------------------|-----------------------------------------------------|
+    | bias      | link               | its shortest-path weight × 16^a                     |
+    | modality  | subnode, commodity | Stage V sees its U lower by r̄ · a / (1 - abs(a))    |
+    | routing   | subnode, commodity | its pressure × (1 + a) / (1 - a) when links choose  |
+    | scheduler | link               | its weight × (1 + a) / (1 - a) before LGS           |
+
+    ## Observations
+    A flat `Dict` of padded arrays with masks: features of links and subnodes (and of queues, for
+    the modality and routing controls) within [-1, 1], and the graph's structure. It shows the
+    state just before the earliest controlled stage, so a scheduler sees it after Stage V.
+    docs/environments.md defines each column.
+
+    ## Rewards
+    By default minus the backlog, scaled so that the return is about minus the mean waiting time.
+
+    ## Start and end
+    `reset(seed=s)` starts the episode of `random_scenario(..., seed=s)`, and
+    `reset(options={"scenario": ...})` a given one. It is truncated after its last slot.
+
+    ## Arguments
+    num_devices     a size, a (low, high) tuple, or a list of sizes to draw from (30)
+    traffic         "mixed", "streaming" or "bursty", or a list of them ("mixed")
+    scenario        a Scenario or its file, in place of random ones; `scenarios` takes a list
+    reseed          draw new arrivals and fading for a given scenario at each reset (False)
+    control         "bias", "modality", "routing" or "scheduler", or several ("scheduler")
+    policy          the Policy, or its name, that supplies the stages ("reference")
+    slots_per_step  how long an action holds (1; for the bias alone, until its next refresh)
+    reward          a name, {name: weight}, a Reward, or a function of a Step ("backlog")
+    structure       include the graph's index arrays in observations (True)
+    headroom        multiplies the padding for links and conflicts (1.0)
+    render_mode     None, "rgb_array" or "human"
+    Any other keyword, such as `slots`, `rate` or `bias_period`, goes to `random_scenario`.
+    """
+
+    metadata = RENDER_METADATA
+
+    def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
+        self._screen = Screen(render_mode)
+        self.render_mode = render_mode
+        self._task = task = Task(**arguments)
+        self._batch = Batch(task, 1)
+        self.observation_space: Any = task.observation_space
+        self.action_space = task.action_space
+        self.action_slices = task.action_slices
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        seed = None if seed is None else checks.whole("seed", seed)
+        super().reset(seed=seed)
+        frames = self._batch.observer.new_frames()
+        self._batch.reset(0, self._task.scenario_for(seed, self.np_random, options), frames)
+        if self.render_mode == "human":
+            self.render()
+        return self._batch.observer.assemble(frames, 0), self._batch.info(0)
+
+    def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        batch = self._batch
+        episode = batch.running(0)
+        store_action(action, batch.actions[0])
+        frames = batch.observer.new_frames()
+        batch.step(0, frames)
+        if self.render_mode == "human":
+            self.render()
+        observation = batch.observer.assemble(frames, 0)
+        return observation, batch.team_reward(0), False, episode.over, batch.info(0)
+
+    @property
+    def scenario(self) -> Scenario:
+        """The scenario of the current episode."""
+        return self._batch.episode(0).simulation.scenario
+
+    def slot_state(self) -> SlotState:
+        """The unscaled arrays behind the current observation, valid until the next step."""
+        return SlotState(self._batch.episode(0).simulation)
+
+    def result(self) -> Result:
+        """The episode's measures so far, as `simulate` gives them."""
+        return self._batch.episode(0).simulation.result()
+
+    def render(self) -> Any:
+        return self._screen.render(self._batch.episode(0).simulation)
+
+    def close(self) -> None:
+        self._screen.close()

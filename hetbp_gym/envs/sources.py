@@ -1,0 +1,85 @@
+"""Where an environment's episodes come from."""
+
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+from hetbp_gym import checks
+from hetbp_gym.envs.capacity import Capacity
+from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.files import load_scenario
+from hetbp_gym.scenario.generator import TRAFFIC_KINDS, Settings, random_scenario
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.seeds import Stream
+from hetbp_gym.sim.simulation import Plan
+from hetbp_gym.storage import PathLike
+
+
+class RandomScenarios:
+    """The paper's generator, over some sizes and kinds of traffic."""
+
+    def __init__(
+        self,
+        num_devices: int | Sequence[int] = 30,
+        traffic: str | Sequence[str] = "mixed",
+        **settings: Any,
+    ) -> None:
+        self.sizes = _sizes(num_devices)
+        kinds = traffic if isinstance(traffic, list | tuple) and traffic else [traffic]
+        self.kinds = [checks.one_of("traffic", kind, TRAFFIC_KINDS) for kind in kinds]
+        self.settings = settings
+        Settings.from_keywords(settings).flow_count_range(min(self.sizes))
+
+    def capacities(self, plan: Plan) -> Iterator[Capacity]:
+        settings = Settings.from_keywords(self.settings)
+        return (Capacity.for_generator(size, settings) for size in self.sizes)
+
+    def draw(self, seed: int) -> Scenario:
+        rng = seeds.generator(seed, Stream.EPISODE)
+        size = self.sizes[rng.integers(len(self.sizes))]
+        return random_scenario(
+            size, self.kinds[rng.integers(len(self.kinds))], seed, **self.settings
+        )
+
+
+def _sizes(num_devices: Any) -> list[int]:
+    def checked(size: object) -> int:
+        return checks.whole("num_devices", size, 2, limits.MAX_DEVICES)
+
+    if isinstance(num_devices, tuple) and len(num_devices) == 2:
+        low, high = map(checked, num_devices)
+        return list(range(low, checks.whole("the high end of num_devices", high, low) + 1))
+    if isinstance(num_devices, Integral | str) or not hasattr(num_devices, "__len__"):
+        return [checked(num_devices)]
+    if len(num_devices) == 0:
+        raise ValueError("num_devices must hold at least one size")
+    return [checked(size) for size in num_devices]
+
+
+class GivenScenarios:
+    """A list of scenarios. Seed s picks entry s modulo its length."""
+
+    def __init__(
+        self, scenarios: Sequence[Scenario | PathLike], reseed: bool, **changes: Any
+    ) -> None:
+        if isinstance(scenarios, str | Scenario) or len(scenarios) == 0:
+            raise ValueError("scenarios must be a list of one or more; for one, use scenario=")
+        for name in changes.keys() - {"slots", "fading_std", "fading_clip", "bias_period"}:
+            raise ValueError(f"{name}= is for random scenarios, so it cannot go with a given one")
+        self.scenarios = [as_scenario(scenario).replace(**changes) for scenario in scenarios]
+        self.reseed = reseed
+
+    def capacities(self, plan: Plan) -> Iterator[Capacity]:
+        return (Capacity.used_by(each, plan.graph(each.network)) for each in self.scenarios)
+
+    def draw(self, seed: int) -> Scenario:
+        scenario = self.scenarios[seed % len(self.scenarios)]
+        return scenario.replace(seed=seed) if self.reseed else scenario
+
+
+def as_scenario(scenario: Scenario | PathLike) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, str) or hasattr(scenario, "__fspath__"):
+        return load_scenario(scenario)
+    raise ValueError(f"expected a Scenario or the path of a scenario file, not {scenario!r:.60}")

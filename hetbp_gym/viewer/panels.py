@@ -1,0 +1,170 @@
+"""A picture of one slot: a panel for each layer, above the backlog over time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.simulation import Simulation
+
+_LAYER_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_INK, _FAINT = "#222222", "#9AA0A6"
+_SIZE_INCHES, _DPI = (12.0, 6.0), 100
+_MOST_COLUMNS = 4
+
+
+class Panels:
+    """The figure keeps one size for every network, so that frames can be stacked."""
+
+    def __init__(self, window: bool = False) -> None:
+        self.window = window
+        if window:
+            from matplotlib import pyplot
+
+            self.figure = pyplot.figure("HetMuNet-v0", _SIZE_INCHES, _DPI)
+            if self.figure.canvas.required_interactive_framework:
+                self.figure.show()
+        else:
+            self.figure = Figure(_SIZE_INCHES, _DPI)
+            FigureCanvasAgg(self.figure)
+        self._graph: LayeredGraph | None = None
+        self._moving: list[Artist] = []
+
+    def draw(self, simulation: Simulation) -> None:
+        if simulation.graph is not self._graph:
+            self._draw_network(simulation)
+        for artist in self._moving:
+            artist.remove()
+        self._moving = []
+        for layer, axes in enumerate(self._layers):
+            self._moving += _draw_slot(axes, simulation, layer)
+        self._moving += _draw_backlog(self._timeline, simulation)
+
+    def _draw_network(self, simulation: Simulation) -> None:
+        self._graph = graph = simulation.graph
+        self._moving = []
+        self.figure.clear()
+        rows = -(-graph.num_layers // _MOST_COLUMNS)
+        columns = -(-graph.num_layers // rows)
+        grid = self.figure.add_gridspec(
+            rows, columns, left=0.015, right=0.985, top=0.945, bottom=0.295, wspace=0.03
+        )
+        self._layers = [self.figure.add_subplot(grid[layer]) for layer in range(graph.num_layers)]
+        for layer, axes in enumerate(self._layers):
+            _draw_layer(axes, simulation, layer)
+        self._timeline = self.figure.add_axes((0.075, 0.085, 0.9, 0.135))
+        self._timeline.set(xlabel="slot", ylabel="packets in\nthe network")
+        self._timeline.spines[["top", "right"]].set_visible(False)
+        self.figure.legend(
+            handles=_legend_entries(),
+            loc="center",
+            bbox_to_anchor=(0.5, 0.262),
+            ncols=5,
+            frameon=False,
+        )
+
+    def pixels(self) -> Array:
+        """(height, width, 3) RGB bytes."""
+        canvas = self.figure.canvas
+        assert isinstance(canvas, FigureCanvasAgg)
+        canvas.draw()
+        return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+    def show(self, seconds: float) -> None:
+        self.figure.canvas.draw_idle()
+        self.figure.canvas.start_event_loop(seconds)
+
+    def close(self) -> None:
+        if self.window:
+            from matplotlib import pyplot
+
+            pyplot.close(self.figure)
+
+
+def _colour(layer: int) -> str:
+    return _LAYER_COLOURS[layer % len(_LAYER_COLOURS)]
+
+
+def _marker_scale(graph: LayeredGraph) -> float:
+    return min(1.0, 100 / graph.num_devices)
+
+
+def _dots(axes: Axes, places: Array, area: float | Array, **style: Any) -> Artist:
+    return axes.scatter(places[:, 0], places[:, 1], area, **style)
+
+
+def _draw_layer(axes: Axes, simulation: Simulation, layer: int) -> None:
+    graph, scenario = simulation.graph, simulation.scenario
+    places, scale = graph.network.positions, _marker_scale(graph)
+    links = graph.link_layer == layer
+    ends = np.column_stack([graph.link_source[links], graph.link_target[links]])
+    edges = np.unique(np.sort(ends), axis=0)
+    axes.add_collection(LineCollection(list(places[edges]), colors="#DADCE0", linewidths=0.6))
+    _dots(axes, places[np.unique(ends)], 8 * scale, color=_FAINT, linewidths=0, zorder=2)
+    hollow = {"facecolors": "none", "edgecolors": _INK, "linewidths": 0.7, "zorder": 5}
+    _dots(axes, places[scenario.flow_source], 30 * scale, marker="^", **hollow)
+    _dots(axes, places[scenario.destinations], 30 * scale, marker="s", **hollow)
+    axes.update_datalim(places)
+    axes.margins(0.06)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set_title(graph.layer_names[layer], color=_colour(layer), weight="bold", parse_math=False)
+    axes.set(xticks=[], yticks=[])
+    axes.spines[:].set_color("#E8EAED")
+
+
+def _draw_slot(axes: Axes, simulation: Simulation, layer: int) -> list[Artist]:
+    graph, state = simulation.graph, simulation.state
+    places = graph.network.positions
+    backlog = state.queues.backlog[layer :: graph.num_layers].sum(axis=1)
+    area = 22 * _marker_scale(graph) * np.sqrt(np.minimum(backlog, 2500))
+    drawn = [_dots(axes, places, area, color=_colour(layer), alpha=0.35, linewidths=0, zorder=3)]
+    last_slot = max(simulation.slot - 1, 0)
+    sent = (state.activity.last_slot == last_slot) & (graph.link_layer == layer)
+    if sent.any():
+        start, end = places[graph.link_source[sent]], places[graph.link_target[sent]]
+        drawn.append(
+            axes.quiver(
+                *start.T,
+                *(end - start).T,
+                color=_colour(layer),
+                angles="xy",
+                scale_units="xy",
+                scale=1,
+                units="dots",
+                width=max(1.0, 2.6 * _marker_scale(graph) ** 0.5),
+                headwidth=4,
+                zorder=4,
+            )
+        )
+    return drawn
+
+
+def _draw_backlog(axes: Axes, simulation: Simulation) -> list[Artist]:
+    backlog = simulation.state.ledger.backlog[: simulation.slot]
+    slots = np.arange(1, len(backlog) + 1)
+    axes.set_xlim(0, simulation.scenario.slots)
+    axes.set_ylim(0, 1.1 * backlog.max(initial=1))
+    status = f"slot {simulation.slot}: {simulation.state.ledger.delivered.sum():,} delivered"
+    return [
+        *axes.plot(slots, backlog, color=_INK, linewidth=1.2),
+        axes.fill_between(slots, backlog, color=_FAINT, alpha=0.3, linewidth=0),
+        axes.text(1, 1, status, ha="right", va="bottom", transform=axes.transAxes),
+    ]
+
+
+def _legend_entries() -> list[Line2D]:
+    hollow: dict[str, Any] = {"linestyle": "", "markerfacecolor": "none", "color": _INK}
+    return [
+        Line2D([], [], color="#DADCE0", label="link"),
+        Line2D([], [], color=_INK, linewidth=2, label="scheduled link"),
+        Line2D([], [], linestyle="", marker="o", markersize=11, color=_FAINT, label="queue"),
+        Line2D([], [], marker="^", label="source", **hollow),
+        Line2D([], [], marker="s", label="destination", **hollow),
+    ]

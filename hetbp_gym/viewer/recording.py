@@ -1,0 +1,52 @@
+"""Saving a picture or an animation of an episode."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from PIL import Image
+
+from hetbp_gym import checks
+from hetbp_gym.policies.policy import Policy
+from hetbp_gym.policies.registry import start
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.arrays import PHASES
+from hetbp_gym.storage import PathLike, replacing
+from hetbp_gym.viewer.panels import Panels
+
+MAX_FRAMES = 1000
+
+
+def render_episode(
+    scenario: Scenario,
+    path: PathLike,
+    policy: Policy | str = "reference",
+    *,
+    slot: int | None = None,
+    every: int = 1,
+    progress: Callable[[range], Iterable[int]] = iter,
+) -> None:
+    """Save a .png or .pdf of `slot`, or a .gif with a frame for `every` so many slots up to it.
+
+    `slot` defaults to 30, when bursts peak, and for an animation to 100.
+    """
+    suffix = checks.one_of("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".gif"))
+    default = min(100 if suffix == ".gif" else 30, scenario.slots)
+    last = default if slot is None else checks.whole("slot", slot, 1, scenario.slots)
+    simulation, panels = start(scenario, policy), Panels()
+
+    def frames(slots: range) -> Iterator[Image.Image]:
+        for shown in progress(slots):
+            simulation.run_to(shown * PHASES)
+            panels.draw(simulation)
+            yield Image.fromarray(panels.pixels()).quantize(96, dither=Image.Dither.NONE)
+
+    with replacing(path) as draft:
+        if suffix == ".gif":
+            slots = range(checks.whole("every", every, 1, last), last + 1, every)
+            checks.whole("the number of frames (slot / every)", len(slots), 1, MAX_FRAMES)
+            images = frames(slots)
+            next(images).save(draft, save_all=True, append_images=images, duration=150, loop=0)
+        else:
+            simulation.run_to(last * PHASES)
+            panels.draw(simulation)
+            panels.figure.savefig(draft)
