@@ -3,6 +3,9 @@
 import gymnasium
 
 from hetbp_gym.envs import rewards
+from hetbp_gym.envs.graphs import GraphObservation, to_pyg
+from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
+from hetbp_gym.factories import parallel_env, sb3_vec_env
 from hetbp_gym.policies.policy import Policy
 from hetbp_gym.policies.registry import get_policy, policy_names, simulate
 from hetbp_gym.scenario.files import load_scenario, save_scenario
@@ -15,8 +18,12 @@ from hetbp_gym.sim.simulation import NoRouteWarning
 from hetbp_gym.sim.view import SlotState
 
 __all__ = [
+    "LINK_FEATURES",
+    "QUEUE_FEATURES",
+    "SUBNODE_FEATURES",
     "CoBand",
     "Flow",
+    "GraphObservation",
     "Link",
     "Modality",
     "Network",
@@ -28,11 +35,14 @@ __all__ = [
     "SlotState",
     "get_policy",
     "load_scenario",
+    "parallel_env",
     "policy_names",
     "random_scenario",
     "rewards",
     "save_scenario",
+    "sb3_vec_env",
     "simulate",
+    "to_pyg",
 ]
 
 gymnasium.register(

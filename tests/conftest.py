@@ -1,8 +1,31 @@
 import os
+import shlex
+import sys
 
+import pytest
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def hetbp(monkeypatch, tmp_path, capsys):
+    """Runs a command line in an empty folder and returns what it printed."""
+    from hetbp_train.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+
+    def run(command):
+        monkeypatch.setattr(sys, "argv", ["hetbp", *shlex.split(command)])
+        try:
+            main()
+        except SystemExit as stop:
+            if stop.code:
+                raise
+        return capsys.readouterr().out
+
+    return run

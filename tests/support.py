@@ -63,9 +63,9 @@ def zeros(env):
 
 def finish(env, act=zeros):
     """Step to the end of the episode; return the rewards."""
-    rewards, truncated = [], False
-    while not truncated:
-        _, reward, _, truncated, _ = env.step(act(env))
+    rewards, ending = [], []
+    while not any(ending):
+        _, reward, *ending, _ = env.step(act(env))
         rewards.append(reward)
     return rewards
 

@@ -88,7 +88,8 @@ def test_minus_one_silences_and_large_actions_are_clipped():
 def test_steps_in_an_episode(arguments, steps):
     env = make(**arguments)
     env.reset(seed=0)
-    assert len(finish(env)) == steps
+    endings = [env.step(zeros(env))[2:4] for _ in range(steps)]
+    assert endings == [(False, False)] * (steps - 1) + [(steps == 1, steps > 1)]
 
 
 def test_a_later_bias_action_takes_effect():
@@ -239,7 +240,7 @@ def test_features_are_as_documented():
     queues = [squash(q, mean), squash(arrivals, mean), squash(bias, top), squash(onward, top)]
     queues[QUEUE_FEATURES.index("onward_pressure")] *= present
     np.testing.assert_allclose(
-        seen["queues"][:, seen["commodity_mask"]], np.dstack(queues), atol=1e-6
+        seen["queues"].reshape(45, -1, 4)[:, seen["commodity_mask"]], np.dstack(queues), atol=1e-6
     )
 
 

@@ -1,5 +1,7 @@
 """What holds in every slot, whatever the actions; and cases worked out on paper."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,23 +11,21 @@ from scipy import stats
 import hetbp_gym as hb
 import oracle
 from hetbp_gym.policies.policy import STAGES
-from hetbp_gym.sim.handle import packets_of
+from hetbp_gym.sim.handle import pool_of
 from support import general_scenario, line_scenario, make_for, random_actions
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
 
 
 def whereabouts(simulation):
-    """{packet: (device, commodity)}, by walking the physical FIFOs."""
-    queues, pool = simulation.state.queues, packets_of(simulation.handle)
-    places = {}
+    """Packets by (device, commodity, flow, arrival slot), from a walk of the physical FIFOs."""
+    queues, pool = simulation.state.queues, pool_of(simulation.handle)
+    places = Counter()
     for queue in np.flatnonzero(queues.head):
-        packet = queues.head[queue]
-        while packet:
-            identity = packet, pool.born[packet]
-            assert identity not in places
-            places[identity] = divmod(queue, queues.backlog.shape[1])
-            packet = pool.next[packet]
+        run = queues.head[queue]
+        while run:
+            run, packets, flow, born = pool[run].item()
+            places[*divmod(queue, queues.backlog.shape[1]), flow, born] += packets
     return places
 
 
@@ -41,23 +41,27 @@ def test_every_slot_is_legal(seed, controls):
         env.step(act(env))
         state, result, after = env.slot_state(), env.result(), whereabouts(simulation)
 
-        assert result.injected == result.delivered + len(after)
+        assert result.injected == result.delivered + after.total()
         physical = np.zeros_like(state.arrivals)
-        for place in after.values():
-            physical[place] += 1
+        for place, packets in after.items():
+            physical[place[:2]] += packets
         np.testing.assert_array_equal(state.backlog.sum(axis=1) + state.arrivals, physical)
         assert state.backlog.min() >= 0
 
         sent = np.flatnonzero(simulation.state.activity.last_slot == slot)
         assert conflicts.subgraph(sent).number_of_edges() == 0
-        room = np.zeros((network.num_devices,) * 2, int)
-        np.add.at(room, (network.link_source[sent], network.link_target[sent]), rate[sent])
-        for packet, (device, commodity) in before.items():
-            now = after[packet][0] if packet in after else scenario.destinations[commodity]
-            room[device, now] -= now != device
-        assert (
-            room.min() >= 0
-        )  # so each packet moved by at most one scheduled link, within its rate
+        hops = [(network.link_source[link], network.link_target[link]) for link in sent]
+        for (device, *batch), packets in after.items():
+            senders = {device} | {source for source, target in hops if target == device}
+            if batch[-1] < slot:  # it was here before, or one scheduled link away
+                assert packets <= sum(before[sender, *batch] for sender in senders)
+            else:
+                assert scenario.flow_source[batch[1]] in senders
+        left = Counter()
+        for (device, *_), packets in (before - after).items():
+            left[device] += packets
+        for device, packets in left.items():
+            assert packets <= rate[sent][network.link_source[sent] == device].sum()
 
 
 def burst(source, target, packets, scenario):

@@ -35,18 +35,23 @@ def test_conflict_graph_and_degrees(scenario):
     np.testing.assert_array_equal(graph.conflict_degree, expected.sum(axis=1))
 
 
+def stage_v_at(slot, simulation, plain):
+    """Run Stage V and check its objective; return the state before it and the queues after."""
+    simulation.run_to(slot * PHASES + SWITCH)
+    state = hb.SlotState(simulation)
+    before = state.arrivals, state.backlog, state.biased_backlog, state.rate
+    simulation.run_to(slot * PHASES + SWITCH + 1)
+    after = hb.SlotState(simulation).backlog
+    level = np.nan_to_num(state.biased_backlog, posinf=0)
+    cost = ((after - state.backlog) * level).sum(axis=(1, 2))
+    np.testing.assert_allclose(cost, plain.stage_v(*before)[0], rtol=1e-9, atol=1e-6)
+    return before, after
+
+
 def test_stage_v_is_feasible_and_optimal(scenario):
     plain, simulation = oracle.Oracle(scenario), start(scenario, "reference")
     for slot in range(scenario.slots):
-        simulation.run_to(slot * PHASES + SWITCH)
-        state = hb.SlotState(simulation)
-        before = state.arrivals, state.backlog, state.biased_backlog, state.rate
-        simulation.run_to(slot * PHASES + SWITCH + 1)
-        after = hb.SlotState(simulation).backlog
-
-        level = np.nan_to_num(state.biased_backlog, posinf=0)
-        cost = ((after - state.backlog) * level).sum(axis=(1, 2))
-        np.testing.assert_allclose(cost, plain.stage_v(*before)[0], rtol=1e-9, atol=1e-6)
+        before, after = stage_v_at(slot, simulation, plain)
         for device in range(scenario.num_devices):
             assert_reachable(plain.stage_v_dag(device, *before), after[device])
 
@@ -138,3 +143,17 @@ def test_more_commodities_than_bits_in_a_word():
     assert {link: offer[0] for link, offer in offers.items()} == {
         link: state.commodity[link] for link in np.flatnonzero(state.offer)
     }
+
+
+@pytest.mark.parametrize("modalities", [3, 5])
+def test_stage_v_when_many_commodities_crowd_the_virtual_links(modalities):
+    per_layer = {
+        "modalities": list("abcde")[:modalities],
+        "ranges": [1.2] * modalities,
+        "interference_radii": [0.9] * modalities,
+        "rate_shares": np.linspace(0.1, 0.3, modalities),
+    }
+    scenario = hb.random_scenario(20, "streaming", rate=3, num_flows=10, slots=90, **per_layer)
+    plain, simulation = oracle.Oracle(scenario), start(scenario, "reference")
+    for slot in range(50, 90):
+        stage_v_at(slot, simulation, plain)

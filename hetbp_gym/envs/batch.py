@@ -68,8 +68,7 @@ class Batch:
         handle = episode.simulation.handle
         if episode.simulation.position % PHASES <= ROUTE:
             preview_offers(handle)
-        bias_due = "bias" in self.task.controls and episode.bias_due
-        observe(handle, self.observer.fixed, frames, row, bias_due)
+        observe(handle, self.observer.fixed, frames, row, episode.bias_due)
 
     def reward(self, sums: Any, constants: Any) -> Any:
         """The reward for `sums[OWN or REFERENCE][tally column]`, be they numbers or arrays."""

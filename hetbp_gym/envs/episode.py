@@ -9,6 +9,8 @@ from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.arrays import PHASES
 from hetbp_gym.sim.simulation import Simulation
 
+_NEVER = 2**62
+
 
 class Episode:
     """It rests where the earliest controlled stage that is due is about to run."""
@@ -27,15 +29,30 @@ class Episode:
         return self.simulation.position == self.simulation.end
 
     @property
+    def ending(self) -> tuple[bool, bool]:
+        """(terminated, truncated). Running out of slots truncates, but if one action decides
+        the whole episode there is no later decision whose value a learner should add."""
+        if not self.over:
+            return False, False
+        one_decision = self.stride >= self.simulation.scenario.slots
+        return one_decision, not one_decision
+
+    @property
+    def bias_deadline(self) -> int:
+        """The next slot in which the bias part of an action is used."""
+        simulation = self.simulation
+        used = "bias" in self.task.controls and simulation.bias_due < simulation.end
+        return simulation.bias_due // PHASES if used else _NEVER
+
+    @property
     def bias_due(self) -> bool:
         """Whether the bias part of the next action will be used."""
-        simulation = self.simulation
-        return simulation.bias_due < min((simulation.slot + self.stride) * PHASES, simulation.end)
+        return self.simulation.slot + self.stride > self.bias_deadline
 
     def step(self, action: Array) -> None:
         task, simulation = self.task, self.simulation
         steer(simulation.handle, action, task.offsets, simulation.graph.mean_rate)
-        if "bias" in task.controls and self.bias_due:
+        if self.bias_due:
             part = action[task.action_slices["bias"]]
             simulation.bias_scale = bias_scale(part[: simulation.graph.num_links])
         self._run_to_decision(min(simulation.slot + self.stride, simulation.scenario.slots))

@@ -8,7 +8,7 @@ import numpy as np
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.observations import Fixed, Frames
 from hetbp_gym.sim.arrays import NOW, PHASES, State
-from hetbp_gym.sim.compiled import entry, inline, kernel
+from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
 from hetbp_gym.sim.fading import draw_all_rates
 from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import list_waiting
@@ -45,7 +45,7 @@ def _squash(value: float, unit: float) -> float:
     return bounded / (abs(bounded) + np.float32(unit))  # type: ignore[return-value]
 
 
-@inline
+@vectorised
 def _clear(values: Array) -> None:
     for index in range(len(values)):
         values[index] = 0.0

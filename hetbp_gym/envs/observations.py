@@ -70,7 +70,7 @@ def observation_space(capacity: Capacity, queues: bool, structure: bool) -> spac
         "episode": features(len(EPISODE_FEATURES)),
     }
     if queues:
-        boxes["queues"] = features(capacity.subnodes, capacity.commodities, len(QUEUE_FEATURES))
+        boxes["queues"] = features(capacity.subnodes * capacity.commodities, len(QUEUE_FEATURES))
         boxes["commodity_mask"] = mask(capacity.commodities)
     if structure:
         last = capacity.subnodes - 1
@@ -87,9 +87,12 @@ class Observer:
 
     def __init__(self, space: spaces.Dict, capacity: Capacity, size: int) -> None:
         self.keys = tuple(space)
+        queues = capacity.subnodes if "queues" in self.keys else 0
         self.shapes = [
-            (size, *space[key].shape) if key in self.keys else (size, 0, 0, 0)  # type: ignore[misc]
-            for key in Frames._fields
+            (size, capacity.links, len(LINK_FEATURES)),
+            (size, capacity.subnodes, len(SUBNODE_FEATURES)),
+            (size, queues, capacity.commodities, len(QUEUE_FEATURES)),
+            (size, len(EPISODE_FEATURES)),
         ]
         self.structure = {
             key: np.zeros((size, *box.shape), box.dtype)  # type: ignore[misc]
@@ -109,6 +112,9 @@ class Observer:
     def assemble(self, frames: Frames, rows: int | slice) -> dict[str, Array]:
         """The observation of one episode, or of several. It shares no memory with earlier ones."""
         structure = self.structure
+        if frames.queues.size:  # Stable-Baselines3 would take three axes for an image
+            flat = frames.queues.reshape(len(frames.queues), -1, len(QUEUE_FEATURES))
+            frames = frames._replace(queues=flat)
         return {
             key: structure[key][rows].copy() if key in structure else getattr(frames, key)[rows]
             for key in self.keys
@@ -138,7 +144,7 @@ class Observer:
             "link_mask": np.ones(graph.num_links),
             "subnode_mask": np.ones(graph.num_subnodes),
             "commodity_mask": np.ones(len(scenario.destinations)),
-            "link_ends": np.column_stack([graph.link_sender, graph.link_receiver]),
+            "link_ends": graph.link_ends,
             "nearby": np.column_stack(triu(graph.nearby, 1).coords),
             "subnode_device": device,
         }

@@ -42,7 +42,8 @@ class HetMuNetEnv(gym.Env[Observation, Array]):
 
     ## Start and end
     `reset(seed=s)` starts the episode of `random_scenario(..., seed=s)`, and
-    `reset(options={"scenario": ...})` a given one. It is truncated after its last slot.
+    `reset(options={"scenario": ...})` a given one. It is truncated after its last slot, or
+    terminated if it has only one step, as when the bias is set once.
 
     ## Arguments
     num_devices     a size, a (low, high) tuple, or a list of sizes to draw from (30)
@@ -90,7 +91,7 @@ class HetMuNetEnv(gym.Env[Observation, Array]):
         if self.render_mode == "human":
             self.render()
         observation = batch.observer.assemble(frames, 0)
-        return observation, batch.team_reward(0), False, episode.over, batch.info(0)
+        return observation, batch.team_reward(0), *episode.ending, batch.info(0)
 
     @property
     def scenario(self) -> Scenario:

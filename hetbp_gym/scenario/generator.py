@@ -57,6 +57,8 @@ class Settings(Record):
         checks.number("bursty_probability", self.bursty_probability, 0, 1)
         checks.whole("burst_slots", self.burst_slots, 0, limits.MAX_SLOTS)
         checks.whole("slots", self.slots, 1, limits.MAX_SLOTS)
+        if not isinstance(self.modalities, list | tuple):
+            raise ValueError(f"modalities must be a list of names, not {self.modalities!r}")
         checks.whole("the number of modalities", len(self.modalities), 1, limits.MAX_MODALITIES)
         if self.rate is not None:
             checks.number("rate", self.rate, 0, limits.MAX_RATE)

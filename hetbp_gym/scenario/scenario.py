@@ -84,6 +84,8 @@ class Scenario(Record):
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some fields changed."""
+        for name in changes:
+            checks.one_of("scenario field", name, self.__dataclass_fields__)
         return dataclasses.replace(self, **changes)
 
     def save(self, path: PathLike) -> None:

@@ -6,6 +6,8 @@ F flows, T slots. A link has K radios: one, unless a pair's radios are pooled.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from hetbp_gym.checks import Array
 
 # The phases of a slot. An episode's position is slot × PHASES + phase.
@@ -68,16 +70,15 @@ class Queues(NamedTuple):
     biased: Array  # (S, C) U = q + B
     waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
     held: Array  # (N,) packets on the device
-    head: Array  # (N·C,) oldest packet of the physical queue Q; 0 if it is empty
-    tail: Array  # (N·C,) newest packet
+    head: Array  # (N·C,) oldest run of the physical queue Q; 0 if it is empty
+    tail: Array  # (N·C,) newest run
 
 
-class Packets(NamedTuple):
-    """A pool of linked packets. Packet 0 means "none", and next[0] starts the free list."""
-
-    next: Array
-    born: Array  # slot of arrival
-    flow: Array
+# A run is some packets of one flow that arrived in one slot and are still together. Physical
+# queues are linked lists in a pool of runs. Entry 0 stands for "none": its `next` starts the list
+# of freed entries, and its `packets` is the highest entry ever used.
+RUN = np.dtype([(name, np.uint32) for name in ("next", "packets", "flow", "born")])
+Pool = Array
 
 
 class Offers(NamedTuple):
@@ -110,8 +111,10 @@ class Transport(NamedTuple):
 
     supply: Array  # (C,)
     room: Array  # (M,)
-    gain: Array  # (C, M) per packet, in fixed point
-    moved: Array  # (C, M) the solution
+    gain: Array  # (M, C) per packet, in fixed point
+    moved: Array  # (M, C) the solution
+    used: Array  # (C + 1,) the rows that have moved packets
+    first_choice: Array  # (M,) the best row that still has supply, or -1
     path_gain: Array  # (M,) of the best augmenting path to each layer
     path_row: Array  # (M,) the commodity on its last arc
     path_from: Array  # (M,) the layer that this commodity leaves; -1 for fresh supply
@@ -121,9 +124,11 @@ class Scratch(NamedTuple):
     commodities: Array  # (C,) those waiting at the subnode or device in hand
     own_biased: Array  # (C,)
     own_scale: Array  # (C,)
-    seen_biased: Array  # (C, M) a device's U before any move
-    seen_backlog: Array  # (C, M)
-    rows: Array  # (C,) the entry of `commodities` behind each row of the transportation problem
+    seen_biased: Array  # (M, C) a device's U before any move
+    seen_backlog: Array  # (M, C)
+    rows: Array  # (C,) the commodity behind each row of the transportation problem
+    favourite: Array  # (C,) the layer of each row's highest gain
+    demand: Array  # (M,) the supply of the rows that favour each layer
     injection: Array  # (F,) the subnode for each flow's new packets
     blocked: Array  # (S,) near a scheduled link
     bucket_head: Array  # (L + 1,) offers in buckets of similar weight
@@ -145,7 +150,7 @@ class Ledger(NamedTuple):
 
 
 class State(NamedTuple):
-    """Everything of a running episode but the packet pool, which grows."""
+    """Everything of a running episode but the pool of runs, which grows."""
 
     rules: Rules
     clock: Array  # (2,)

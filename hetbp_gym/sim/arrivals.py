@@ -1,9 +1,9 @@
 """New packets."""
 
-from hetbp_gym.sim.arrays import Ledger, Packets, Queues, Traffic
+from hetbp_gym.sim.arrays import Ledger, Pool, Queues, Traffic
 from hetbp_gym.sim.compiled import kernel
 from hetbp_gym.sim.draws import poisson, random_bits
-from hetbp_gym.sim.queues import device_queue, new_packet, push
+from hetbp_gym.sim.queues import device_queue, new_run, push
 
 
 @kernel
@@ -23,13 +23,13 @@ def draw_arrivals(traffic: Traffic, queues: Queues, slot: int) -> int:
 
 @kernel
 def enqueue_arrivals(
-    traffic: Traffic, queues: Queues, packets: Packets, ledger: Ledger, slot: int
+    traffic: Traffic, queues: Queues, pool: Pool, ledger: Ledger, slot: int
 ) -> None:
     """Add A(t) to the physical queues, as in equation (1)."""
     for flow, count in enumerate(traffic.arrivals):
         device = traffic.source[flow]
         queue = device_queue(queues, device, traffic.commodity[flow])
-        for _ in range(count):
-            push(queues, packets, queue, new_packet(packets, flow, slot))
+        if count > 0:
+            push(queues, pool, queue, new_run(pool, count, flow, slot))
         queues.held[device] += count
         ledger.injected[flow] += count

@@ -1,10 +1,10 @@
 """The shortest-path bias B of equation (3), over the multi-layer graph."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from hetbp_gym.checks import Array
+from hetbp_gym.sim.arrays import Links
+from hetbp_gym.sim.compiled import entry, vectorised
 from hetbp_gym.sim.graph import LayeredGraph
 
 
@@ -23,18 +23,45 @@ def shortest_path_bias(
     `weights` are those of the physical links. With `switching`, a virtual link of weight 1/r_ev
     leads into each subnode that has an outgoing link, from the others on its device.
     """
-    subnodes, layers = graph.num_subnodes, graph.num_layers
-    edges = [(graph.link_sender, graph.link_receiver, weights)]
-    if switching:
-        into = np.flatnonzero(graph.virtual_rate > 0)
-        for turn in range(1, layers):
-            sibling = into - into % layers + (into + turn) % layers
-            edges.append((sibling, into, 1 / graph.virtual_rate[into]))
-    sinks = subnodes + np.arange(len(destinations))
-    for layer in range(layers):
-        edges.append((destinations * layers + layer, sinks, np.zeros(len(sinks))))
-    tails, heads, lengths = map(np.concatenate, zip(*edges, strict=True))
-    usable = np.isfinite(lengths)
-    size = subnodes + len(sinks)
-    reverse = csr_array((lengths[usable], (heads[usable], tails[usable])), shape=(size, size))
-    return np.ascontiguousarray(dijkstra(reverse, indices=sinks)[:, :subnodes].T)
+    virtual = np.full(graph.num_subnodes, np.inf)
+    with np.errstate(over="ignore"):
+        np.divide(1.0, graph.virtual_rate, out=virtual, where=(graph.virtual_rate > 0) & switching)
+    device = np.arange(graph.num_subnodes) // graph.num_layers
+    bias = np.where(device[:, None] == destinations, 0.0, np.inf)
+    _shorten(graph.arrays, np.array(weights, float), virtual, bias)
+    return bias
+
+
+@entry
+def _shorten(links: Links, weights: Array, virtual: Array, bias: Array) -> None:
+    """Bellman-Ford for all commodities at once, which vectorises where Dijkstra cannot.
+
+    A subnode looks only at the neighbours whose distances have changed since its last visit.
+    """
+    subnodes = len(bias)
+    changed_at, visited_at = np.zeros(subnodes, np.int64), np.zeros(subnodes, np.int64)
+    visit = last_change = 0
+    while visit - last_change < subnodes:
+        subnode = visit % subnodes
+        visit += 1
+        shorter = False
+        for link in range(links.first[subnode], links.first[subnode + 1]):
+            if changed_at[links.receiver[link]] >= visited_at[subnode]:
+                shorter |= _relax(bias[subnode], bias[links.receiver[link]], weights[link])
+        base = subnode - subnode % links.layers
+        for sibling in range(base, base + links.layers):
+            if sibling != subnode and changed_at[sibling] >= visited_at[subnode]:
+                shorter |= _relax(bias[subnode], bias[sibling], virtual[sibling])
+        visited_at[subnode] = visit
+        if shorter:
+            changed_at[subnode] = last_change = visit
+
+
+@vectorised
+def _relax(own: Array, neighbours: Array, weight: float) -> bool:
+    shortened = 0
+    for commodity in range(len(own)):
+        through = neighbours[commodity] + weight
+        shortened += through < own[commodity]
+        own[commodity] = through if through < own[commodity] else own[commodity]
+    return shortened > 0

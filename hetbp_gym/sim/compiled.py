@@ -1,9 +1,12 @@
 """How functions are compiled and cached.
 
-Three kinds of compiled function exist. An `entry` is called from Python and may allocate. A
-`kernel` is one step of the slot, and an `inline` is a helper within one. Those two run without
-reference counting, which would otherwise dominate the time when tuples of arrays are passed, so
-they cannot create or return arrays. None of them checks bounds.
+    entry       is called from Python, is cached on disk, and may allocate
+    kernel      is one step of the slot
+    inline      is a helper within a kernel
+    vectorised  is a kernel whose loops are long enough to gain from SIMD
+
+The last three run without reference counting, which would dominate the time when tuples of arrays
+are passed. They cannot create or return arrays, and take no negative indices. None checks bounds.
 """
 
 import hashlib
@@ -17,6 +20,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from hetbp_gym.sim.pipeline import LongLoopCompiler, ShortLoopCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _INTERNAL = {"_nrt": False, "no_cpython_wrapper": True}
@@ -29,7 +34,11 @@ def _fingerprint(folder: Path) -> str:
     digest = hashlib.sha256()
     for source in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
         code = source.read_bytes()
-        if b"sim.compiled import" in code or source.name in ("arrays.py", "compiled.py"):
+        if b"sim.compiled import" in code or source.name in (
+            "arrays.py",
+            "compiled.py",
+            "pipeline.py",
+        ):
             digest.update(code)
     return digest.hexdigest()[:10]
 
@@ -40,11 +49,15 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    return _compile(function, **_INTERNAL)
+    return _compile(function, pipeline_class=ShortLoopCompiler, **_INTERNAL)
+
+
+def vectorised(function: Function) -> Function:
+    return _compile(function, pipeline_class=LongLoopCompiler, **_INTERNAL)
 
 
 def inline(function: Function) -> Function:
-    return _compile(function, forceinline=True, **_INTERNAL)
+    return _compile(function, forceinline=True, pipeline_class=ShortLoopCompiler, **_INTERNAL)
 
 
 def entry(function: Function, **options: Any) -> Function:

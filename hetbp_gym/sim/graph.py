@@ -100,19 +100,17 @@ class LayeredGraph:
         """(L,) the number of other links that each link conflicts with."""
         return checks.frozen(count_conflicts(self.arrays), int)
 
-    def incidence(self, links: Array) -> csr_array:
-        """(len(links), S): true at the two ends of each link."""
-        ends = np.column_stack([self.link_sender[links], self.link_receiver[links]]).ravel()
-        return csr_array(
-            (np.ones(len(ends), bool), ends, np.arange(0, len(ends) + 1, 2)),
-            shape=(len(links), self.num_subnodes),
-        )
+    @cached_property
+    def link_ends(self) -> Array:
+        """(L, 2) the sending and the receiving subnode."""
+        return checks.frozen(np.column_stack([self.link_sender, self.link_receiver]), int)
 
     def conflict_graph(self, links: Array | None = None) -> csr_array:
         """The adjacency matrix of G^c, among all links or the given ones. It is built anew."""
-        chosen = np.arange(self.num_links) if links is None else np.asarray(links)
-        ends = self.incidence(checks.whole_array("links", chosen, None, 0, self.num_links - 1))
-        return csr_array((ends @ self.nearby @ ends.T) > eye_array(len(chosen), dtype=bool))
+        if links is None:
+            return conflicts_among(self.link_ends, self.nearby)
+        chosen = checks.whole_array("links", links, (np.size(links),), 0, self.num_links - 1)
+        return conflicts_among(self.link_ends[chosen], self.nearby)
 
     def link_name(self, link: int) -> str:
         ids, layer = self.network.device_ids, self.layer_names[self.link_layer[link]]
@@ -133,3 +131,15 @@ class LayeredGraph:
 def relation(pairs: Array, size: int) -> csr_array:
     """A (size, size) matrix that is true at each of the (P, 2) pairs."""
     return csr_array((np.ones(len(pairs), bool), pairs.T), shape=(size, size))
+
+
+def incidence(ends: Array, subnodes: int) -> csr_array:
+    """(len(ends), subnodes): true at the two ends of each link."""
+    rows = np.arange(0, ends.size + 1, 2)
+    return csr_array((np.ones(ends.size, bool), ends.flatten(), rows), shape=(len(ends), subnodes))
+
+
+def conflicts_among(ends: Array, nearby: csr_array) -> csr_array:
+    """The conflict graph of the links with these (count, 2) end subnodes."""
+    touches = incidence(ends, nearby.shape[0])
+    return csr_array((touches @ nearby @ touches.T) > eye_array(len(ends), dtype=bool))

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.experimental import structref
 
-from hetbp_gym.sim.arrays import Packets, State
+from hetbp_gym.sim.arrays import Pool, State
 from hetbp_gym.sim.compiled import entry
 
 
@@ -18,17 +18,17 @@ class Handle(structref.StructRefProxy):
     """Its fields exist in compiled code only."""
 
     state: State
-    packets: Packets
+    pool: Pool
 
 
-structref.define_proxy(Handle, HandleType, ["state", "packets"])
-
-
-@entry
-def new_handle(state: State, packets: Packets) -> Any:
-    return Handle(state, packets)
+structref.define_proxy(Handle, HandleType, ["state", "pool"])
 
 
 @entry
-def packets_of(handle: Handle) -> Packets:
-    return handle.packets
+def new_handle(state: State, pool: Pool) -> Any:
+    return Handle(state, pool)
+
+
+@entry
+def pool_of(handle: Handle) -> Pool:
+    return handle.pool

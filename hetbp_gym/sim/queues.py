@@ -4,7 +4,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.arrays import Packets, Queues
+from hetbp_gym.sim.arrays import Pool, Queues
 from hetbp_gym.sim.compiled import entry, inline
 
 
@@ -41,51 +41,48 @@ def device_queue(queues: Queues, device: int, commodity: int) -> int:
 
 
 @inline
-def push(queues: Queues, packets: Packets, queue: int, packet: int) -> None:
-    packets.next[packet] = 0
-    if queues.head[queue] == 0:
-        queues.head[queue] = packet
+def new_run(pool: Pool, packets: int, flow: int, born: int) -> int:
+    run = pool[0]["next"]
+    if run:
+        pool[0]["next"] = pool[run]["next"]
     else:
-        packets.next[queues.tail[queue]] = packet
-    queues.tail[queue] = packet
+        pool[0]["packets"] += 1
+        run = pool[0]["packets"]
+    pool[run]["packets"], pool[run]["flow"], pool[run]["born"] = packets, flow, born
+    return run
 
 
 @inline
-def pop(queues: Queues, packets: Packets, queue: int) -> int:
-    packet = queues.head[queue]
-    queues.head[queue] = packets.next[packet]
-    return packet
+def release(pool: Pool, run: int) -> None:
+    pool[run]["next"] = pool[0]["next"]
+    pool[0]["next"] = run
 
 
 @inline
-def new_packet(packets: Packets, flow: int, slot: int) -> int:
-    packet = packets.next[0]
-    packets.next[0] = packets.next[packet]
-    packets.born[packet] = slot
-    packets.flow[packet] = flow
-    return packet
+def push(queues: Queues, pool: Pool, queue: int, run: int) -> None:
+    pool[run]["next"] = 0
+    if queues.head[queue] == 0:
+        queues.head[queue] = run
+    else:
+        pool[queues.tail[queue]]["next"] = run
+    queues.tail[queue] = run
 
 
 @inline
-def release(packets: Packets, packet: int) -> None:
-    packets.next[packet] = packets.next[0]
-    packets.next[0] = packet
-
-
-def empty_pool() -> Packets:
-    return Packets(*np.zeros((3, 1), np.uint32))
+def pop(queues: Queues, pool: Pool, queue: int, most: int) -> int:
+    """Take the oldest run, or its first `most` packets if it has more."""
+    run = queues.head[queue]
+    if pool[run]["packets"] > most:
+        pool[run]["packets"] -= most
+        return new_run(pool, most, pool[run]["flow"], pool[run]["born"])
+    queues.head[queue] = pool[run]["next"]
+    return run
 
 
 @entry
-def grown(packets: Packets, size: int) -> Packets:
-    """The same packets in a pool of `size`."""
-    larger = Packets(
-        np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.uint32)
-    )
-    for packet in range(len(packets.next)):
-        larger.next[packet] = packets.next[packet]
-        larger.born[packet] = packets.born[packet]
-        larger.flow[packet] = packets.flow[packet]
-    for packet in range(size - 1, len(packets.next) - 1, -1):
-        release(larger, packet)
+def grown(pool: Pool, size: int) -> Pool:
+    """The same runs in a pool of `size`. Entries cost no memory until they are used."""
+    larger = np.empty(size, pool.dtype)
+    for run in range(pool[0]["packets"] + 1):
+        larger[run] = pool[run]
     return larger

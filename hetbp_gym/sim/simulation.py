@@ -10,11 +10,10 @@ import numpy as np
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, Packets, Rules, State
+from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, RUN, Pool, Rules, State
 from hetbp_gym.sim.bias import shortest_path_bias
 from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.handle import new_handle, packets_of
-from hetbp_gym.sim.queues import empty_pool
+from hetbp_gym.sim.handle import new_handle, pool_of
 from hetbp_gym.sim.result import Result, summarise
 from hetbp_gym.sim.slot import advance
 from hetbp_gym.sim.state import initial_state
@@ -48,14 +47,14 @@ class Simulation:
         self.end = scenario.slots * PHASES
         self.bias_due = 0  # the position of the next refresh
         self.bias_scale: Array | None = None  # (L,) rescales link weights at a refresh
-        self._attach(initial_state(scenario, self.graph, plan.rules), empty_pool())
+        self._attach(initial_state(scenario, self.graph, plan.rules), np.zeros(1, RUN))
 
-    def _attach(self, state: State, packets: Packets) -> None:
+    def _attach(self, state: State, pool: Pool) -> None:
         self.state = state
-        self.handle = new_handle(state, packets)
+        self.handle = new_handle(state, pool)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "handle": packets_of(self.handle)}
+        return {**self.__dict__, "handle": pool_of(self.handle)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(saved)
@@ -81,7 +80,7 @@ class Simulation:
             name: np.full(*neutral[name]) for name in names if not len(getattr(steering, name))
         }
         state = self.state._replace(steering=steering._replace(**added))
-        self._attach(state, packets_of(self.handle))
+        self._attach(state, pool_of(self.handle))
 
     def run_to(self, stop: int) -> None:
         """Run every phase before position `stop`."""
@@ -98,7 +97,7 @@ class Simulation:
         hook = hooks.get(now % PHASES)
         if hook is not None and hook(self):
             self.state.clock[NOW] = now + 1
-        pause = min(self.bias_due, now + _LONGEST_RUN)
+        pause = min(self.bias_due, self.end, now + _LONGEST_RUN)
         for phase in hooks:
             pause = min(pause, now + 1 + (phase - now - 1) % PHASES)
         self.state.clock[PAUSE] = pause

@@ -1,6 +1,6 @@
 """The order of a slot, and the compiled calls that Python makes on a running episode."""
 
-from hetbp_gym.sim.arrays import ARRIVE, NOW, PHASES, ROUTE, SCHEDULE, STEER, SWITCH, Packets, State
+from hetbp_gym.sim.arrays import ARRIVE, NOW, PHASES, ROUTE, SCHEDULE, STEER, SWITCH, Pool, State
 from hetbp_gym.sim.arrivals import draw_arrivals, enqueue_arrivals
 from hetbp_gym.sim.compiled import entry, kernel
 from hetbp_gym.sim.fading import draw_all_rates
@@ -13,15 +13,16 @@ from hetbp_gym.sim.transmission import transmit
 
 
 @kernel
-def _run_phases(state: State, packets: Packets, stop: int) -> int:
+def _run_phases(state: State, pool: Pool, stop: int) -> int:
     """Run up to position `stop` and return 0, or stop early and return the pool size needed."""
     while state.clock[NOW] < stop:
         slot, phase = divmod(state.clock[NOW], PHASES)
         if phase == ARRIVE:
+            # A run holds at least one packet, so this many entries are always enough.
             needed = draw_arrivals(state.traffic, state.queues, slot) + 1
-            if needed > len(packets.next):
+            if needed > len(pool):
                 return needed
-            enqueue_arrivals(state.traffic, state.queues, packets, state.ledger, slot)
+            enqueue_arrivals(state.traffic, state.queues, pool, state.ledger, slot)
         elif phase == SWITCH:
             assign_modalities(state, slot)
         elif phase == ROUTE:
@@ -31,7 +32,7 @@ def _run_phases(state: State, packets: Packets, stop: int) -> int:
         elif phase == SCHEDULE:
             schedule_greedily(state.links, state.offers, state.scratch)
         else:
-            transmit(state, packets, slot)
+            transmit(state, pool, slot)
         state.clock[NOW] += 1
     return 0
 
@@ -40,10 +41,10 @@ def _run_phases(state: State, packets: Packets, stop: int) -> int:
 def advance(handle: Handle, stop: int) -> None:
     """Run the built-in stages up to position `stop`."""
     while True:
-        needed = _run_phases(handle.state, handle.packets, stop)
+        needed = _run_phases(handle.state, handle.pool, stop)
         if needed == 0:
             return
-        handle.packets = grown(handle.packets, 2 * needed)
+        handle.pool = grown(handle.pool, 2 * needed)
 
 
 @entry

@@ -10,7 +10,6 @@ from hetbp_gym.sim.draws import stream_keys
 from hetbp_gym.sim.fading import noise_quantiles
 from hetbp_gym.sim.graph import LayeredGraph
 
-# Unsigned indices spare the kernels a check for negative ones at every access.
 INDEX = np.uint32
 
 
@@ -93,8 +92,10 @@ def _transport(commodities: int, layers: int) -> arrays.Transport:
     return arrays.Transport(
         supply=np.zeros(commodities, np.int64),
         room=np.zeros(layers, np.int64),
-        gain=np.zeros((commodities, layers), np.int64),
-        moved=np.zeros((commodities, layers), np.int64),
+        gain=np.zeros((layers, commodities), np.int64),
+        moved=np.zeros((layers, commodities), np.int64),
+        used=np.zeros(commodities + 1, INDEX),
+        first_choice=np.zeros(layers, np.int64),
         path_gain=np.zeros(layers, np.int64),
         path_row=np.zeros(layers, np.int64),
         path_from=np.zeros(layers, np.int64),
@@ -106,9 +107,11 @@ def _scratch(graph: LayeredGraph, commodities: int, flows: int) -> arrays.Scratc
         commodities=np.zeros(commodities, INDEX),
         own_biased=np.zeros(commodities),
         own_scale=np.zeros(commodities),
-        seen_biased=np.zeros((commodities, graph.num_layers)),
-        seen_backlog=np.zeros((commodities, graph.num_layers), np.int32),
+        seen_biased=np.zeros((graph.num_layers, commodities)),
+        seen_backlog=np.zeros((graph.num_layers, commodities), np.int32),
         rows=np.zeros(commodities, INDEX),
+        favourite=np.zeros(commodities, INDEX),
+        demand=np.zeros(graph.num_layers, np.int64),
         injection=np.zeros(flows, INDEX),
         blocked=np.zeros(graph.num_subnodes, bool),
         bucket_head=np.zeros(graph.num_links + 1, np.int32),

@@ -14,7 +14,7 @@ from hetbp_gym.sim.transport import solve_transport
 
 # Pressures become integers in units of 2^-30. The cap keeps a path's sum within 64 bits.
 _FIXED_POINT = 2.0**30
-_LARGEST_PRESSURE = 2.0**28
+_MOST_PRESSURE = 2.0**28
 
 
 @kernel
@@ -27,7 +27,7 @@ def assign_modalities(state: State, slot: int) -> None:
     if state.rules.switching and state.links.layers > 1:
         for device, held in enumerate(state.queues.held):
             if held > 0:
-                _switch_device(state, device, slot)
+                _switch_device(state, device, state.links.layers, slot)
     for flow, count in enumerate(traffic.arrivals):
         if count > 0:
             add_backlog(state.queues, injection[flow], traffic.commodity[flow], count)
@@ -55,54 +55,71 @@ def _least_biased(state: State, device: int, commodity: int) -> int:
 
 
 @inline
-def _switch_device(state: State, device: int, slot: int) -> None:
-    scratch, layers = state.scratch, state.links.layers
-    base = device * layers
+def _switch_device(state: State, device: int, layers: int, slot: int) -> None:
+    scratch, base = state.scratch, device * layers
     waiting = list_waiting(state.queues, base, base + layers, scratch.commodities)
     for index in range(waiting):
         commodity = scratch.commodities[index]
         for layer in range(layers):
-            scratch.seen_biased[index, layer] = _biased(state, base + layer, commodity)
-            scratch.seen_backlog[index, layer] = state.queues.backlog[base + layer, commodity]
+            scratch.seen_biased[layer, index] = _biased(state, base + layer, commodity)
+            scratch.seen_backlog[layer, index] = state.queues.backlog[base + layer, commodity]
     for origin in range(layers):
-        rows = _pose_transport(state, waiting, origin)
+        rows = _pose_transport(state, layers, waiting, origin)
         if rows == 0:
             continue
+        fits = True
         for layer in range(layers):
-            state.transport.room[layer] = 0
-            if layer != origin:
-                draw_rates(state.links, state.channel, base + layer, slot)
-                state.transport.room[layer] = state.channel.virtual_rate[base + layer]
-        solve_transport(state.transport, rows)
-        _apply_transport(state, rows, base, origin)
+            if scratch.demand[layer] > 0:
+                fits &= scratch.demand[layer] <= _virtual_rate(state, base + layer, slot)
+        if fits:  # the usual case in light traffic: every packet goes where it gains most
+            for row in range(rows):
+                commodity, packets = scratch.rows[row], state.transport.supply[row]
+                add_backlog(state.queues, base + origin, commodity, -packets)
+                add_backlog(state.queues, base + scratch.favourite[row], commodity, packets)
+        else:
+            _share_virtual_links(state, layers, rows, base + origin, slot)
 
 
 @inline
-def _pose_transport(state: State, waiting: int, origin: int) -> int:
+def _virtual_rate(state: State, subnode: int, slot: int) -> int:
+    draw_rates(state.links, state.channel, subnode, slot)
+    return state.channel.virtual_rate[subnode]
+
+
+@inline
+def _pose_transport(state: State, layers: int, waiting: int, origin: int) -> int:
     """One row for each commodity on layer `origin` that gains by leaving; return their number."""
     scratch, problem = state.scratch, state.transport
+    for layer in range(layers):
+        scratch.demand[layer] = 0
     rows = 0
     for index in range(waiting):
-        if scratch.seen_backlog[index, origin] == 0:
-            continue
-        gains = False
-        for layer in range(state.links.layers):
-            pressure = scratch.seen_biased[index, origin] - scratch.seen_biased[index, layer]
-            pressure = min(pressure, _LARGEST_PRESSURE) if pressure > 0.0 else 0.0
-            problem.gain[rows, layer] = int(pressure * _FIXED_POINT)
-            gains |= pressure > 0.0
-        problem.supply[rows] = scratch.seen_backlog[index, origin]
-        scratch.rows[rows] = index
-        rows += gains
+        best = 0  # the highest gain, with its layer (of at most 16) in the low bits
+        for layer in range(layers):
+            pressure = scratch.seen_biased[origin, index] - scratch.seen_biased[layer, index]
+            pressure = pressure if pressure > 0.0 else 0.0
+            gain = int((pressure if pressure < _MOST_PRESSURE else _MOST_PRESSURE) * _FIXED_POINT)
+            problem.gain[layer, rows] = gain
+            best = max(best, gain << 4 | 15 - layer)
+        favourite, supply = 15 - (best & 15), scratch.seen_backlog[origin, index] * (best > 15)
+        problem.supply[rows] = supply
+        scratch.rows[rows], scratch.favourite[rows] = scratch.commodities[index], favourite
+        scratch.demand[favourite] += supply
+        rows += supply > 0
     return rows
 
 
 @inline
-def _apply_transport(state: State, rows: int, base: int, origin: int) -> None:
-    for row in range(rows):
-        commodity = state.scratch.commodities[state.scratch.rows[row]]
-        for layer in range(state.links.layers):
-            packets = state.transport.moved[row, layer]
-            if packets > 0:
-                add_backlog(state.queues, base + origin, commodity, -packets)
-                add_backlog(state.queues, base + layer, commodity, packets)
+def _share_virtual_links(state: State, layers: int, rows: int, origin: int, slot: int) -> None:
+    """Solve and apply the problem for subnode `origin` when a virtual link's rate binds."""
+    problem, base = state.transport, origin - origin % layers
+    for layer in range(layers):
+        problem.room[layer] = _virtual_rate(state, base + layer, slot) * (base + layer != origin)
+    for index in range(solve_transport(problem, layers, rows)):
+        row, leaving = problem.used[index], 0
+        commodity = state.scratch.rows[row]
+        for layer in range(layers):
+            add_backlog(state.queues, base + layer, commodity, problem.moved[layer, row])
+            leaving += problem.moved[layer, row]
+            problem.moved[layer, row] = 0
+        add_backlog(state.queues, origin, commodity, -leaving)

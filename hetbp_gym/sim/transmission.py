@@ -4,49 +4,52 @@ A link sends no more than its subnode held when the offers were made, and receiv
 the tail. So no packet makes two hops in a slot.
 """
 
-from hetbp_gym.sim.arrays import BACKLOG, DELIVERED, UTILITY, Packets, State
+from hetbp_gym.sim.arrays import BACKLOG, DELIVERED, UTILITY, Pool, State
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import radio_rate
 from hetbp_gym.sim.queues import add_backlog, device_queue, pop, push, release
 
 
 @kernel
-def transmit(state: State, packets: Packets, slot: int) -> None:
+def transmit(state: State, pool: Pool, slot: int) -> None:
     offers = state.offers
     for offer in range(offers.size[0]):
         if offers.scheduled[offer]:
             link, count = offers.link[offer], offers.packets[offer]
-            _send(state, packets, link, offers.commodity[offer], count, slot)
+            _send(state, pool, link, offers.commodity[offer], count, slot)
             _record_link(state, offer, slot)
     _record_backlog(state, slot)
 
 
 @inline
-def _send(state: State, packets: Packets, link: int, commodity: int, count: int, slot: int) -> None:
+def _send(state: State, pool: Pool, link: int, commodity: int, count: int, slot: int) -> None:
     links, queues = state.links, state.queues
     source, target = links.sender[link] // links.layers, links.receiver[link] // links.layers
     outgoing = device_queue(queues, source, commodity)
     add_backlog(queues, links.sender[link], commodity, -count)
     queues.held[source] -= count
-    if target == state.traffic.destination[commodity]:
-        for _ in range(count):
-            _deliver(state, packets, pop(queues, packets, outgoing), slot)
+    arrived = target == state.traffic.destination[commodity]
+    if arrived:
         state.ledger.tally[source, DELIVERED] += count
-        return
-    incoming = device_queue(queues, target, commodity)
-    for _ in range(count):
-        push(queues, packets, incoming, pop(queues, packets, outgoing))
-    add_backlog(queues, links.receiver[link], commodity, count)
-    queues.held[target] += count
+    else:
+        add_backlog(queues, links.receiver[link], commodity, count)
+        queues.held[target] += count
+    while count > 0:
+        run = pop(queues, pool, outgoing, count)
+        count -= pool[run]["packets"]
+        if arrived:
+            _deliver(state, pool, run, slot)
+        else:
+            push(queues, pool, device_queue(queues, target, commodity), run)
 
 
 @inline
-def _deliver(state: State, packets: Packets, packet: int, slot: int) -> None:
-    flow, delay = packets.flow[packet], slot + 1 - packets.born[packet]
-    state.ledger.delivered[flow] += 1
-    state.ledger.delay_sum[flow] += delay
-    state.ledger.delay_counts[state.traffic.bursty[flow], delay] += 1
-    release(packets, packet)
+def _deliver(state: State, pool: Pool, run: int, slot: int) -> None:
+    flow, packets, delay = pool[run]["flow"], pool[run]["packets"], slot + 1 - pool[run]["born"]
+    state.ledger.delivered[flow] += packets
+    state.ledger.delay_sum[flow] += packets * delay
+    state.ledger.delay_counts[state.traffic.bursty[flow], delay] += packets
+    release(pool, run)
 
 
 @inline

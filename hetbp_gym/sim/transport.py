@@ -1,90 +1,103 @@
 """The exact transportation problem inside Stage V, by successive shortest paths.
 
 Rows are commodities with a supply, columns are layers with room, and each packet moved earns a
-gain. Gains are integers, so rounding cannot create a profitable cycle.
+gain of 0 or more. Gains are integers, so rounding cannot create a profitable cycle.
 """
 
 from hetbp_gym.sim.arrays import Transport
 from hetbp_gym.sim.compiled import inline
 
-_NO_PATH = -(2**62)
+
+@inline
+def solve_transport(problem: Transport, layers: int, rows: int) -> int:
+    """Find the moves of most total gain, using up `supply` and `room`.
+
+    Return the number of rows that take part. They are listed in `used`, their moves in `moved`,
+    which must be all zero at the start.
+    """
+    room = used = 0
+    for layer in range(layers):
+        room += problem.room[layer]
+        problem.first_choice[layer] = _best_row(problem, layer, rows * (problem.room[layer] > 0))
+    while room > 0:
+        _start_paths(problem, layers, rows)
+        _extend_paths(problem, layers, used)
+        end = best = 0
+        for layer in range(layers):
+            gain = problem.path_gain[layer] * (problem.room[layer] > 0)
+            end = layer if gain > best else end
+            best = max(best, gain)
+        if best == 0:
+            break
+        row, packets = _augment(problem, end)
+        room -= packets
+        is_new = True
+        for index in range(used):
+            is_new &= problem.used[index] != row
+        problem.used[used] = row
+        used += is_new
+    return used
 
 
 @inline
-def solve_transport(problem: Transport, rows: int) -> None:
-    """Fill `moved` for the most total gain. This uses up `supply` and `room`."""
-    layers = len(problem.room)
-    unmoved = 0
+def _best_row(problem: Transport, layer: int, rows: int) -> int:
+    """The first row of highest positive gain that still has supply, or -1."""
+    best, best_row = 0, -1
     for row in range(rows):
-        unmoved += problem.supply[row]
-        for layer in range(layers):
-            problem.moved[row, layer] = 0
-    any_full = False
-    while unmoved > 0:
-        _start_paths(problem, rows)
-        if any_full:
-            _extend_paths(problem, rows)
-        end, best = -1, 0
-        for layer in range(layers):
-            if problem.room[layer] > 0 and problem.path_gain[layer] > best:
-                end, best = layer, problem.path_gain[layer]
-        if end < 0:
-            return
-        unmoved -= _augment(problem, end)
-        any_full |= problem.room[end] == 0
+        gain = problem.gain[layer, row] * (problem.supply[row] > 0)
+        best_row = row if gain > best else best_row
+        best = max(best, gain)
+    return best_row
 
 
 @inline
-def _start_paths(problem: Transport, rows: int) -> None:
-    """For each layer, the best commodity that still has supply."""
-    for layer in range(len(problem.room)):
-        best, best_row = _NO_PATH, 0
-        for row in range(rows):
-            gain = problem.gain[row, layer] if problem.supply[row] > 0 else 0
-            if gain > best:
-                best, best_row = gain, row
-        problem.path_gain[layer] = best if best > 0 else _NO_PATH
-        problem.path_row[layer] = best_row
+def _start_paths(problem: Transport, layers: int, rows: int) -> None:
+    """The direct path into each layer. A path's gain of 0 means that there is none."""
+    for layer in range(layers):
+        row = problem.first_choice[layer]
+        if row >= 0 and problem.supply[row] == 0:
+            row = problem.first_choice[layer] = _best_row(problem, layer, rows)
+        problem.path_gain[layer] = problem.gain[layer, max(row, 0)] * (row >= 0)
+        problem.path_row[layer] = row
         problem.path_from[layer] = -1
 
 
 @inline
-def _extend_paths(problem: Transport, rows: int) -> None:
+def _extend_paths(problem: Transport, layers: int, used: int) -> None:
     """Bellman-Ford: a packet may enter a full layer by pushing another on to a different one."""
-    improved = True
+    improved = used > 0
     while improved:
         improved = False
-        for full in range(len(problem.room)):
-            if problem.room[full] > 0 or problem.path_gain[full] == _NO_PATH:
+        for full in range(layers):
+            if (problem.room[full] > 0) | (problem.path_gain[full] == 0):
                 continue
-            for row in range(rows):
-                if problem.moved[row, full] == 0:
-                    continue
-                without = problem.path_gain[full] - problem.gain[row, full]
-                for layer in range(len(problem.room)):
-                    gain = problem.gain[row, layer]
-                    if gain > 0 and without + gain > problem.path_gain[layer]:
-                        problem.path_gain[layer] = without + gain
+            for index in range(used):
+                row = problem.used[index]
+                without = problem.path_gain[full] - problem.gain[full, row]
+                for layer in range(layers):
+                    gain = (without + problem.gain[layer, row]) * (problem.moved[full, row] > 0)
+                    if gain > problem.path_gain[layer]:
+                        problem.path_gain[layer] = gain
                         problem.path_row[layer] = row
                         problem.path_from[layer] = full
-                        improved = True
+                        improved |= problem.room[layer] == 0
 
 
 @inline
-def _augment(problem: Transport, end: int) -> int:
-    """Push as many packets as the best path to layer `end` takes, and return that number."""
+def _augment(problem: Transport, end: int) -> tuple[int, int]:
+    """Fill the best path to layer `end`; return the row that it starts at, and its packets."""
     packets, layer = problem.room[end], end
     while problem.path_from[layer] >= 0:
-        packets = min(packets, problem.moved[problem.path_row[layer], problem.path_from[layer]])
+        packets = min(packets, problem.moved[problem.path_from[layer], problem.path_row[layer]])
         layer = problem.path_from[layer]
-    packets = min(packets, problem.supply[problem.path_row[layer]])
-    problem.supply[problem.path_row[layer]] -= packets
+    start = problem.path_row[layer]
+    packets = min(packets, problem.supply[start])
+    problem.supply[start] -= packets
+    problem.moved[layer, start] += packets
     problem.room[end] -= packets
     layer = end
-    while layer >= 0:
-        row, previous = problem.path_row[layer], problem.path_from[layer]
-        problem.moved[row, layer] += packets
-        if previous >= 0:
-            problem.moved[row, previous] -= packets
-        layer = previous
-    return packets
+    while problem.path_from[layer] >= 0:
+        problem.moved[layer, problem.path_row[layer]] += packets
+        problem.moved[problem.path_from[layer], problem.path_row[layer]] -= packets
+        layer = problem.path_from[layer]
+    return start, packets

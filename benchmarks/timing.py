@@ -1,0 +1,36 @@
+"""Timing against a baseline from the same run, so that figures carry over between machines."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Job = Callable[[], Any]
+
+
+def seconds(job: Job) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def unit() -> None:
+    """The time of this call is one unit."""
+    np.random.default_rng().normal(size=(1000, 3100))
+
+
+def race(jobs: dict[str, Job], rounds: int = 5) -> dict[str, float]:
+    """Each job's median time. Jobs take turns, so a slow spell hits them alike."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds + 1):
+        for name, job in jobs.items():
+            times[name].append(seconds(job))
+    return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+def print_table(title: str, rows: list[dict[str, str]]) -> None:
+    print(f"\n## {title}\n")
+    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+        print(f"| {' | '.join(cells)} |", flush=True)

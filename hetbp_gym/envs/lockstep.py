@@ -1,0 +1,123 @@
+"""Stepping many episodes in one compiled call, on all cores."""
+
+from typing import Any
+
+import numpy as np
+from numba import intp, prange
+from numba.typed import List
+
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.actions import Offsets, steer
+from hetbp_gym.envs.batch import OWN, REFERENCE, Batch
+from hetbp_gym.envs.features import observe
+from hetbp_gym.envs.observations import Fixed, Frames
+from hetbp_gym.envs.tally import collect
+from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, ROUTE
+from hetbp_gym.sim.compiled import entry, parallel_entry
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.slot import advance, preview_offers
+
+
+class Lockstep:
+    """Takes the steps that need nothing from Python, and leaves the others to `Batch.step`."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.size = size = len(batch.episodes)
+        self.sides = 2 if batch.task.reward.needs_reference else 1
+        self.strides = np.ones(size, np.int64)
+        self.bias_deadlines = np.zeros(size, np.int64)
+        self.handles = _repeated(batch.episode(0).simulation.handle, self.sides * size)
+        for row in range(size):
+            self.follow(row)
+
+    def follow(self, row: int) -> None:
+        """Take note of an episode that Python has started or moved."""
+        episode = self.batch.episode(row)
+        self.strides[row] = episode.stride
+        self.bias_deadlines[row] = episode.bias_deadline
+        _put(self.handles, row, episode.simulation.handle)
+        if episode.twin is not None:
+            _put(self.handles, self.size + row, episode.twin.handle)
+
+    def step(self, frames: Frames, slots: Array) -> None:
+        """Write each stepped episode's new slot to `slots`, and -1 for one that is left."""
+        batch = self.batch
+        _step_all(
+            self.handles,
+            batch.actions,
+            batch.task.offsets,
+            batch.task.decision_phase,
+            self.strides,
+            self.bias_deadlines,
+            batch.observer.fixed,
+            frames,
+            batch.tallies,
+            slots,
+        )
+
+
+@entry
+def _repeated(handle: Handle, count: int) -> Any:
+    handles = List()
+    for _ in range(count):
+        handles.append(handle)
+    return handles
+
+
+@entry
+def _put(handles: Any, index: int, handle: Handle) -> None:
+    handles[index] = handle
+
+
+@entry
+def _next_slot(handles: Any, row: int, rows: int, stride: int, phase: int) -> int:
+    """The slot of the episode's next decision, or -1 if Python has work to do by then."""
+    slot = handles[row].state.clock[NOW] // PHASES + stride
+    for index in range(row, len(handles), rows):
+        if slot * PHASES + phase >= handles[index].state.clock[PAUSE]:
+            return -1
+    return slot
+
+
+@parallel_entry
+def _step_all(
+    handles: Any,
+    actions: Array,
+    offsets: Offsets,
+    phase: int,
+    strides: Array,
+    bias_deadlines: Array,
+    fixed: Fixed,
+    frames: Frames,
+    tallies: Array,
+    slots: Array,
+) -> None:
+    rows = len(slots)
+    # A parallel loop cannot take tuples that hold arrays, so they are rebuilt inside it.
+    fixed_links, fixed_subnodes, rate_unit, bias_unit = fixed
+    links, subnodes, queues, episode = frames
+    modality, routing, scheduler, commodities = offsets
+    for index in prange(rows):
+        row = intp(index)
+        slot = slots[row] = _next_slot(handles, row, rows, strides[row], phase)
+        if slot < 0:
+            continue
+        handle = handles[row]
+        steer(
+            handle, actions[row], Offsets(modality, routing, scheduler, commodities), rate_unit[row]
+        )
+        advance(handle, slot * PHASES + phase)
+        collect(handle, tallies, row, intp(OWN))
+        if len(handles) > rows:
+            advance(handles[rows + row], slot * PHASES)
+            collect(handles[rows + row], tallies, row, intp(REFERENCE))
+        if phase <= ROUTE:
+            preview_offers(handle)
+        observe(
+            handle,
+            Fixed(fixed_links, fixed_subnodes, rate_unit, bias_unit),
+            Frames(links, subnodes, queues, episode),
+            row,
+            slot + strides[row] > bias_deadlines[row],
+        )

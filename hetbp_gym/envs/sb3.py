@@ -1,0 +1,79 @@
+"""The native vector environment under Stable-Baselines3's own interface."""
+
+import time
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
+
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.vector import HetMuNetVectorEnv
+
+
+class HetMuNetVecEnv(VecEnv):
+    """It reports each episode's return and length as SB3's `Monitor` does."""
+
+    def __init__(self, num_envs: int = 1, **arguments: Any) -> None:
+        self.vector = vector = HetMuNetVectorEnv(num_envs, autoreset_mode="SameStep", **arguments)
+        self._returns, self._lengths = np.zeros(num_envs), np.zeros(num_envs, int)
+        self._started = time.monotonic()
+        super().__init__(num_envs, vector.single_observation_space, vector.single_action_space)
+
+    def reset(self) -> Any:
+        observations, _ = self.vector.reset(seed=self._seeds, options=self._options)
+        self.reset_infos = [{"slot": 0} for _ in range(self.num_envs)]
+        self._returns[:], self._lengths[:] = 0, 0
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        observations, rewards, terminated, truncated, batched = self.vector.step(self._actions)
+        ended = terminated | truncated
+        self._returns += rewards
+        self._lengths += 1
+        infos = [{"slot": slot, "TimeLimit.truncated": False} for slot in batched["slot"].tolist()]
+        for row in np.flatnonzero(ended):
+            final = batched["final_info"]
+            infos[row] = {
+                **{key: final[key][row].item() for key in final if not key.startswith("_")},
+                "TimeLimit.truncated": bool(truncated[row]),
+                "terminal_observation": batched["final_obs"][row],
+                "episode": {
+                    "r": self._returns.item(row),
+                    "l": self._lengths.item(row),
+                    "t": time.monotonic() - self._started,
+                },
+            }
+            self._returns[row], self._lengths[row] = 0, 0
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self.vector.close()
+
+    def get_images(self) -> Any:
+        return self.vector.render()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.vector, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if indices is not None:
+            raise ValueError("these environments share their attributes; leave out indices")
+        setattr(self.vector, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        methods = {"result": self.vector.results, "render": self.vector.render}
+        if method_name not in methods:
+            raise AttributeError(f"env_method offers 'result' and 'render', not {method_name!r}")
+        values = methods[method_name]()
+        return [values[row] for row in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        # SB3 asks for `Monitor` to learn whether infos carry "episode", and they do.
+        return [wrapper_class.__name__ == "Monitor" for _ in self._get_indices(indices)]

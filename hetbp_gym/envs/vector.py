@@ -1,0 +1,141 @@
+"""The native vector environment behind `gym.make_vec`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.actions import store_action
+from hetbp_gym.envs.batch import Batch
+from hetbp_gym.envs.lockstep import Lockstep
+from hetbp_gym.envs.observations import Frames
+from hetbp_gym.envs.single import Observation
+from hetbp_gym.envs.task import Task
+from hetbp_gym.sim.result import Result
+from hetbp_gym.viewer.screen import RENDER_METADATA, Screen
+
+Options = dict[str, Any] | None
+
+
+class HetMuNetVectorEnv(VectorEnv):
+    """`num_envs` copies of `HetMuNetEnv`, with its arguments, stepped in compiled code.
+
+    For equal seeds and actions it gives what `SyncVectorEnv` gives. `autoreset_mode` is
+    "NextStep" or "SameStep".
+    """
+
+    metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **arguments: Any,
+    ) -> None:
+        if max_episode_steps is not None:
+            raise ValueError("set the length of an episode with slots=, not max_episode_steps=")
+        name = getattr(autoreset_mode, "value", autoreset_mode)
+        mode = AutoresetMode(checks.one_of("autoreset_mode", name, ("NextStep", "SameStep")))
+        self.metadata = {**self.metadata, "autoreset_mode": mode}
+        self.num_envs = size = checks.whole("num_envs", num_envs, 1, 10_000)
+        self.render_mode = render_mode
+        self._screens = [Screen(render_mode) for _ in range(size)]
+        self._task = task = Task(**arguments)
+        self._batch = Batch(task, size)
+        self._lockstep: Lockstep | None = None
+        self._generators = [seeding.np_random()[0] for _ in range(size)]
+        self.single_observation_space = task.observation_space
+        self.single_action_space = task.action_space
+        self.observation_space = batch_space(task.observation_space, size)
+        self.action_space = batch_space(task.action_space, size)
+        self.action_slices = task.action_slices
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_lockstep": None}
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: Options | Sequence[Options] = None,
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Environment i gets `seed + i`. A list gives each its own seed, or its own options."""
+        rows = range(self.num_envs)
+        if seed is not None and not isinstance(seed, Sequence):
+            seed = [checks.whole("seed", seed) + row for row in rows]
+        seeds = [None if s is None else checks.whole("seed", s) for s in self._each("seed", seed)]
+        row_options = self._each("options", options)
+        frames = self._batch.observer.new_frames()
+        infos: dict[str, Any] = {}
+        self._lockstep = None
+        for row in rows:
+            if seeds[row] is not None:
+                self._generators[row] = seeding.np_random(seeds[row])[0]
+            self._restart(row, frames, seeds[row], row_options[row])
+            self._add_info(infos, self._batch.info(row), row)
+        return self._batch.observer.assemble(frames, slice(None)), infos
+
+    def _each(self, name: str, value: Any) -> list[Any]:
+        values = list(value) if isinstance(value, Sequence) else [value] * self.num_envs
+        if len(values) != self.num_envs:
+            raise ValueError(f"{name} needs {self.num_envs} entries, one for each environment")
+        return values
+
+    def _restart(
+        self, row: int, frames: Frames, seed: int | None = None, options: Options = None
+    ) -> None:
+        scenario = self._task.scenario_for(seed, self._generators[row], options)
+        self._batch.reset(row, scenario, frames)
+
+    def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
+        batch, size = self._batch, self.num_envs
+        if self._lockstep is None:
+            self._lockstep = Lockstep(batch)
+        store_action(actions, batch.actions)
+        frames, slots = batch.observer.new_frames(), np.empty(size, np.int64)
+        self._lockstep.step(frames, slots)
+
+        infos: dict[str, Any] = {"slot": slots, "_slot": np.ones(size, bool)}
+        terminated, truncated, restarted = (np.zeros(size, bool) for _ in range(3))
+        left = np.flatnonzero(slots < 0).tolist()
+        for row in left:
+            if batch.episode(row).over:
+                self._restart(row, frames)
+                restarted[row] = True
+            else:
+                batch.step(row, frames)
+                terminated[row], truncated[row] = batch.episode(row).ending
+        rewards = np.where(restarted, 0.0, batch.team_rewards())
+        for row in left:
+            if (
+                batch.episode(row).over
+                and self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
+            ):
+                last = {
+                    key: part.copy() for key, part in batch.observer.assemble(frames, row).items()
+                }
+                self._add_info(infos, {"final_obs": last, "final_info": batch.info(row)}, row)
+                self._restart(row, frames)
+            self._add_info(infos, batch.info(row), row)
+            self._lockstep.follow(row)
+        observations = batch.observer.assemble(frames, slice(None))
+        return observations, rewards, terminated, truncated, infos
+
+    def results(self) -> list[Result]:
+        """The measures so far of each environment's current episode."""
+        return [self._batch.episode(row).simulation.result() for row in range(self.num_envs)]
+
+    def render(self) -> Any:
+        simulations = (self._batch.episode(row).simulation for row in range(self.num_envs))
+        return tuple(map(Screen.render, self._screens, simulations))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        for screen in self._screens:
+            screen.close()

@@ -1,0 +1,73 @@
+"""`hetbp run` and `hetbp render`."""
+
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import hetbp_gym as hb
+from support import make, zeros
+
+
+def test_run_prints_the_result_as_json(hetbp):
+    printed = json.loads(
+        hetbp("run -n 12 --seed 3 --slots 70 --set ranges=1,1.5,2 --save s.json --json")
+    )
+    scenario = hb.random_scenario(12, seed=3, slots=70, ranges=(1, 1.5, 2))
+    assert printed == hb.simulate(scenario).to_dict()
+    from_file = json.loads(hetbp("run s.json --policy rate-weighted --json"))
+    assert from_file["delay"] == hb.simulate(scenario, "rate-weighted").delay
+
+
+def test_run_prints_a_table_with_names_as_written(hetbp):
+    one_layer = "--set ranges=[2] --set interference_radii=[1] --set rate_shares=[1]"
+    text = hetbp(f"run --traffic streaming --slots 20 --set modalities=x[red]y, {one_layer}")
+    assert "delivery_ratio" in text
+    assert "packet hops: x[red]y" in text
+
+
+def test_a_policy_from_a_module_in_this_folder(hetbp, tmp_path):
+    (tmp_path / "idle.py").write_text(
+        "import hetbp_gym as hb\npolicy = hb.Policy(scheduler=lambda state: [])"
+    )
+    assert json.loads(hetbp("run --slots 9 --policy idle:policy --json"))["delivered"] == 0
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run missing.json", "missing.json: No such file"),
+        ("run .", "folder"),
+        ("run --policy best", "unknown policy 'best'. Known: reference"),
+        ("run --policy nowhere:policy", "No module named 'nowhere'"),
+        ("run --policy math:pi", "not a hetbp_gym.Policy"),
+        ("run --rate -1", "must not be negative"),
+        ("run --set colour", "NAME=VALUE"),
+        ("run --set modalities=3", "modalities"),
+        ("run s.json --devices 5", "cannot go with a file"),
+        ("render --out picture.bmp", "unknown picture format"),
+        ("render --slot 5000", "at most 1,000"),
+    ],
+)
+def test_bad_input_gets_a_message(hetbp, command, message):
+    with pytest.raises(SystemExit, match=f"^error: .*{message}"):
+        hetbp(command)
+
+
+def test_render_writes_a_picture_and_an_animation(hetbp):
+    hetbp("render -n 10 --out new/frame.png")
+    hetbp("render -n 10 --out film.gif --slot 9 --every 3")
+    with Image.open("new/frame.png") as frame, Image.open("film.gif") as film:
+        assert (frame.size, film.n_frames) == ((1200, 600), 3)
+
+
+def test_frames_show_the_slot_and_take_any_name():
+    names = {"modalities": [r"$\broken$", "_b", "c"]}
+    env = make(render_mode="rgb_array", **names)
+    env.reset(seed=0)
+    first = env.render()
+    np.testing.assert_array_equal(first, env.render())
+    env.step(zeros(env))
+    assert first.shape == (600, 1200, 3)
+    assert (first != env.render()).any()

@@ -1,0 +1,43 @@
+"""The `hetbp` command. Each subcommand imports its heavy libraries only when it runs."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from hetbp_train.cli.render import render
+from hetbp_train.cli.run import run
+
+app = typer.Typer(
+    help="Simulate, compare and train routing policies for networks of multi-radio devices.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (run, render):
+    app.command(command.__name__.rstrip("_"))(command)
+
+
+def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, ValueError | ImportError | OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error} (set HETBP_DEBUG=1 for the traceback)"
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="hetbp")
+    except Exception as error:
+        if os.environ.get("HETBP_DEBUG"):
+            raise
+        sys.exit(f"error: {_describe(error)}")

@@ -1,0 +1,53 @@
+"""Options that several commands share."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import hetbp_gym as hb
+
+File = Annotated[Path | None, Argument(help="A scenario file. Without one, a random scenario.")]
+PolicySpec = Annotated[
+    str, Option("--policy", "-p", help="A name, a checkpoint file, or module:object.")
+]
+Devices = Annotated[
+    int | None, Option("--devices", "--num-devices", "-n", help="Devices.  [default: 30]")
+]
+Traffic = Annotated[str | None, Option(help="mixed, streaming or bursty.  [default: mixed]")]
+Rate = Annotated[float | None, Option(help="Packets per slot of every flow.")]
+Seed = Annotated[int | None, Option(help="With a file, this redraws arrivals and fading.")]
+Slots = Annotated[int | None, Option(help="Slots in an episode.  [default: 1000]")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Any other setting, such as ranges=1,1.5,2."),
+]
+
+
+def parse_settings(assignments: list[str] | None, **flags: Any) -> dict[str, Any]:
+    """The flags that were given, and each NAME=VALUE, where commas make a list."""
+    settings = {name: value for name, value in flags.items() if value is not None}
+    for assignment in assignments or []:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, not {assignment!r}")
+        values = [_parse_value(part.strip()) for part in text.strip("[]() ").split(",") if part]
+        is_list = len(values) != 1 or "," in text or text.startswith("[")
+        settings[name.strip().replace("-", "_")] = values if is_list else values[0]
+    return settings
+
+
+def _parse_value(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
+def scenario_from(file: Path | None, settings: dict[str, Any]) -> hb.Scenario:
+    if file is None:
+        return hb.random_scenario(**settings)
+    for name in settings.keys() - hb.Scenario.__dataclass_fields__.keys():
+        raise ValueError(f"{name} is a setting of random scenarios, so it cannot go with a file")
+    return hb.load_scenario(file).replace(**settings)

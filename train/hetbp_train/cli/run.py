@@ -1,0 +1,71 @@
+"""`hetbp run`."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated
+
+from rich.console import Console
+from rich.table import Table
+from typer import Option
+
+import hetbp_gym as hb
+from hetbp_gym.policies.registry import start
+from hetbp_gym.sim.arrays import PHASES
+from hetbp_train.cli import options
+from hetbp_train.progress import track
+from hetbp_train.specs import resolve_policy
+
+_ROWS = {
+    "injected": "{:,}",
+    "delivered": "{:,}",
+    "in_network": "{:,}",
+    "goodput": "{:.2f}",
+    "delivery_ratio": "{:.4f}",
+    "delay": "{:.1f}",
+    "delivered_delay": "{:.1f}",
+    "delay_p50": "{:.0f}",
+    "delay_p95": "{:.0f}",
+    "delay_p99": "{:.0f}",
+}
+_SLOTS_PER_UPDATE = 50
+
+
+def run(
+    file: options.File = None,
+    policy: options.PolicySpec = "reference",
+    devices: options.Devices = None,
+    traffic: options.Traffic = None,
+    rate: options.Rate = None,
+    seed: options.Seed = None,
+    slots: options.Slots = None,
+    settings: options.Settings = None,
+    save: Annotated[Path | None, Option(help="Also write the scenario to this file.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
+) -> None:
+    """Run one episode and print its result."""
+    chosen = resolve_policy(policy)
+    flags = {"num_devices": devices, "traffic": traffic, "rate": rate, "seed": seed, "slots": slots}
+    scenario = options.scenario_from(file, options.parse_settings(settings, **flags))
+    if save is not None:
+        scenario.save(save)
+    simulation = start(scenario, chosen)
+    for slot in track(range(0, scenario.slots, _SLOTS_PER_UPDATE), "Running"):
+        simulation.run_to(min(slot + _SLOTS_PER_UPDATE, scenario.slots) * PHASES)
+    if as_json:
+        print(json.dumps(simulation.result().to_dict()))
+    else:
+        print(f"{policy} on {scenario}")
+        _print_result(simulation.result())
+
+
+def _print_result(result: hb.Result) -> None:
+    table = Table("", box=None, pad_edge=False)
+    for heading in ("all", "streaming", "bursty"):
+        table.add_column(heading, justify="right")
+    for name, form in _ROWS.items():
+        values = (getattr(part, name) for part in (result, result.streaming, result.bursty))
+        table.add_row(name, *("-" if math.isnan(value) else form.format(value) for value in values))
+    Console().print(table)
+    loads = ", ".join(f"{name} {load:,}" for name, load in result.modality_load.items())
+    print(f"packet hops: {loads}")

@@ -1,0 +1,31 @@
+"""From the text that names a policy to the policy."""
+
+import importlib
+import os
+import sys
+
+import hetbp_gym as hb
+
+
+def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
+    """A built-in name, or `module:object` for a Policy or a function that returns one."""
+    if isinstance(spec, str) and ":" in spec:
+        return _import_policy(spec)
+    return hb.get_policy(spec)
+
+
+def _import_policy(spec: str) -> hb.Policy:
+    module_name, _, name = spec.rpartition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # last, so that a user's files never hide a library
+    try:
+        found = getattr(importlib.import_module(module_name.removesuffix(".py")), name)
+        policy = found() if callable(found) else found
+    except Exception as error:
+        raise ValueError(
+            f"cannot load policy {spec!r}: {type(error).__name__}: {error}. It must name a Policy, "
+            "or a function without arguments that returns one"
+        ) from error
+    if not isinstance(policy, hb.Policy):
+        raise ValueError(f"{spec!r} gives {policy!r:.60}, not a hetbp_gym.Policy")
+    return policy
