@@ -11,6 +11,7 @@ from scipy import stats
 import hetbp_gym as hb
 import oracle
 from hetbp_gym.policies.policy import STAGES
+from hetbp_gym.sim.fading import noise_quantiles
 from hetbp_gym.sim.handle import pool_of
 from support import general_scenario, line_scenario, make_for, random_actions
 
@@ -161,3 +162,13 @@ def test_policies_meet_the_same_packets_and_channel():
     silent = hb.simulate(scenario, hb.Policy(scheduler=lambda state: []))
     assert silent.delivered == 0
     assert [f.injected for f in silent.flows] == [f.injected for f in hb.simulate(scenario).flows]
+
+
+def test_the_noise_table_has_normal_tails():
+    body, tails = noise_quantiles(1.0, 9.0)
+    outermost = 2 / len(body)
+    for level in (1, 3, 4, 4.5):
+        chance = (np.abs(body[1:-1]) > level).sum() / len(body) + outermost * (
+            np.abs(tails) > level
+        ).mean()
+        assert chance == pytest.approx(2 * stats.norm.sf(level), rel=0.1)

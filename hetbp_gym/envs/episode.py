@@ -17,6 +17,7 @@ class Episode:
 
     def __init__(self, task: Task, scenario: Scenario) -> None:
         self.task = task
+        self.controls_bias = "bias" in task.controls
         self.stride = task.stride(scenario)
         self.simulation = simulation = Simulation(scenario, task.plan)
         task.capacity.check_holds(Capacity.used_by(scenario, simulation.graph))
@@ -41,13 +42,13 @@ class Episode:
     def bias_deadline(self) -> int:
         """The next slot in which the bias part of an action is used."""
         simulation = self.simulation
-        used = "bias" in self.task.controls and simulation.bias_due < simulation.end
+        used = self.controls_bias and simulation.bias_due < simulation.end
         return simulation.bias_due // PHASES if used else _NEVER
 
     @property
     def bias_due(self) -> bool:
         """Whether the bias part of the next action will be used."""
-        return self.simulation.slot + self.stride > self.bias_deadline
+        return self.controls_bias and self.simulation.slot + self.stride > self.bias_deadline
 
     def step(self, action: Array) -> None:
         task, simulation = self.task, self.simulation
@@ -61,7 +62,7 @@ class Episode:
         simulation, start = self.simulation, slot * PHASES
         if self.twin is not None:
             self.twin.run_to(start)
-        if "bias" in self.task.controls:
+        if self.controls_bias:
             simulation.run_to(start)
             if simulation.bias_due == start:
                 return

@@ -9,7 +9,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.envs.observations import Fixed, Frames
 from hetbp_gym.sim.arrays import NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
-from hetbp_gym.sim.fading import draw_all_rates
+from hetbp_gym.sim.fading import draw_all_rates, radio_rate
 from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import list_waiting
 
@@ -26,12 +26,12 @@ def observe(handle: Handle, fixed: Fixed, frames: Frames, row: int, bias_due: bo
     slot = state.clock[NOW] // PHASES
     rate_unit, bias_unit = fixed.rate_unit[row], fixed.bias_unit[row]
     links, subnodes = frames.links[row], frames.subnodes[row]
-    draw_all_rates(state.links, state.channel, slot)
-    _clear(links.reshape(-1))
+    _clear(links[len(state.links.sender) :].reshape(-1))
     _describe_subnodes(state, fixed.subnodes[row], subnodes, rate_unit)
-    _describe_links(state, fixed.links[row], subnodes, links, rate_unit)
+    _describe_links(state, fixed.links[row], subnodes, links, rate_unit, slot)
     _describe_offers(state, links, rate_unit, bias_unit)
     if frames.queues.size:
+        draw_all_rates(state.links, state.channel, slot)
         _clear(frames.queues[row].reshape(-1))
         _describe_queues(state, frames.queues[row], rate_unit, bias_unit)
     frames.episode[row, 0] = slot / len(state.ledger.backlog)
@@ -73,14 +73,21 @@ def _describe_subnodes(state: State, fixed: Array, out: Array, unit: float) -> N
 
 
 @kernel
-def _describe_links(state: State, fixed: Array, subnodes: Array, out: Array, unit: float) -> None:
-    links = state.links
+def _describe_links(
+    state: State, fixed: Array, subnodes: Array, out: Array, unit: float, slot: int
+) -> None:
+    links, channel = state.links, state.channel
     for link in range(len(links.sender)):
-        rate = np.float32(state.channel.rate[link])
+        packets = radio_rate(channel, 0, link, slot)
+        for radio in range(1, len(channel.mean)):
+            packets += radio_rate(channel, radio, link, slot)
+        rate = np.float32(packets)
         out[link, 0], out[link, 1] = fixed[link, 0], fixed[link, 1]
         out[link, _RATE] = rate / (rate + np.float32(unit))
         out[link, _SENDER] = subnodes[links.sender[link], _SUBNODE_BACKLOG]
         out[link, _RECEIVER] = subnodes[links.receiver[link], _SUBNODE_BACKLOG]
+        out[link, _OFFER] = out[link, _PRESSURE] = out[link, _WEIGHT] = 0.0
+        out[link, _DISTANCE] = out[link, _PROGRESS] = 0.0
 
 
 @kernel

@@ -47,7 +47,7 @@ class Channel(NamedTuple):
     mean: Array  # (K, L) long-term rate; -inf where the link lacks that radio
     key: Array  # (K, L) start of the radio's random stream
     modality: Array  # (K, L)
-    noise: Array  # quantiles of the clipped normal noise
+    noise: Array  # (2, levels) quantiles of the clipped normal noise
     drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
     rate: Array  # (L,) r̀_e(t)
     virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode

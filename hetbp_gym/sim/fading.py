@@ -10,21 +10,31 @@ from hetbp_gym.sim.arrays import Channel, Links
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.draws import random_bits
 
-_NOISE_BITS = 16
+_BITS = 12
+_LEVELS = 2**_BITS
 
 
 @lru_cache(maxsize=8)
 def noise_quantiles(std: float, clip: float) -> Array:
-    """Equally likely values of the normal noise, clipped to ±clip."""
-    levels = (np.arange(2**_NOISE_BITS) + 0.5) / 2**_NOISE_BITS
-    return np.clip(std * ndtri(levels), -clip, clip).astype(np.float32)
+    """(2, 4096) equally likely values of the normal noise, clipped to ±clip.
+
+    The first row is small enough for the fastest cache. The second divides its two outermost
+    entries further, so that the tails reach 5.3 standard deviations.
+    """
+    body = (np.arange(_LEVELS) + 0.5) / _LEVELS
+    tails = np.where(body < 0.5, 2 * body / _LEVELS, 1 - 2 * (1 - body) / _LEVELS)
+    return np.clip(std * ndtri([body, tails]), -clip, clip).astype(np.float32)
 
 
 @inline
 def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
     """r̀_e(t): the long-term rate plus noise, rounded, at least 0."""
-    quantile = random_bits(channel.key[radio, link], slot) >> np.uint64(64 - _NOISE_BITS)
-    return int(max(channel.mean[radio, link] + channel.noise[quantile] + 0.5, 0.0))
+    bits = random_bits(channel.key[radio, link], slot)
+    level = np.int64(bits >> np.uint64(64 - _BITS))
+    noise = channel.noise[0, level]
+    if (level + 1) & (_LEVELS - 1) < 2:  # the lowest level or the highest
+        noise = channel.noise[1, np.int64(bits) & (_LEVELS - 1)]
+    return int(max(channel.mean[radio, link] + noise + 0.5, 0.0))
 
 
 @inline

@@ -1,0 +1,27 @@
+"""Agreement with a separate implementation of the model: means ± one standard error over 100
+random instances of mixed traffic."""
+
+import numpy as np
+import pytest
+from scipy.stats import sem
+
+import hetbp_gym as hb
+
+# devices, policy: streaming delay, bursty delay
+DELAYS = {
+    (20, "reference"): ((5.3, 0.3), (16.7, 1.1)),
+    (60, "reference"): ((13.5, 0.4), (40.0, 1.7)),
+    (100, "reference"): ((23.5, 0.7), (61.3, 2.3)),
+    (100, "rate-weighted"): ((35.1, 1.7), (82.2, 3.6)),
+}
+
+
+@pytest.mark.parametrize(("size", "policy"), DELAYS)
+def test_delays_agree_within_three_standard_errors(size, policy):
+    results = [hb.simulate(hb.random_scenario(size, seed=seed), policy) for seed in range(40)]
+    for kind, (mean, error) in zip(("streaming", "bursty"), DELAYS[size, policy], strict=True):
+        delays = np.array([getattr(result, kind).delay for result in results])
+        delays = delays[~np.isnan(delays)]
+        assert abs(delays.mean() - mean) < 3 * np.hypot(error, sem(delays))
+    if policy == "reference":
+        assert np.nanmean([result.streaming.delivery_ratio for result in results]) > 0.99
