@@ -6,7 +6,8 @@ from hetbp_gym.envs import rewards
 from hetbp_gym.envs.graphs import GraphObservation, to_pyg
 from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.factories import parallel_env, sb3_vec_env
-from hetbp_gym.policies.policy import Policy
+from hetbp_gym.policies.exact import ExactScheduler, NotOptimalWarning
+from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.policies.registry import get_policy, policy_names, simulate
 from hetbp_gym.scenario.files import load_scenario, save_scenario
 from hetbp_gym.scenario.generator import random_scenario
@@ -22,13 +23,16 @@ __all__ = [
     "QUEUE_FEATURES",
     "SUBNODE_FEATURES",
     "CoBand",
+    "ExactScheduler",
     "Flow",
     "GraphObservation",
     "Link",
     "Modality",
     "Network",
     "NoRouteWarning",
+    "NotOptimalWarning",
     "Policy",
+    "Pooled",
     "Result",
     "Scenario",
     "SharedChain",

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.envs.observations import Fixed, Frames
-from hetbp_gym.sim.arrays import NOW, PHASES, State
+from hetbp_gym.envs.observations import LINK_FEATURES, Fixed, Frames
+from hetbp_gym.sim.arrays import FORWARDING, NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
 from hetbp_gym.sim.fading import draw_all_rates, radio_rate
 from hetbp_gym.sim.handle import Handle
@@ -15,6 +15,7 @@ from hetbp_gym.sim.queues import list_waiting
 
 # Columns that the kernels write, in the order of the tuples in observations.py.
 _RATE, _SENDER, _RECEIVER, _OFFER, _PRESSURE, _WEIGHT, _DISTANCE, _PROGRESS = range(2, 10)
+_LINK_COLUMNS = len(LINK_FEATURES)
 _SUBNODE_BACKLOG, _SUBNODE_ARRIVALS = range(4, 6)
 _QUEUE_BACKLOG, _QUEUE_ARRIVALS, _QUEUE_DISTANCE, _QUEUE_ONWARD = range(4)
 
@@ -28,7 +29,7 @@ def observe(handle: Handle, fixed: Fixed, frames: Frames, row: int, bias_due: bo
     links, subnodes = frames.links[row], frames.subnodes[row]
     _clear(links[len(state.links.sender) :].reshape(-1))
     _describe_subnodes(state, fixed.subnodes[row], subnodes, rate_unit)
-    _describe_links(state, fixed.links[row], subnodes, links, rate_unit, slot)
+    _describe_links(state, fixed.links[row], subnodes, links.reshape(-1), rate_unit, slot)
     _describe_offers(state, links, rate_unit, bias_unit)
     if frames.queues.size:
         draw_all_rates(state.links, state.channel, slot)
@@ -66,28 +67,33 @@ def _describe_subnodes(state: State, fixed: Array, out: Array, unit: float) -> N
             backlog = 0
             for index in range(list_waiting(queues, subnode, subnode + 1, commodities)):
                 backlog += queues.backlog[subnode, commodities[index]]
+            if state.rules.routing == FORWARDING:
+                for link in range(state.links.first[subnode], state.links.first[subnode + 1]):
+                    backlog += queues.link_backlog[link]
             out[subnode, _SUBNODE_BACKLOG] = _squash(backlog, unit)
             arrivals -= backlog
         for subnode in range(device * layers, (device + 1) * layers):
             out[subnode, _SUBNODE_ARRIVALS] = _squash(arrivals, unit)
 
 
-@kernel
+@vectorised
 def _describe_links(
     state: State, fixed: Array, subnodes: Array, out: Array, unit: float, slot: int
 ) -> None:
+    """`out` is flat, so that the compiler knows the length of a row."""
     links, channel = state.links, state.channel
     for link in range(len(links.sender)):
         packets = radio_rate(channel, 0, link, slot)
         for radio in range(1, len(channel.mean)):
             packets += radio_rate(channel, radio, link, slot)
         rate = np.float32(packets)
-        out[link, 0], out[link, 1] = fixed[link, 0], fixed[link, 1]
-        out[link, _RATE] = rate / (rate + np.float32(unit))
-        out[link, _SENDER] = subnodes[links.sender[link], _SUBNODE_BACKLOG]
-        out[link, _RECEIVER] = subnodes[links.receiver[link], _SUBNODE_BACKLOG]
-        out[link, _OFFER] = out[link, _PRESSURE] = out[link, _WEIGHT] = 0.0
-        out[link, _DISTANCE] = out[link, _PROGRESS] = 0.0
+        row = link * _LINK_COLUMNS
+        out[row], out[row + 1] = fixed[link, 0], fixed[link, 1]
+        out[row + _RATE] = rate / (rate + np.float32(unit))
+        out[row + _SENDER] = subnodes[links.sender[link], _SUBNODE_BACKLOG]
+        out[row + _RECEIVER] = subnodes[links.receiver[link], _SUBNODE_BACKLOG]
+        for column in range(_OFFER, _LINK_COLUMNS):
+            out[row + column] = 0.0
 
 
 @kernel

@@ -5,19 +5,25 @@ from dataclasses import dataclass
 from functools import partial
 
 from hetbp_gym import checks
-from hetbp_gym.policies import biases
+from hetbp_gym.policies import biases, routes
+from hetbp_gym.scenario.network import Network
 from hetbp_gym.sim import arrays, user_stages
 from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.simulation import Plan, Simulation
 from hetbp_gym.sim.user_stages import Stage
 
-_ROUTING_RULES = {"max-pressure": arrays.MAX_PRESSURE, "rate-weighted": arrays.RATE_WEIGHTED}
+_ROUTING_RULES = {
+    "max-pressure": arrays.MAX_PRESSURE,
+    "rate-weighted": arrays.RATE_WEIGHTED,
+    "link-sharing": arrays.LINK_SHARING,
+}
+_FORWARDING = {"shortest-path": routes.shortest_paths, "flow-shares": routes.flow_shares}
 
 # The first name of each stage is the paper's.
 BUILT_IN = {
     "bias": tuple(biases.BY_NAME),
-    "modality": ("min-cost-flow",),
-    "routing": tuple(_ROUTING_RULES),
+    "modality": ("min-cost-flow", "no-switching"),
+    "routing": (*_ROUTING_RULES, *_FORWARDING),
     "scheduler": ("lgs",),
 }
 STAGES = tuple(BUILT_IN)
@@ -27,6 +33,17 @@ _USER_HOOKS = {
     "routing": (arrays.ROUTE, user_stages.run_routing),
     "scheduler": (arrays.SCHEDULE, user_stages.run_scheduler),
 }
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """For `Policy.layers`: one layer, on which a pair of devices uses all its radios at once."""
+
+    interference_radius: float | None = None  # None: the largest of any modality
+
+    def __post_init__(self) -> None:
+        if self.interference_radius is not None:
+            checks.number("interference_radius", self.interference_radius)
 
 
 @dataclass(frozen=True)
@@ -40,12 +57,16 @@ class Policy:
                 packets moved from one subnode to another
     routing     (commodity, offer) or (commodity, offer, weight), each (L,); commodity -1 is idle
     scheduler   the links to activate, as indices or as an (L,) boolean mask
+
+    `layers` is the graph that the stages work on: by default a layer for each modality, or else
+    one modality by name, or `Pooled()`.
     """
 
     bias: Stage | str | None = None
     modality: Stage | str | None = None
     routing: Stage | str | None = None
     scheduler: Stage | str | None = None
+    layers: str | Pooled | None = None
 
     def __post_init__(self) -> None:
         for stage, names in BUILT_IN.items():
@@ -54,6 +75,20 @@ class Policy:
                 object.__setattr__(self, stage, names[0])
             elif not callable(choice):
                 checks.one_of(f"{stage} stage", choice, names)
+        if not isinstance(self.layers, str | Pooled | None):
+            raise ValueError(f"layers must be a modality's name or Pooled(), not {self.layers!r}")
+        if _forwards(self) and (callable(self.modality) or self.bias != BUILT_IN["bias"][0]):
+            raise ValueError(f"routing={self.routing!r} uses no bias or modality stage")
+
+
+def _forwards(policy: Policy) -> bool:
+    return isinstance(policy.routing, str) and policy.routing in _FORWARDING
+
+
+def _graph_builder(layers: str | Pooled | None) -> Callable[[Network], LayeredGraph]:
+    if isinstance(layers, Pooled):
+        return partial(LayeredGraph.pooled, radius=layers.interference_radius)
+    return LayeredGraph.of if layers is None else partial(LayeredGraph.of_modality, name=layers)
 
 
 def plan_of(policy: Policy) -> Plan:
@@ -62,17 +97,23 @@ def plan_of(policy: Policy) -> Plan:
         if callable(choice := getattr(policy, stage)):
             hooks[phase] = partial(run, choice)
     bias = policy.bias if callable(policy.bias) else biases.BY_NAME[str(policy.bias)]
-    routing = _ROUTING_RULES.get(str(policy.routing), arrays.MAX_PRESSURE)
+    routing = "max-pressure" if callable(policy.routing) else str(policy.routing)
     return Plan(
-        graph=LayeredGraph.of,
-        rules=arrays.Rules(switching=True, routing=routing),
+        graph=_graph_builder(policy.layers),
+        rules=arrays.Rules(
+            switching=policy.modality != "no-switching",
+            routing=_ROUTING_RULES.get(routing, arrays.FORWARDING),
+        ),
         bias=partial(user_stages.run_bias, bias),
         hooks=hooks,
+        routes=_FORWARDING.get(routing),
     )
 
 
 def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
     """Refuse a control whose action the policy's stage would ignore."""
+    if _forwards(policy) and controls != ("scheduler",):
+        raise ValueError("this policy forwards by a table, so only its scheduler can be controlled")
     for stage in ("modality", "routing"):
         if stage in controls and callable(getattr(policy, stage)):
             raise ValueError(

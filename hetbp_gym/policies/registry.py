@@ -1,19 +1,36 @@
 """Policies by name, and running one."""
 
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
 from hetbp_gym import checks
-from hetbp_gym.policies.policy import Policy, plan_of
+from hetbp_gym.policies.exact import ExactScheduler
+from hetbp_gym.policies.policy import Policy, Pooled, plan_of
+from hetbp_gym.scenario.generator import Settings
 from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.arrays import PHASES, SCHEDULE
 from hetbp_gym.sim.result import Result
+from hetbp_gym.sim.signalling import SignallingMeter
 from hetbp_gym.sim.simulation import Simulation
 
+_UNIMODAL = "unimodal-"
 _NAMED = {
     "reference": Policy(),
     "rate-weighted": Policy(routing="rate-weighted"),
+    **{_UNIMODAL + name: Policy(layers=name) for name in Settings.modalities},
+    "aggregation": Policy(layers=Pooled()),
+    "siloed": Policy(modality="no-switching"),
+    "sp-only": Policy(routing="shortest-path"),
+    "mcf-prob": Policy(routing="flow-shares"),
+    "backpressure": Policy(bias="none"),
+    "hop-bias": Policy(bias="hops"),
+    "link-sharing": Policy(routing="link-sharing"),
+    "exact-mwis": Policy(scheduler=ExactScheduler()),
 }
 
 
 def policy_names() -> tuple[str, ...]:
-    """The names that `simulate` and the environments accept."""
+    """The names that `simulate` and the environments accept. `unimodal-` takes any modality."""
     return tuple(_NAMED)
 
 
@@ -23,6 +40,8 @@ def get_policy(policy: Policy | str) -> Policy:
         return policy
     if callable(policy):
         raise ValueError("a function is one stage, not a policy; pass Policy(scheduler=function)")
+    if isinstance(policy, str) and policy.startswith(_UNIMODAL):
+        return Policy(layers=policy.removeprefix(_UNIMODAL))
     return _NAMED[checks.one_of("policy", policy, _NAMED)]
 
 
@@ -32,8 +51,24 @@ def start(scenario: Scenario, policy: Policy | str) -> Simulation:
     return Simulation(scenario, plan_of(get_policy(policy)))
 
 
-def simulate(scenario: Scenario, policy: Policy | str = "reference") -> Result:
-    """Run a whole episode. A policy of built-in stages runs it in compiled code."""
+def simulate(
+    scenario: Scenario,
+    policy: Policy | str = "reference",
+    *,
+    signalling: bool = False,
+    progress: Callable[[range], Iterable[int]] | None = None,
+) -> Result:
+    """Run a whole episode. A policy of built-in stages runs it in compiled code.
+
+    With `signalling`, the result also has the control traffic, which is slower to measure.
+    `progress`, such as `tqdm`, wraps the range of slots.
+    """
     simulation = start(scenario, policy)
+    meter = SignallingMeter(simulation) if signalling else None
+    if meter is not None or progress is not None:
+        for slot in (progress or iter)(range(scenario.slots)):
+            simulation.run_to(slot * PHASES + SCHEDULE)
+            if meter is not None:
+                meter.count_slot()
     simulation.run_to(simulation.end)
-    return simulation.result()
+    return replace(simulation.result(), signalling=meter.means() if meter else None)

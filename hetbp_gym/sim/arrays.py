@@ -20,7 +20,7 @@ NOW, PAUSE = range(2)
 BACKLOG, DELIVERED, UTILITY, TALLY_COLUMNS = range(4)
 
 # Values of `Rules.routing`.
-MAX_PRESSURE, RATE_WEIGHTED = range(2)
+MAX_PRESSURE, RATE_WEIGHTED, LINK_SHARING, FORWARDING = range(4)
 
 
 class Rules(NamedTuple):
@@ -70,8 +70,18 @@ class Queues(NamedTuple):
     biased: Array  # (S, C) U = q + B
     waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
     held: Array  # (N,) packets on the device
-    head: Array  # (N·C,) oldest run of the physical queue Q; 0 if it is empty
-    tail: Array  # (N·C,) newest run
+    link_backlog: Array  # (L,) packets in each link's own FIFO, under FORWARDING
+    head: Array  # (N·C + L,) oldest run of each physical queue Q, then of each link's; 0 if none
+    tail: Array  # (N·C + L,) newest run
+
+
+class Routes(NamedTuple):
+    """The forwarding table of a policy without backpressure: next links for each queue Q."""
+
+    first: Array  # (N·C + 1,) as `Links.first`, into the arrays below
+    link: Array
+    chance: Array  # of taking this link, for a packet that has declined the earlier ones
+    stream: Array  # (2,) the key of the random choices, and how many have been made
 
 
 # A run is some packets of one flow that arrived in one slot and are still together. Physical
@@ -124,6 +134,7 @@ class Scratch(NamedTuple):
     commodities: Array  # (C,) those waiting at the subnode or device in hand
     own_biased: Array  # (C,)
     own_scale: Array  # (C,)
+    unserved: Array  # (C,) pressures of the commodities not yet on a shared link
     seen_biased: Array  # (M, C) a device's U before any move
     seen_backlog: Array  # (M, C)
     rows: Array  # (C,) the commodity behind each row of the transportation problem
@@ -158,6 +169,7 @@ class State(NamedTuple):
     channel: Channel
     traffic: Traffic
     queues: Queues
+    routes: Routes
     offers: Offers
     activity: Activity
     steering: Steering

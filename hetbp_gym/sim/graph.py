@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, eye_array
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.scenario.interference import nearby_radios
+from hetbp_gym.scenario.interference import device_pairs, nearby_radios, pairs_within
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.sim.arrays import Links
 from hetbp_gym.sim.conflicts import count_conflicts
@@ -41,6 +41,46 @@ class LayeredGraph:
             np.arange(network.num_links)[None],
             relation(nearby_radios(network), network.num_devices * network.num_modalities),
         )
+
+    @classmethod
+    def of_modality(cls, network: Network, name: str) -> "LayeredGraph":
+        """One modality's layer alone."""
+        whole, layer = cls.of(network), network.modality_index(name)
+        links = np.flatnonzero(network.link_modality == layer)
+        own = slice(layer, None, network.num_modalities)
+        source, target = network.link_source[links], network.link_target[links]
+        return cls._one_layer(network, name, source, target, links[None], whole.nearby[own, own])
+
+    @classmethod
+    def pooled(cls, network: Network, radius: float | None = None) -> "LayeredGraph":
+        """One layer, on which a pair of devices uses all its radios at once.
+
+        Two devices interfere if any of their radios do, or else within `radius` if it is given.
+        """
+        devices, modalities = network.num_devices, network.num_modalities
+        codes = network.link_source * devices + network.link_target
+        pairs, pair_of_link = np.unique(codes, return_inverse=True)
+        radios = np.full((modalities, len(pairs)), -1)
+        radios[network.link_modality, pair_of_link] = np.arange(network.num_links)
+        if radius is None:
+            close = nearby_radios(network) // modalities
+        else:
+            close = device_pairs(devices, pairs_within(network.positions, radius))
+        source, target = np.divmod(pairs, devices)
+        return cls._one_layer(network, "pooled", source, target, radios, relation(close, devices))
+
+    @classmethod
+    def _one_layer(
+        cls,
+        network: Network,
+        name: str,
+        source: Array,
+        target: Array,
+        radios: Array,
+        nearby: csr_array,
+    ) -> "LayeredGraph":
+        source, target, layer = (checks.frozen(each, int) for each in (source, target, 0 * source))
+        return cls(network, (name,), source, target, layer, radios, nearby)
 
     @property
     def num_devices(self) -> int:

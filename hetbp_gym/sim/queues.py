@@ -41,6 +41,12 @@ def device_queue(queues: Queues, device: int, commodity: int) -> int:
 
 
 @inline
+def link_queue(queues: Queues, link: int) -> int:
+    """The index of a link's own FIFO."""
+    return len(queues.head) - len(queues.link_backlog) + link
+
+
+@inline
 def new_run(pool: Pool, packets: int, flow: int, born: int) -> int:
     run = pool[0]["next"]
     if run:

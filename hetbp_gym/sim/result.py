@@ -57,6 +57,16 @@ class ClassResult(Totals):
         return _percentile(self.delay_counts, checks.number("percent", percent, 0, 100))
 
 
+@dataclass(frozen=True)
+class Signalling:
+    """The control traffic of a distributed run (the paper's table I), as means per slot."""
+
+    lgs_rounds: float
+    lgs_messages: float  # a weight from each undecided link in each round, and each winner's claim
+    queue_messages: float  # devices that have a changed queue to tell their neighbours of
+    queue_counters: float  # changed virtual queues in those messages
+
+
 @dataclass(frozen=True, eq=False)
 class Result(ClassResult):
     """The measures of an episode: over all flows, by traffic class, by flow and by modality."""
@@ -68,6 +78,7 @@ class Result(ClassResult):
     modality_transmissions: dict[str, int] = field(repr=False)  # slots that links were active
     flows: tuple[FlowResult, ...] = field(repr=False)
     backlog: Array = field(repr=False)  # (slots,) packets in the network at the end of each slot
+    signalling: Signalling | None = field(default=None, repr=False)  # measured on request
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": FORMAT, **super().to_dict()}
@@ -156,6 +167,8 @@ def _percentile(counts: Array, percent: float) -> float:
 def _plain(value: Any) -> Any:
     if isinstance(value, Totals):
         return value.to_dict()
+    if isinstance(value, Signalling):
+        return vars(value).copy()
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     if isinstance(value, np.ndarray):

@@ -3,7 +3,7 @@
 import math
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.arrays import RATE_WEIGHTED, Offers, State
+from hetbp_gym.sim.arrays import LINK_SHARING, RATE_WEIGHTED, Offers, State
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import draw_rates
 from hetbp_gym.sim.queues import list_waiting
@@ -17,7 +17,7 @@ def make_offers(state: State, slot: int) -> None:
         if held == 0:
             continue
         for subnode in range(device * layers, (device + 1) * layers):
-            waiting = _list_routable(state, subnode)
+            waiting = list_routable(state, subnode)
             if waiting > 0:
                 draw_rates(state.links, state.channel, subnode, slot)
                 count = _offer_from(state, subnode, waiting, count)
@@ -25,7 +25,7 @@ def make_offers(state: State, slot: int) -> None:
 
 
 @inline
-def _list_routable(state: State, subnode: int) -> int:
+def list_routable(state: State, subnode: int) -> int:
     """Gather the subnode's commodities. Packets with no route (infinite bias) wait."""
     scratch, scale = state.scratch, state.steering.commodity_scale
     routable = 0
@@ -40,7 +40,7 @@ def _list_routable(state: State, subnode: int) -> int:
 
 
 @inline
-def _choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bool]:
+def choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bool]:
     """The gathered commodity of highest pressure, and whether that pressure is positive."""
     scratch = state.scratch
     best, highest = 0, 0.0
@@ -58,7 +58,7 @@ def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
     links, queues, offers = state.links, state.queues, state.offers
     for link in range(links.first[subnode], links.first[subnode + 1]):
         receiver, rate = links.receiver[link], state.channel.rate[link]
-        best, positive = _choose_commodity(state, receiver, waiting)
+        best, positive = choose_commodity(state, receiver, waiting)
         commodity = state.scratch.commodities[best]
         pressure = state.scratch.own_biased[best] - queues.biased[receiver, commodity]
         packets = min(queues.backlog[subnode, commodity], rate)
@@ -70,8 +70,39 @@ def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
         offers.weight[count] = pressure * (
             rate if state.rules.routing == RATE_WEIGHTED else packets
         )
+        if state.rules.routing == LINK_SHARING and positive and packets < rate:
+            _share_link(state, subnode, waiting, count)
         count += positive & (packets > 0)
     return count
+
+
+@inline
+def _share_link(state: State, subnode: int, waiting: int, offer: int) -> None:
+    """Fill the link's rate with commodities in order of pressure."""
+    scratch, offers, biased = state.scratch, state.offers, state.queues.biased
+    receiver, rate = (
+        state.links.receiver[offers.link[offer]],
+        state.channel.rate[offers.link[offer]],
+    )
+    for index in range(waiting):
+        scratch.unserved[index] = (
+            scratch.own_biased[index] - biased[receiver, scratch.commodities[index]]
+        )
+    packets, weight = 0, 0.0
+    while packets < rate:
+        best, highest = 0, 0.0
+        for index in range(waiting):
+            pressure = scratch.unserved[index] * scratch.own_scale[index]
+            if pressure > highest:
+                best, highest = index, pressure
+        if highest == 0.0:
+            break
+        share = min(state.queues.backlog[subnode, scratch.commodities[best]], rate - packets)
+        packets += share
+        weight += share * scratch.unserved[best]
+        scratch.unserved[best] = 0.0
+    offers.packets[offer], offers.weight[offer] = packets, weight
+    offers.pressure[offer] = weight / packets
 
 
 @kernel

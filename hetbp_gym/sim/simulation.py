@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, RUN, Pool, Rules, State
 from hetbp_gym.sim.bias import shortest_path_bias
+from hetbp_gym.sim.forwarding import forwarding_table
 from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.handle import new_handle, pool_of
 from hetbp_gym.sim.result import Result, summarise
@@ -35,6 +37,8 @@ class Plan:
     bias: Callable[["Simulation"], Array]  # gives (L,) link weights or the (S, C) bias itself
     # By phase. A hook runs as its phase is due, and returns True if it did that phase's work.
     hooks: Mapping[int, Callable[["Simulation"], bool]]
+    # Under FORWARDING: the (L, C) share of each commodity that a device sends over each link.
+    routes: Callable[[Scenario, LayeredGraph], csr_array] | None = None
 
 
 class Simulation:
@@ -117,6 +121,10 @@ class Simulation:
         queues = self.state.queues
         queues.bias[:] = bias
         np.add(queues.backlog, bias, out=queues.biased)
+        if self.plan.routes is not None:
+            shares = self.plan.routes(self.scenario, self.graph)
+            routes = forwarding_table(self.graph, shares, self.state.routes.stream)
+            self._attach(self.state._replace(routes=routes), pool_of(self.handle))
         period = self.scenario.bias_period
         self.bias_due = self.end if period is None else self.position + period * PHASES
 

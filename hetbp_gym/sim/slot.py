@@ -1,15 +1,35 @@
 """The order of a slot, and the compiled calls that Python makes on a running episode."""
 
-from hetbp_gym.sim.arrays import ARRIVE, NOW, PHASES, ROUTE, SCHEDULE, STEER, SWITCH, Pool, State
+from hetbp_gym.sim.arrays import (
+    ARRIVE,
+    FORWARDING,
+    NOW,
+    PHASES,
+    ROUTE,
+    SCHEDULE,
+    STEER,
+    SWITCH,
+    Pool,
+    State,
+)
 from hetbp_gym.sim.arrivals import draw_arrivals, enqueue_arrivals
-from hetbp_gym.sim.compiled import entry, kernel
+from hetbp_gym.sim.compiled import entry, inline, kernel
 from hetbp_gym.sim.fading import draw_all_rates
+from hetbp_gym.sim.forwarding import dispatch, offer_link_queues
 from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import grown
 from hetbp_gym.sim.routing import make_offers, steer_weights
 from hetbp_gym.sim.scheduling import schedule_greedily
 from hetbp_gym.sim.switching import assign_modalities
 from hetbp_gym.sim.transmission import transmit
+
+
+@inline
+def _route(state: State, slot: int) -> None:
+    if state.rules.routing == FORWARDING:
+        offer_link_queues(state, slot)
+    else:
+        make_offers(state, slot)
 
 
 @kernel
@@ -25,8 +45,10 @@ def _run_phases(state: State, pool: Pool, stop: int) -> int:
             enqueue_arrivals(state.traffic, state.queues, pool, state.ledger, slot)
         elif phase == SWITCH:
             assign_modalities(state, slot)
+            if state.rules.routing == FORWARDING:
+                dispatch(state, pool)
         elif phase == ROUTE:
-            make_offers(state, slot)
+            _route(state, slot)
         elif phase == STEER:
             steer_weights(state.offers, state.steering.link_scale)
         elif phase == SCHEDULE:
@@ -57,7 +79,7 @@ def reveal_rates(handle: Handle) -> None:
 @entry
 def preview_offers(handle: Handle) -> None:
     """Make the offers that the queues as they stand would give."""
-    make_offers(handle.state, handle.state.clock[NOW] // PHASES)
+    _route(handle.state, handle.state.clock[NOW] // PHASES)
 
 
 @entry

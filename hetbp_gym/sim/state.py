@@ -22,6 +22,12 @@ def initial_state(scenario: Scenario, graph: LayeredGraph, rules: arrays.Rules) 
         channel=_channel(scenario, graph),
         traffic=_traffic(scenario),
         queues=_queues(graph, commodities),
+        routes=arrays.Routes(
+            first=np.zeros(1, INDEX),
+            link=np.zeros(0, INDEX),
+            chance=np.zeros(0),
+            stream=np.array([seeds.key(scenario.seed, Stream.FORWARDING), 0], np.uint64),
+        ),
         offers=_offers(graph.num_links),
         activity=arrays.Activity(
             np.full(graph.num_links, -1, np.int32), np.zeros(graph.num_links, np.int32)
@@ -71,8 +77,9 @@ def _queues(graph: LayeredGraph, commodities: int) -> arrays.Queues:
         biased=np.zeros(table),
         waiting=np.zeros((graph.num_subnodes, -(-commodities // 64)), np.uint64),
         held=np.zeros(graph.num_devices, np.int64),
-        head=np.zeros(graph.num_devices * commodities, INDEX),
-        tail=np.zeros(graph.num_devices * commodities, INDEX),
+        link_backlog=np.zeros(graph.num_links, np.int64),
+        head=np.zeros(graph.num_devices * commodities + graph.num_links, INDEX),
+        tail=np.zeros(graph.num_devices * commodities + graph.num_links, INDEX),
     )
 
 
@@ -107,6 +114,7 @@ def _scratch(graph: LayeredGraph, commodities: int, flows: int) -> arrays.Scratc
         commodities=np.zeros(commodities, INDEX),
         own_biased=np.zeros(commodities),
         own_scale=np.zeros(commodities),
+        unserved=np.zeros(commodities),
         seen_biased=np.zeros((graph.num_layers, commodities)),
         seen_backlog=np.zeros((graph.num_layers, commodities), np.int32),
         rows=np.zeros(commodities, INDEX),

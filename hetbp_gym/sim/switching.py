@@ -6,7 +6,7 @@ biased backlog. What remains is one transportation problem for each subnode that
 
 import math
 
-from hetbp_gym.sim.arrays import State
+from hetbp_gym.sim.arrays import FORWARDING, State
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import draw_rates
 from hetbp_gym.sim.queues import add_backlog, list_waiting
@@ -24,9 +24,9 @@ def assign_modalities(state: State, slot: int) -> None:
     for flow, count in enumerate(traffic.arrivals):
         if count > 0:
             injection[flow] = _least_biased(state, traffic.source[flow], traffic.commodity[flow])
-    if state.rules.switching and state.links.layers > 1:
+    if state.rules.switching and state.rules.routing != FORWARDING:
         for device, held in enumerate(state.queues.held):
-            if held > 0:
+            if held > 0 and state.links.layers > 1:
                 _switch_device(state, device, state.links.layers, slot)
     for flow, count in enumerate(traffic.arrivals):
         if count > 0:

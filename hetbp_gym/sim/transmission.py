@@ -4,29 +4,56 @@ A link sends no more than its subnode held when the offers were made, and receiv
 the tail. So no packet makes two hops in a slot.
 """
 
-from hetbp_gym.sim.arrays import BACKLOG, DELIVERED, UTILITY, Pool, State
+from numba import intp
+
+from hetbp_gym.sim.arrays import BACKLOG, DELIVERED, FORWARDING, UTILITY, Pool, State
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import radio_rate
-from hetbp_gym.sim.queues import add_backlog, device_queue, pop, push, release
+from hetbp_gym.sim.queues import add_backlog, device_queue, link_queue, pop, push, release
+from hetbp_gym.sim.routing import choose_commodity, list_routable
 
 
 @kernel
 def transmit(state: State, pool: Pool, slot: int) -> None:
     offers = state.offers
     for offer in range(offers.size[0]):
-        if offers.scheduled[offer]:
-            link, count = offers.link[offer], offers.packets[offer]
-            _send(state, pool, link, offers.commodity[offer], count, slot)
-            _record_link(state, offer, slot)
+        if not offers.scheduled[offer]:
+            continue
+        link, left = offers.link[offer], intp(offers.packets[offer])
+        while left > 0:
+            queue, commodity, count = _take_next(state, pool, offer, left)
+            _send(state, pool, link, queue, commodity, count, slot)
+            left -= count
+        _record_link(state, offer, slot)
     _record_backlog(state, slot)
 
 
 @inline
-def _send(state: State, pool: Pool, link: int, commodity: int, count: int, slot: int) -> None:
+def _take_next(state: State, pool: Pool, offer: int, most: int) -> tuple[int, int, int]:
+    """The FIFO, commodity and number of the link's next packets, taken off the counters."""
+    queues, link = state.queues, state.offers.link[offer]
+    if state.rules.routing == FORWARDING:
+        queue = link_queue(queues, link)
+        oldest = pool[queues.head[queue]]
+        count = min(most, oldest["packets"])
+        queues.link_backlog[link] -= count
+        return queue, state.traffic.commodity[oldest["flow"]], count
+    sender, commodity = state.links.sender[link], state.offers.commodity[offer]
+    if queues.backlog[sender, commodity] == 0:  # a shared link goes on to its next commodity
+        waiting = list_routable(state, sender)
+        best, _ = choose_commodity(state, state.links.receiver[link], waiting)
+        commodity = state.scratch.commodities[best]
+    count = min(most, queues.backlog[sender, commodity])
+    add_backlog(queues, sender, commodity, -count)
+    return device_queue(queues, sender // state.links.layers, commodity), commodity, count
+
+
+@inline
+def _send(
+    state: State, pool: Pool, link: int, outgoing: int, commodity: int, count: int, slot: int
+) -> None:
     links, queues = state.links, state.queues
     source, target = links.sender[link] // links.layers, links.receiver[link] // links.layers
-    outgoing = device_queue(queues, source, commodity)
-    add_backlog(queues, links.sender[link], commodity, -count)
     queues.held[source] -= count
     arrived = target == state.traffic.destination[commodity]
     if arrived:

@@ -122,7 +122,8 @@ def _draw_layer(axes: Axes, simulation: Simulation, layer: int) -> None:
 def _draw_slot(axes: Axes, simulation: Simulation, layer: int) -> list[Artist]:
     graph, state = simulation.graph, simulation.state
     places = graph.network.positions
-    backlog = state.queues.backlog[layer :: graph.num_layers].sum(axis=1)
+    on_links = np.bincount(graph.link_sender, state.queues.link_backlog, graph.num_subnodes)
+    backlog = (state.queues.backlog.sum(axis=1) + on_links)[layer :: graph.num_layers]
     area = 22 * _marker_scale(graph) * np.sqrt(np.minimum(backlog, 2500))
     drawn = [_dots(axes, places, area, color=_colour(layer), alpha=0.35, linewidths=0, zorder=3)]
     last_slot = max(simulation.slot - 1, 0)

@@ -1,0 +1,58 @@
+"""Scheduling by an exact maximum weight independent set."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import triu
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.graph import incidence
+from hetbp_gym.sim.view import SlotState
+
+
+class NotOptimalWarning(UserWarning):
+    """The exact scheduler ran out of time in a slot."""
+
+
+@dataclass(frozen=True)
+class ExactScheduler:
+    """A scheduler stage that solves each slot's MWIS with `scipy.optimize.milp`.
+
+    A slot that passes `time_limit` seconds gets the best schedule found, never worse than that of
+    LGS, and a `NotOptimalWarning`. Such a result depends on the machine's speed.
+    """
+
+    time_limit: float = 10.0
+
+    def __post_init__(self) -> None:
+        checks.number("time_limit", self.time_limit)
+
+    def __call__(self, state: SlotState) -> Array:
+        from scipy.optimize import Bounds, LinearConstraint, milp
+
+        links = np.flatnonzero(state.weight > 0)
+        if len(links) < 2:
+            return links
+        graph, weights = state.graph, state.weight[links]
+        # The links at two interfering subnodes form a clique, and these cover every conflict.
+        touching = incidence(graph.link_ends[links], graph.num_subnodes).T.tocsr()
+        one, other = triu(graph.nearby).coords
+        cliques = (touching[one] + touching[other]).astype(float)
+        solution = milp(
+            -weights / np.median(weights),
+            integrality=1,
+            bounds=Bounds(0, 1),
+            constraints=LinearConstraint(cliques[cliques.sum(axis=1) > 1], ub=1),
+            options={"time_limit": self.time_limit, "mip_rel_gap": 0},
+        )
+        found = links[:0] if solution.x is None else links[solution.x > 0.5]
+        if solution.status == 0:
+            return found
+        warnings.warn(
+            f"the exact scheduler did not prove the optimum within {self.time_limit:g} s",
+            NotOptimalWarning,
+            stacklevel=2,
+        )
+        return max(found, state.lgs(state.weight), key=lambda chosen: state.weight[chosen].sum())

@@ -1,0 +1,65 @@
+"""Forwarding tables for the baselines without backpressure, as (L, C) shares."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.graph import LayeredGraph
+
+
+def _next_links(graph: LayeredGraph, destinations: Array) -> Array:
+    """(C, N) each device's first link on its shortest path by 1/rate, or -1."""
+    devices, rate = graph.num_devices, graph.long_term_rate
+    by_speed = np.argsort(-rate, kind="stable")[: np.count_nonzero(rate)]
+    codes = graph.link_source * devices + graph.link_target
+    pairs, first = np.unique(codes[by_speed], return_index=True)
+    fastest = by_speed[first]
+    reverse = csr_array(
+        (1 / rate[fastest], (graph.link_target[fastest], graph.link_source[fastest])),
+        shape=(devices, devices),
+    )
+    _, onward = dijkstra(reverse, indices=destinations, return_predecessors=True)
+    links = np.full(onward.shape, -1)
+    commodity, device = np.nonzero(onward >= 0)
+    hops = device * devices + onward[commodity, device]
+    links[commodity, device] = fastest[np.searchsorted(pairs, hops)]
+    return links
+
+
+def _as_shares(next_links: Array, num_links: int) -> csr_array:
+    commodity, device = np.nonzero(next_links >= 0)
+    entries = (np.ones(len(device)), (next_links[commodity, device], commodity))
+    return csr_array(entries, shape=(num_links, len(next_links)))
+
+
+def shortest_paths(scenario: Scenario, graph: LayeredGraph) -> csr_array:
+    return _as_shares(_next_links(graph, scenario.destinations), graph.num_links)
+
+
+def flow_shares(scenario: Scenario, graph: LayeredGraph) -> csr_array:
+    """The shares of the multi-commodity flow; shortest paths on devices that it does not use."""
+    from hetbp_gym.policies.mcf import FlowProblem, solve_flow
+
+    next_links = _next_links(graph, scenario.destinations)
+    demand = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
+    routed = (demand > 0) & (next_links[scenario.flow_commodity, scenario.flow_source] >= 0)
+    if not routed.any():
+        return _as_shares(next_links, graph.num_links)
+    usable = np.flatnonzero(graph.long_term_rate > 0)
+    rate = graph.long_term_rate[usable]
+    problem = FlowProblem(
+        tail=graph.link_source[usable],
+        head=graph.link_target[usable],
+        cost=1 / rate,
+        capacity=rate / np.maximum(graph.conflict_degree[usable], 1),
+        source=scenario.flow_source[routed],
+        target=scenario.flow_target[routed],
+        demand=demand[routed] / scenario.slots,
+    )
+    flows = solve_flow(problem).flows.tocoo()
+    link, commodity = usable[flows.row], scenario.flow_commodity[routed][flows.col]
+    next_links[commodity, graph.link_source[link]] = -1
+    shape = (graph.num_links, len(next_links))
+    return csr_array((flows.data, (link, commodity)), shape) + _as_shares(next_links, shape[0])
