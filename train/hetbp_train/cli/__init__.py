@@ -7,6 +7,7 @@ from typing import Any
 
 import typer
 
+from hetbp_train.cli.evaluate import evaluate, reproduce
 from hetbp_train.cli.render import render
 from hetbp_train.cli.run import run
 
@@ -17,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run, render):
+for command in (run, evaluate, reproduce, render):
     app.command(command.__name__.rstrip("_"))(command)
 
 

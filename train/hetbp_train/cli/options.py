@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,6 +20,11 @@ Traffic = Annotated[str | None, Option(help="mixed, streaming or bursty.  [defau
 Rate = Annotated[float | None, Option(help="Packets per slot of every flow.")]
 Seed = Annotated[int | None, Option(help="With a file, this redraws arrivals and fading.")]
 Slots = Annotated[int | None, Option(help="Slots in an episode.  [default: 1000]")]
+Signalling = Annotated[bool, Option("--signalling", help="Also count LGS rounds and messages.")]
+Workers = Annotated[int | None, Option(help="Processes.  [default: one for each core]")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+]
 Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="Any other setting, such as ranges=1,1.5,2."),
@@ -51,3 +57,12 @@ def scenario_from(file: Path | None, settings: dict[str, Any]) -> hb.Scenario:
     for name in settings.keys() - hb.Scenario.__dataclass_fields__.keys():
         raise ValueError(f"{name} is a setting of random scenarios, so it cannot go with a file")
     return hb.load_scenario(file).replace(**settings)
+
+
+def parse_list(name: str, texts: list[str] | None, kind: Callable[[str], Any] = str) -> list[Any]:
+    """The values of an option that may be repeated or hold several, separated by commas."""
+    parts = [part.strip() for text in texts or [] for part in text.split(",") if part.strip()]
+    try:
+        return [kind(part) for part in parts]
+    except ValueError:
+        raise ValueError(f"{name} takes numbers separated by commas, not {parts}") from None

@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,8 +11,6 @@ from rich.table import Table
 from typer import Option
 
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
-from hetbp_gym.sim.arrays import PHASES
 from hetbp_train.cli import options
 from hetbp_train.progress import track
 from hetbp_train.specs import resolve_policy
@@ -28,7 +27,6 @@ _ROWS = {
     "delay_p95": "{:.0f}",
     "delay_p99": "{:.0f}",
 }
-_SLOTS_PER_UPDATE = 50
 
 
 def run(
@@ -41,6 +39,7 @@ def run(
     slots: options.Slots = None,
     settings: options.Settings = None,
     save: Annotated[Path | None, Option(help="Also write the scenario to this file.")] = None,
+    signalling: options.Signalling = False,
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
 ) -> None:
     """Run one episode and print its result."""
@@ -49,14 +48,13 @@ def run(
     scenario = options.scenario_from(file, options.parse_settings(settings, **flags))
     if save is not None:
         scenario.save(save)
-    simulation = start(scenario, chosen)
-    for slot in track(range(0, scenario.slots, _SLOTS_PER_UPDATE), "Running"):
-        simulation.run_to(min(slot + _SLOTS_PER_UPDATE, scenario.slots) * PHASES)
+    progress = partial(track, description="Running")
+    result = hb.simulate(scenario, chosen, signalling=signalling, progress=progress)
     if as_json:
-        print(json.dumps(simulation.result().to_dict()))
+        print(json.dumps(result.to_dict()))
     else:
         print(f"{policy} on {scenario}")
-        _print_result(simulation.result())
+        _print_result(result)
 
 
 def _print_result(result: hb.Result) -> None:
@@ -69,3 +67,6 @@ def _print_result(result: hb.Result) -> None:
     Console().print(table)
     loads = ", ".join(f"{name} {load:,}" for name, load in result.modality_load.items())
     print(f"packet hops: {loads}")
+    if result.signalling is not None:
+        costs = ", ".join(f"{name} {cost:,.1f}" for name, cost in vars(result.signalling).items())
+        print(f"signalling per slot: {costs}")

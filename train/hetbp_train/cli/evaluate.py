@@ -1,0 +1,97 @@
+"""`hetbp evaluate` and `hetbp reproduce`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, echo
+
+from hetbp_train.cli import options
+
+Several = list[str] | None
+
+
+@contextmanager
+def resumable(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        echo(f"\nStopped. The work so far is in {out}; the same command resumes it.", err=True)
+        raise Exit(130) from None
+
+
+def evaluate(
+    policies: Annotated[Several, Argument(help="Names, checkpoints or module:object.")] = None,
+    policy: Annotated[Several, Option("--policy", "--policies", "-p", help="The same.")] = None,
+    out: Annotated[Path, Option("--out", "-o", help="A folder.")] = Path("results/evaluation"),
+    devices: Annotated[
+        Several, Option("--devices", "-n", help="Such as 20,60.  [default: 30]")
+    ] = None,
+    traffic: Annotated[Several, Option(help="mixed, streaming, bursty.  [default: mixed]")] = None,
+    rates: Annotated[
+        Several, Option("--rates", "--rate", help="λ of every flow, such as 1,5.")
+    ] = None,
+    topologies: Annotated[int | None, Option(help="For each size.  [default: 10]")] = None,
+    flow_sets: Annotated[int | None, Option(help="For each topology.  [default: 10]")] = None,
+    seed: Annotated[int | None, Option(help="Picks the set of scenarios.  [default: 0]")] = None,
+    scenario: Annotated[list[Path] | None, Option(help="A file, in place of random ones.")] = None,
+    repeats: Annotated[int | None, Option(help="Runs of each file.  [default: 10]")] = None,
+    slots: options.Slots = None,
+    settings: options.Settings = None,
+    signalling: options.Signalling = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Compare policies with the reference on the same scenarios."""
+    from hetbp_train.evaluation import api
+
+    protocol = options.parse_settings(
+        settings,
+        devices=options.parse_list("--devices", devices, int) or None,
+        traffic=options.parse_list("--traffic", traffic) or None,
+        rates=options.parse_list("--rates", rates, float) or None,
+        topologies=topologies,
+        flow_sets=flow_sets,
+        seed=seed,
+        repeats=repeats,
+        slots=slots,
+    )
+    specs = [*(policies or []), *options.parse_list("--policy", policy)] or ["reference"]
+    with resumable(out):
+        evaluation = api.evaluate(
+            specs,
+            out,
+            scenarios=scenario or None,
+            signalling=signalling,
+            workers=workers,
+            scheduler=scheduler,
+            **protocol,
+        )
+    print(f"{evaluation}\nRuns, tables and plots are in {out}")
+
+
+def reproduce(
+    out: Annotated[
+        Path | None, Option("--out", "-o", help="A folder.  [default: results/reproduce]")
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="A small version: about a minute.")] = False,
+    sensitivity: Annotated[
+        bool, Option("--sensitivity", help="The quick version under other ranges and radii.")
+    ] = False,
+    settings: options.Settings = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run the paper's experiments, draw its figures and judge its statements."""
+    from hetbp_train.paper import protocol
+
+    suffix = "-sensitivity" if sensitivity else "-quick" if quick else ""
+    out = out or Path(f"results/reproduce{suffix}")
+    chosen = {"workers": workers, "scheduler": scheduler, **options.parse_settings(settings)}
+    with resumable(out):
+        if sensitivity:
+            print(protocol.sensitivity(out, **chosen))
+        else:
+            print(protocol.statement_table(protocol.reproduce(out, quick=quick, **chosen)))
+    print(f"Runs, tables and figures are in {out}")

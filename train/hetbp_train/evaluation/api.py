@@ -1,0 +1,174 @@
+"""`evaluate`: the same scenarios for every policy, saved as they finish."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import hetbp_gym as hb
+from hetbp_gym import checks
+from hetbp_gym.storage import PathLike, write_text
+from hetbp_train import folders
+from hetbp_train.evaluation import plots, tables
+from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
+from hetbp_train.evaluation.runs import Job, Journal, Row, run_job
+from hetbp_train.evaluation.summary import REFERENCE, summarise
+from hetbp_train.progress import track
+from hetbp_train.specs import fingerprint, resolve_policy
+from hetbp_train.workers import as_finished, worker_count
+
+FORMAT = "hetbp-evaluation/1"
+
+Policies = Sequence[str] | Mapping[str, str | hb.Policy] | str
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    runs: pd.DataFrame  # one row for each scenario and policy
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Means, and paired differences from the reference, with 95 % intervals."""
+        return summarise(self.runs)
+
+    def against(self, baseline: str) -> pd.DataFrame:
+        """The summary with differences from another of the policies."""
+        return summarise(self.runs, checks.one_of("policy", baseline, self.runs["policy"].unique()))
+
+    def __str__(self) -> str:
+        return tables.markdown(tables.summary_tables(self.summary))
+
+
+def evaluate(
+    policies: Policies,
+    out: PathLike | None = None,
+    *,
+    scenarios: Scenarios | None = None,
+    signalling: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **protocol: Any,
+) -> Evaluation:
+    """Run `policies` and the reference on the same scenarios.
+
+    policies    names, checkpoints or "module:object"; or {label: such a text or a Policy}
+    out         a folder for runs, tables and plots; an unfinished one is resumed
+    scenarios   Scenarios or files, as a list or by name; each runs `repeats` times (10)
+    workers     processes; by default one for each core
+    scheduler   the address of a Dask scheduler, in place of local workers
+
+    Without `scenarios`, they are random: `topologies` (10) × `flow_sets` (10) from `seed` (0) for
+    each of `devices` (30), `traffic` ("mixed") and `rates`, which may be lists. Any other keyword
+    goes to `random_scenario`.
+    """
+    specs = _labelled(policies)
+    cases, settings = (
+        random_cases(**protocol) if scenarios is None else given_cases(scenarios, **protocol)
+    )
+    settings["policies"] = [[label, fingerprint(spec)] for label, spec in specs.items()]
+    settings["signalling"] = signalling
+    processes = worker_count(workers)
+    _check_runnable(specs, cases)
+
+    folder = None if out is None else Path(out)
+    seeds = sorted({(case.topology_seed or 0, case.seed) for case in cases})
+    notes = {
+        "seeds": {"topology": sorted({a for a, _ in seeds}), "scenario": [b for _, b in seeds]}
+    }
+    with nullcontext() if folder is None else folders.claimed(folder, FORMAT, settings, **notes):
+        journal = None if folder is None else Journal(folder)
+        rows = [] if journal is None else journal.read()
+        done = {(row["case"], row["policy"]) for row in rows}
+        jobs = [
+            Job(index, case, missing, signalling)
+            for index, case in enumerate(cases)
+            if (missing := {k: v for k, v in specs.items() if (index, k) not in done})
+        ]
+        rows += _run(jobs, journal, processes, scheduler)
+        evaluation = _collect(rows, list(specs))
+        if folder is not None:
+            _write_reports(evaluation, folder)
+    _repeat_warnings(evaluation.runs)
+    return evaluation
+
+
+def load_evaluation(folder: PathLike) -> Evaluation:
+    """The runs that `evaluate` has finished in `folder`."""
+    settings = folders.read_manifest(Path(folder), FORMAT)["settings"]
+    rows = Journal(Path(folder)).read()
+    if not rows:
+        raise ValueError(f"{folder} holds no finished runs")
+    return _collect(rows, [label for label, _ in settings["policies"]])
+
+
+def _labelled(policies: Policies) -> dict[str, str | hb.Policy]:
+    if isinstance(policies, Mapping):
+        specs = {str(label): spec for label, spec in policies.items()}
+    else:
+        listed = as_list("policies", policies)
+        if any(isinstance(spec, hb.Policy) for spec in listed):
+            raise ValueError("a Policy needs a label: pass policies as {'label': policy}")
+        specs = {str(spec): str(spec) for spec in listed}
+    if specs.get(REFERENCE, REFERENCE) not in (REFERENCE, hb.Policy()):
+        raise ValueError(f"the label {REFERENCE!r} is kept for the paper's policy")
+    return {REFERENCE: REFERENCE, **specs}
+
+
+def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> None:
+    """Find what can be found before any work starts. This also compiles, once for all workers."""
+    firsts = {case.scenario: case for case in reversed(cases)}
+    for case in firsts.values():
+        network = case.build().network
+        for spec in specs.values():
+            if isinstance(layers := resolve_policy(spec).layers, str):
+                network.modality_index(layers)
+    hb.simulate(hb.random_scenario(2, slots=1))
+
+
+def _run(
+    jobs: list[Job], journal: Journal | None, workers: int, scheduler: str | None
+) -> list[Row]:
+    rows: list[Row] = []
+    if not jobs:
+        return rows
+    if journal is not None:
+        journal.drop_cut_line()
+    with closing(as_finished(run_job, jobs, workers, scheduler)) as outcomes:
+        for outcome in track(outcomes, "Scenarios", len(jobs)):
+            rows += outcome.rows
+            if journal is not None:
+                journal.append(outcome.rows)
+            if outcome.failure is not None:
+                kept = "" if journal is None else f". Finished runs are kept in {journal.path}"
+                raise ValueError(outcome.failure + kept)
+    return rows
+
+
+def _collect(rows: list[Row], labels: list[str]) -> Evaluation:
+    ordered = sorted(rows, key=lambda row: (row["case"], labels.index(row["policy"])))
+    return Evaluation(pd.DataFrame(ordered).astype({"rate": float}))
+
+
+def _write_reports(evaluation: Evaluation, folder: Path) -> None:
+    tables.write_csv(folder / "runs.csv", evaluation.runs)
+    tables.write_csv(folder / "summary.csv", evaluation.summary)
+    write_text(folder / "summary.md", str(evaluation))
+    write_text(folder / "summary.tex", tables.latex(tables.summary_tables(evaluation.summary)))
+    plots.plot_summary(evaluation.summary, folder / "summary")
+
+
+def _repeat_warnings(runs: pd.DataFrame) -> None:
+    for column, what, category in (
+        ("no_route", "a flow had no route", hb.NoRouteWarning),
+        ("unproven_slots", "the exact scheduler ran out of time", hb.NotOptimalWarning),
+    ):
+        affected = runs[runs[column] > 0]
+        if len(affected):
+            names = ", ".join(affected["policy"].unique())
+            message = f"{what} in {len(affected)} runs of {names}; see the column {column}"
+            warnings.warn(message, category, stacklevel=3)

@@ -1,0 +1,159 @@
+"""The scenarios of an evaluation, and their seeds."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import hetbp_gym as hb
+from hetbp_gym import checks
+from hetbp_gym.envs.sources import as_scenario
+from hetbp_gym.scenario import limits
+from hetbp_gym.scenario.files import to_dict
+from hetbp_gym.scenario.generator import TRAFFIC_KINDS, Settings
+from hetbp_gym.storage import PathLike
+
+# Together these keep every test seed below 2^40, where the seeds of training begin.
+_MOST_SEED, _MOST_TOPOLOGIES, _MOST_FLOW_SETS = 99_999, 10_000, 1000
+_MOST_CASES = 1_000_000
+
+GROUP_COLUMNS = ["scenario", "devices", "traffic", "rate"]
+RANDOM = "random"
+
+Scenarios = Sequence[hb.Scenario | PathLike] | Mapping[str, hb.Scenario | PathLike]
+
+
+@dataclass(frozen=True)
+class Case:
+    """One scenario, on which every policy runs. Cases that share a `cluster` are dependent."""
+
+    scenario: str
+    devices: int
+    traffic: str
+    rate: float | None
+    cluster: int
+    topology_seed: int | None
+    seed: int
+    recipe: hb.Scenario | dict[str, Any] = field(repr=False)
+
+    def labels(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "recipe"}
+
+    def build(self) -> hb.Scenario:
+        if isinstance(self.recipe, hb.Scenario):
+            return self.recipe.replace(seed=self.seed)
+        return hb.random_scenario(**self._keywords())
+
+    def _keywords(self) -> dict[str, Any]:
+        assert isinstance(self.recipe, dict)
+        return {
+            "num_devices": self.devices,
+            "traffic": self.traffic,
+            "rate": self.rate,
+            "seed": self.seed,
+            "topology_seed": self.topology_seed,
+            **self.recipe,
+        }
+
+    def __str__(self) -> str:
+        if isinstance(self.recipe, hb.Scenario):
+            return f"{self.scenario} with seed {self.seed}"
+        return f"random_scenario({', '.join(f'{k}={v!r}' for k, v in self._keywords().items())})"
+
+
+def as_list(name: str, value: Any) -> list[Any]:
+    values = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+    if not values:
+        raise ValueError(f"{name} must hold at least one value")
+    return values
+
+
+def random_cases(
+    devices: Any = 30,
+    traffic: Any = "mixed",
+    rates: Any = None,
+    topologies: int = 10,
+    flow_sets: int = 10,
+    seed: int = 0,
+    **settings: Any,
+) -> tuple[list[Case], dict[str, Any]]:
+    """The cases, and their description for the manifest."""
+    for name, better in {"rate": "rates", "num_devices": "devices"}.items():
+        if name in settings:
+            raise ValueError(f"an evaluation takes {better}, not {name}")
+    sizes = {checks.whole("devices", n, 2, limits.MAX_DEVICES) for n in as_list("devices", devices)}
+    kinds = {checks.one_of("traffic", kind, TRAFFIC_KINDS) for kind in as_list("traffic", traffic)}
+    loads: list[Any] = [None]
+    if rates is not None:
+        loads = sorted(
+            {checks.number("a rate", r, 0, limits.MAX_RATE) for r in as_list("rates", rates)}
+        )
+    topologies = checks.whole("topologies", topologies, 1, _MOST_TOPOLOGIES)
+    flow_sets = checks.whole("flow_sets", flow_sets, 1, _MOST_FLOW_SETS)
+    seed = checks.whole("seed", seed, 0, _MOST_SEED)
+    count = len(sizes) * len(kinds) * len(loads) * topologies * flow_sets
+    checks.whole("the number of scenarios", count, 1, _MOST_CASES)
+    Settings.from_keywords(settings).flow_count_range(min(sizes))
+
+    cases = []
+    # Loads vary fastest, so that `mcf-prob` can reuse its solution from one to the next.
+    for size, kind, topology, flow_set, rate in product(
+        sorted(sizes), sorted(kinds), range(topologies), range(flow_sets), loads
+    ):
+        topology_seed = seed * _MOST_TOPOLOGIES + topology
+        case_seed = topology_seed * _MOST_FLOW_SETS + flow_set
+        cases.append(Case(RANDOM, size, kind, rate, topology, topology_seed, case_seed, settings))
+    description = {
+        "devices": sorted(sizes),
+        "traffic": sorted(kinds),
+        "rates": loads,
+        "topologies": topologies,
+        "flow_sets": flow_sets,
+        "seed": seed,
+    }
+    return cases, {**description, **plain(settings)}
+
+
+def given_cases(
+    scenarios: Scenarios, repeats: int = 10, **changes: Any
+) -> tuple[list[Case], dict[str, Any]]:
+    """Each scenario `repeats` times: with its own seed, and with those that follow."""
+    repeats = checks.whole("repeats", repeats, 1, _MOST_CASES)
+    if isinstance(scenarios, Mapping):
+        named = list(scenarios.items())
+    else:
+        named = [
+            (f"scenario-{index}" if isinstance(each, hb.Scenario) else Path(each).stem, each)
+            for index, each in enumerate(as_list("scenarios", scenarios))
+        ]
+    checks.distinct("scenario", (name for name, _ in named))
+    for name in changes.keys() - hb.Scenario.__dataclass_fields__.keys():
+        raise ValueError(
+            f"{name} is a setting of random scenarios, so it cannot go with given ones"
+        )
+    cases, digests = [], {}
+    for name, entry in named:
+        scenario = as_scenario(entry).replace(**changes)
+        digests[name] = hashlib.sha256(json.dumps(to_dict(scenario)).encode()).hexdigest()[:16]
+        cases += [
+            Case(
+                name,
+                scenario.num_devices,
+                "given",
+                None,
+                index,
+                None,
+                scenario.seed + index,
+                scenario,
+            )
+            for index in range(repeats)
+        ]
+    return cases, {"scenarios": digests, "repeats": repeats}
+
+
+def plain(settings: dict[str, Any]) -> dict[str, Any]:
+    """`settings` as JSON values; objects such as conflicts become their repr."""
+    return json.loads(json.dumps(settings, default=repr))

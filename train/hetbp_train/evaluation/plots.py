@@ -1,0 +1,106 @@
+"""Plots of a summary."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hetbp_gym.storage import replacing
+from hetbp_train.evaluation.cases import GROUP_COLUMNS
+from hetbp_train.evaluation.tables import group_title
+
+LABELS = {
+    "goodput": "Goodput (packets per slot)",
+    "delivery_ratio": "Delivery ratio",
+    "delay": "Delay (slots)",
+    "streaming_delivery_ratio": "Streaming delivery ratio",
+    "streaming_delay": "Streaming delay (slots)",
+    "bursty_delivery_ratio": "Bursty delivery ratio",
+    "bursty_delay": "Bursty delay (slots)",
+    "devices": "Devices",
+    "rate": "Rate of each flow, λ (packets per slot)",
+}
+STYLE: Any = {
+    "text.parse_math": False,  # a name may hold a dollar sign
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#E8EAED",
+    "pdf.fonttype": 42,
+}
+
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31")
+_MARKERS = "os^vDPX<>"
+_PLOTTED = ("goodput", "delivery_ratio", "delay")
+_MOST_ROWS = 12
+
+
+def draw_curves(axes: Axes, summary: pd.DataFrame, metric: str, along: str) -> None:
+    """A line for each policy, with its interval shaded."""
+    for index, policy in enumerate(summary["policy"].unique()):
+        rows = summary[(summary["policy"] == policy) & (summary["metric"] == metric)]
+        colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
+        axes.plot(rows[along], rows["mean"], color=colour, marker=marker, markersize=4)
+        bounds = rows["mean_low"], rows["mean_high"]
+        axes.fill_between(rows[along], *bounds, color=colour, alpha=0.15, linewidth=0)
+    axes.set(xlabel=LABELS.get(along, along), ylabel=LABELS[metric])
+
+
+def add_legend(figure: Figure, policies: Sequence[str], columns: int = 4) -> None:
+    lines = figure.axes[0].get_lines()
+    figure.legend(lines, list(policies), loc="outside upper center", ncols=columns, frameon=False)
+
+
+def _draw_bars(axes: Axes, summary: pd.DataFrame, metric: str) -> None:
+    policies = list(summary["policy"].unique())
+    rows = summary[summary["metric"] == metric].set_index("policy").reindex(policies)
+    places = range(len(policies))
+    colours = [_COLOURS[index % len(_COLOURS)] for index in places]
+    axes.barh(places, rows["mean"], color=colours, alpha=0.55)
+    axes.hlines(places, rows["mean_low"], rows["mean_high"], color="black")
+    axes.set_yticks(places, policies if metric == _PLOTTED[0] else [""] * len(policies))
+    axes.invert_yaxis()
+    axes.grid(axis="y", visible=False)
+    axes.set_xlabel(LABELS[metric])
+
+
+def save(figure: Figure, stem: Path) -> None:
+    for suffix, metadata in ((".png", None), (".pdf", {"CreationDate": None})):
+        with replacing(stem.with_name(stem.name + suffix)) as draft:
+            figure.savefig(draft, dpi=110, metadata=metadata)
+
+
+def plot_summary(summary: pd.DataFrame, stem: Path) -> None:
+    """The paper's three metrics: against the load or the size if one varies, else as bars."""
+    varying = [name for name in ("rate", "devices") if summary[name].nunique() > 1]
+    along = varying[0] if varying and summary["scenario"].nunique() == 1 else None
+    fixed = [name for name in GROUP_COLUMNS if name != along]
+    groups = [group for _, group in summary.groupby(fixed, dropna=False, sort=False)]
+    height = 3.4 if along else 1.2 + 0.3 * summary["policy"].nunique()
+    for page, start in enumerate(range(0, len(groups), _MOST_ROWS)):
+        shown = groups[start : start + _MOST_ROWS]
+        with rc_context(STYLE):
+            figure = Figure((12, height * len(shown) + 0.5), layout="constrained")
+            for row, group in zip(
+                figure.subplots(len(shown), 3, squeeze=False), shown, strict=True
+            ):
+                for axes, metric in zip(row, _PLOTTED, strict=True):
+                    if along:
+                        draw_curves(axes, group, metric, along)
+                    else:
+                        _draw_bars(axes, group, metric)
+                row[1].set_title(_row_title(group, along))
+            if along:
+                add_legend(figure, summary["policy"].unique(), 6)
+            save(figure, stem.with_name(f"{stem.name}-{page + 1}") if page else stem)
+
+
+def _row_title(group: pd.DataFrame, along: str | None) -> str:
+    scenario, devices, traffic, rate = group.iloc[0][GROUP_COLUMNS]
+    title = group_title(scenario, devices, traffic, float("nan") if along == "rate" else rate)
+    return title.partition(", ")[2] if along == "devices" else title

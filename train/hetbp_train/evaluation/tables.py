@@ -1,0 +1,111 @@
+"""A summary as Markdown, LaTeX and CSV. Users' names stay plain text in each."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hetbp_gym.storage import write_text
+from hetbp_train.evaluation.cases import GROUP_COLUMNS, RANDOM
+from hetbp_train.evaluation.summary import REFERENCE
+
+Table = list[list[str]]  # the heading first
+
+# Title and decimals of each metric in a table, and whether its change from the reference is shown.
+_COLUMNS = {
+    "goodput": ("Goodput", 1, True),
+    "delivery_ratio": ("Delivery ratio", 3, False),
+    "delay": ("Delay", 1, True),
+    "delay_p95": ("Delay, 95th pct.", 0, False),
+    "lgs_rounds": ("LGS rounds", 2, False),
+    "lgs_messages": ("LGS messages", 0, False),
+}
+_LATEX = {
+    **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
+    **{symbol: f"{{{symbol}}}" for symbol in "[]"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "λ": r"$\lambda$",
+}
+
+
+def with_interval(row: Any, name: str, form: str) -> str:
+    value, low, high = (row[name + end] for end in ("", "_low", "_high"))
+    if not math.isfinite(value):
+        return "-"
+    return f"{value:{form}}" + (f" [{low:{form}}, {high:{form}}]" if math.isfinite(low) else "")
+
+
+def group_title(scenario: str, devices: int, traffic: str, rate: float) -> str:
+    if scenario != RANDOM or traffic == "given":
+        return f"{scenario}, {devices} devices"
+    return f"{devices} devices, {traffic}" + ("" if pd.isna(rate) else f", λ = {rate:g}")
+
+
+def summary_tables(summary: pd.DataFrame) -> dict[str, Table]:
+    """A table for each group, by its title."""
+    tables = {}
+    for labels, group in summary.groupby(GROUP_COLUMNS, dropna=False, sort=False):
+        rows: dict[str, dict[str, str]] = {policy: {} for policy in group["policy"]}
+        for row in group[group["metric"].isin(_COLUMNS)].to_dict("records"):
+            title, decimals, compared = _COLUMNS[row["metric"]]
+            cells = rows[row["policy"]]
+            cells[title] = with_interval(row, "mean", f".{decimals}f")
+            if compared and row["policy"] != REFERENCE:
+                cells[f"{title}, change in %"] = with_interval(row, "percent", "+.1f")
+        heading = max((list(cells) for cells in rows.values()), key=len)
+        body = [
+            [name, *(cells.get(title, "") for title in heading)] for name, cells in rows.items()
+        ]
+        tables[group_title(*labels)] = [["Policy", *heading], *body]
+    return tables
+
+
+def _escape_markdown(text: str) -> str:
+    escaped = re.sub(r"[\\`*|<$]|(?<!\w)_|_(?!\w)|(?<=\])\(", r"\\\g<0>", text)
+    return " ".join(escaped.split())
+
+
+def markdown_table(table: Sequence[Sequence[str]]) -> str:
+    heading, *body = ([_escape_markdown(cell) for cell in row] for row in table)
+    return "".join(f"| {' | '.join(row)} |\n" for row in (heading, ["---"] * len(heading), *body))
+
+
+def markdown(tables: dict[str, Table]) -> str:
+    return "\n".join(
+        f"### {_escape_markdown(title)}\n\n{markdown_table(table)}"
+        for title, table in tables.items()
+    )
+
+
+def latex(tables: dict[str, Table]) -> str:
+    escapes = str.maketrans(_LATEX)
+    lines = ["% Needs \\usepackage{booktabs}."]
+    for title, table in tables.items():
+        heading, *body = (
+            " & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table
+        )
+        lines += [
+            r"\begin{table*}\centering\scriptsize",
+            rf"\caption{{{title.translate(escapes)}. Means with 95\,\% bootstrap intervals.}}",
+            rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}",
+            *(r"\toprule", heading, r"\midrule", *body, r"\bottomrule"),
+            r"\end{tabular}",
+            r"\end{table*}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def write_csv(path: Path, frame: pd.DataFrame) -> None:
+    """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
+    safe = frame.copy()
+    for column in {"policy", "scenario"} & set(frame):
+        safe[column] = frame[column].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+    write_text(path, safe.to_csv(index=False, lineterminator="\n"))

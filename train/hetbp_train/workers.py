@@ -1,0 +1,72 @@
+"""Running jobs in this process, on local cores, or on a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterable
+from itertools import islice
+from typing import TypeVar
+
+import joblib
+
+from hetbp_gym import checks
+from hetbp_gym.factories import require_extra
+
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
+_CONNECT_SECONDS = 10
+_JOBS_AHEAD_ON_CLUSTER = 2000
+
+
+def worker_count(workers: int | None) -> int:
+    return joblib.cpu_count() if workers is None else checks.whole("workers", workers, 1, 1024)
+
+
+def local_pool(workers: int, **options: object) -> joblib.Parallel:
+    return joblib.Parallel(workers, initializer=_follow_parent, initargs=(os.getpid(),), **options)
+
+
+def _follow_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def as_finished(
+    work: Callable[[Job], Outcome], jobs: Iterable[Job], workers: int, scheduler: str | None = None
+) -> Generator[Outcome, None, None]:
+    """Yield each job's outcome as it finishes. Closing the generator cancels the rest."""
+    if scheduler is not None:
+        yield from _on_cluster(work, jobs, scheduler)
+        return
+    pool = local_pool(workers, return_as="generator_unordered", batch_size=1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
+        yield from pool(map(joblib.delayed(work), jobs))
+
+
+def _on_cluster(
+    work: Callable[[Job], Outcome], jobs: Iterable[Job], address: str
+) -> Generator[Outcome, None, None]:
+    require_extra("cluster", "--scheduler", "distributed")
+    from distributed import Client, as_completed
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        submitted = (client.submit(work, job, pure=False) for job in jobs)
+        running = as_completed(list(islice(submitted, _JOBS_AHEAD_ON_CLUSTER)), loop=client.loop)
+        for future in running:
+            yield future.result()
+            running.update(list(islice(submitted, 1)))
