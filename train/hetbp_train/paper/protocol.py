@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_train import folders
@@ -120,6 +121,7 @@ def _draw_figures(mixed: pd.DataFrame, loaded: pd.DataFrame, folder: Path) -> No
             axes.set_title(f"({letter})", loc="left")
             if metric.endswith("delay"):
                 axes.set_yscale("log")
+                axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
                 axes.yaxis.set_major_formatter("{x:g}")
                 axes.yaxis.set_minor_formatter("")
         plots.add_legend(figure, POLICIES, len(POLICIES))
