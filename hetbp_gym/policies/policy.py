@@ -1,5 +1,6 @@
 """A policy: one choice for each of the four stages."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -35,6 +36,18 @@ _USER_HOOKS = {
 }
 
 
+class Adjuster(ABC):
+    """A stage that steers the built-in one through the simulator's own arrays, unchecked.
+
+    This is how the trained agents stay fast. It is not part of the public interface.
+    """
+
+    every_slot = True  # otherwise it runs after each refresh of the bias
+
+    @abstractmethod
+    def adjust(self, simulation: Simulation) -> None: ...
+
+
 @dataclass(frozen=True)
 class Pooled:
     """For `Policy.layers`: one layer, on which a pair of devices uses all its radios at once."""
@@ -63,9 +76,9 @@ class Policy:
     """
 
     bias: Stage | str | None = None
-    modality: Stage | str | None = None
-    routing: Stage | str | None = None
-    scheduler: Stage | str | None = None
+    modality: Stage | Adjuster | str | None = None
+    routing: Stage | Adjuster | str | None = None
+    scheduler: Stage | Adjuster | str | None = None
     layers: str | Pooled | None = None
 
     def __post_init__(self) -> None:
@@ -73,12 +86,13 @@ class Policy:
             choice = getattr(self, stage)
             if choice is None:
                 object.__setattr__(self, stage, names[0])
-            elif not callable(choice):
+            elif not callable(choice) and (stage == "bias" or not isinstance(choice, Adjuster)):
                 checks.one_of(f"{stage} stage", choice, names)
         if not isinstance(self.layers, str | Pooled | None):
             raise ValueError(f"layers must be a modality's name or Pooled(), not {self.layers!r}")
-        if _forwards(self) and (callable(self.modality) or self.bias != BUILT_IN["bias"][0]):
-            raise ValueError(f"routing={self.routing!r} uses no bias or modality stage")
+        own_stages = not isinstance(self.modality, str) or self.bias != BUILT_IN["bias"][0]
+        if _forwards(self) and (own_stages or isinstance(self.scheduler, Adjuster)):
+            raise ValueError(f"routing={self.routing!r} takes no bias, modality or trained stage")
 
 
 def _forwards(policy: Policy) -> bool:
@@ -92,12 +106,18 @@ def _graph_builder(layers: str | Pooled | None) -> Callable[[Network], LayeredGr
 
 
 def plan_of(policy: Policy) -> Plan:
-    hooks: dict[int, Callable[[Simulation], bool]] = {}
+    hooks: dict[int, Callable[[Simulation], bool | None]] = {}
+    after_bias = []
     for stage, (phase, run) in _USER_HOOKS.items():
-        if callable(choice := getattr(policy, stage)):
+        choice = getattr(policy, stage)
+        if isinstance(choice, Adjuster) and choice.every_slot:
+            hooks[phase] = choice.adjust
+        elif isinstance(choice, Adjuster):
+            after_bias.append(choice.adjust)
+        elif callable(choice):
             hooks[phase] = partial(run, choice)
     bias = policy.bias if callable(policy.bias) else biases.BY_NAME[str(policy.bias)]
-    routing = "max-pressure" if callable(policy.routing) else str(policy.routing)
+    routing = policy.routing if isinstance(policy.routing, str) else "max-pressure"
     return Plan(
         graph=_graph_builder(policy.layers),
         rules=arrays.Rules(
@@ -106,6 +126,7 @@ def plan_of(policy: Policy) -> Plan:
         ),
         bias=partial(user_stages.run_bias, bias),
         hooks=hooks,
+        after_bias=tuple(after_bias),
         routes=_FORWARDING.get(routing),
     )
 
@@ -115,7 +136,7 @@ def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
     if _forwards(policy) and controls != ("scheduler",):
         raise ValueError("this policy forwards by a table, so only its scheduler can be controlled")
     for stage in ("modality", "routing"):
-        if stage in controls and callable(getattr(policy, stage)):
+        if stage in controls and not isinstance(getattr(policy, stage), str):
             raise ValueError(
                 f"control={stage!r} adjusts the built-in {stage} stage, which this policy replaces"
             )

@@ -28,12 +28,12 @@ def shortest_path_bias(
         np.divide(1.0, graph.virtual_rate, out=virtual, where=(graph.virtual_rate > 0) & switching)
     device = np.arange(graph.num_subnodes) // graph.num_layers
     bias = np.where(device[:, None] == destinations, 0.0, np.inf)
-    _shorten(graph.arrays, np.array(weights, float), virtual, bias)
+    shorten(graph.arrays, np.array(weights, float), virtual, bias)
     return bias
 
 
 @entry
-def _shorten(links: Links, weights: Array, virtual: Array, bias: Array) -> None:
+def shorten(links: Links, weights: Array, virtual: Array, bias: Array) -> None:
     """Bellman-Ford for all commodities at once, which vectorises where Dijkstra cannot.
 
     A subnode looks only at the neighbours whose distances have changed since its last visit.

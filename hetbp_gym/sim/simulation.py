@@ -12,7 +12,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, RUN, Pool, Rules, State
-from hetbp_gym.sim.bias import shortest_path_bias
+from hetbp_gym.sim.bias import inverse_rate_weights, shortest_path_bias
 from hetbp_gym.sim.forwarding import forwarding_table
 from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.handle import new_handle, pool_of
@@ -36,7 +36,8 @@ class Plan:
     rules: Rules
     bias: Callable[["Simulation"], Array]  # gives (L,) link weights or the (S, C) bias itself
     # By phase. A hook runs as its phase is due, and returns True if it did that phase's work.
-    hooks: Mapping[int, Callable[["Simulation"], bool]]
+    hooks: Mapping[int, Callable[["Simulation"], bool | None]]
+    after_bias: tuple[Callable[["Simulation"], None], ...] = ()
     # Under FORWARDING: the (L, C) share of each commodity that a device sends over each link.
     routes: Callable[[Scenario, LayeredGraph], csr_array] | None = None
 
@@ -51,6 +52,8 @@ class Simulation:
         self.end = scenario.slots * PHASES
         self.bias_due = 0  # the position of the next refresh
         self.bias_scale: Array | None = None  # (L,) rescales link weights at a refresh
+        self.link_weights = np.zeros(0)  # (L,) δ_e behind the current bias
+        self.memo: dict[str, Any] = {}  # what stages have derived from the current bias and graph
         self._attach(initial_state(scenario, self.graph, plan.rules), np.zeros(1, RUN))
 
     def _attach(self, state: State, pool: Pool) -> None:
@@ -109,18 +112,23 @@ class Simulation:
     def _refresh_bias(self) -> None:
         bias = self.plan.bias(self)
         if bias.ndim == 1:
-            weights = bias if self.bias_scale is None else bias * self.bias_scale
-            switching = self.plan.rules.switching
-            bias = shortest_path_bias(self.graph, weights, self.scenario.destinations, switching)
+            self.link_weights = bias if self.bias_scale is None else bias * self.bias_scale
+            destinations, switching = self.scenario.destinations, self.plan.rules.switching
+            bias = shortest_path_bias(self.graph, self.link_weights, destinations, switching)
         elif self.bias_scale is not None:
             raise ValueError(
                 "control='bias' rescales link weights, but this policy's bias stage returns a table"
             )
+        else:
+            self.link_weights = inverse_rate_weights(self.graph.long_term_rate)
         if self.position == 0:
             self._warn_of_missing_routes(bias)
         queues = self.state.queues
         queues.bias[:] = bias
         np.add(queues.backlog, bias, out=queues.biased)
+        self.memo = {}
+        for update in self.plan.after_bias:
+            update(self)
         if self.plan.routes is not None:
             shares = self.plan.routes(self.scenario, self.graph)
             routes = forwarding_table(self.graph, shares, self.state.routes.stream)

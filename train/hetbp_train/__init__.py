@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hetbp_train.evaluation.api import Evaluation, evaluate, load_evaluation
     from hetbp_train.paper.protocol import reproduce
+    from hetbp_train.training.loop import train
 
-__all__ = ["Evaluation", "evaluate", "load_evaluation", "reproduce"]
+__all__ = ["Evaluation", "evaluate", "load_evaluation", "reproduce", "train"]
 
 # Imported on first use, so that the command starts without pandas, Matplotlib or torch.
 _HOMES = {
@@ -15,6 +16,7 @@ _HOMES = {
     "evaluate": "evaluation.api",
     "load_evaluation": "evaluation.api",
     "reproduce": "paper.protocol",
+    "train": "training.loop",
 }
 
 

@@ -10,14 +10,20 @@ from typing import Any
 
 import numpy as np
 
+import hetbp_agents
 import hetbp_gym as hb
+from hetbp_gym import checks
 
 
 def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
-    """A built-in name, or `module:object` for a Policy or a function that returns one."""
-    if isinstance(spec, str) and ":" in spec:
+    """A built-in name, a shipped agent, a checkpoint, or `module:object`."""
+    if not isinstance(spec, str) or spec in hb.policy_names() or spec.startswith("unimodal-"):
+        return hb.get_policy(spec)
+    if spec in hetbp_agents.SHIPPED or spec.endswith(".safetensors") or os.path.exists(spec):
+        return hetbp_agents.load(spec)
+    if ":" in spec:
         return _import_policy(spec)
-    return hb.get_policy(spec)
+    raise checks.unknown("policy", spec, (*hb.policy_names(), *hetbp_agents.SHIPPED))
 
 
 def _import_policy(spec: str) -> hb.Policy:

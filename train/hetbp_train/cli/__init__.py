@@ -10,6 +10,7 @@ import typer
 from hetbp_train.cli.evaluate import evaluate, reproduce
 from hetbp_train.cli.render import render
 from hetbp_train.cli.run import run
+from hetbp_train.cli.train import train
 
 app = typer.Typer(
     help="Simulate, compare and train routing policies for networks of multi-radio devices.",
@@ -18,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run, evaluate, reproduce, render):
+for command in (run, evaluate, reproduce, train, render):
     app.command(command.__name__.rstrip("_"))(command)
 
 

@@ -1,0 +1,103 @@
+"""A quick estimate of where traffic will crowd the air, as features for the learned bias.
+
+Frank-Wolfe steps spread the demands so as to lower the sum over subnodes of (airtime used
+nearby)^4. The marginal cost of a link at the end is its congestion price.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import intp
+
+from hetbp_agents.inference import spread
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.arrays import Links
+from hetbp_gym.sim.bias import shorten
+from hetbp_gym.sim.compiled import entry, kernel
+from hetbp_gym.sim.graph import LayeredGraph
+
+_STEPS = 10
+
+
+class Congestion(NamedTuple):
+    load: Array  # (L,) packets per slot, balanced
+    crowding: Array  # (L,) airtime used near the link's ends
+    direct_crowding: Array  # (L,) the same before balancing
+    exposure: Array  # (L,) the crowding of all subnodes that the link disturbs
+    price: Array  # (L,) the marginal cost of the link's airtime
+
+
+def estimate_congestion(
+    graph: LayeredGraph, rate: Array, destinations: Array, demand: Array
+) -> Congestion:
+    """`demand` is (N, C) packets per slot from each device to each of `destinations`."""
+    devices, links = graph.num_devices, graph.arrays
+    codes, pair_of_link = np.unique(
+        graph.link_source * devices + graph.link_target, return_inverse=True
+    )
+    source, target = np.divmod(codes, devices)
+    first = np.searchsorted(source, np.arange(devices + 1))
+    pairs = links._replace(
+        layers=1,
+        first=first.astype(np.uint32),
+        sender=source.astype(np.uint32),
+        receiver=target.astype(np.uint32),
+    )
+    at_destination = np.where(np.arange(devices)[:, None] == destinations, 0.0, np.inf)
+
+    def near_links(values: Array) -> Array:
+        return values[graph.link_sender] + values[graph.link_receiver]
+
+    load, price = np.zeros(graph.num_links), near_links(_near(links, np.ones(graph.num_subnodes)))
+    for step in range(_STEPS):
+        routed = _route(pairs, pair_of_link, price / rate, at_destination.copy(), demand)
+        load += (routed - load) / (step + 1)
+        airtime = np.bincount(graph.link_ends.ravel(), (load / rate).repeat(2), graph.num_subnodes)
+        crowding = _near(links, airtime)
+        if step == 0:
+            direct = near_links(crowding)
+        level = crowding / max(crowding.mean(), 1e-12)
+        price = near_links(_near(links, 0.1 + level**3))
+    return Congestion(load, near_links(crowding), direct, near_links(_near(links, level)), price)
+
+
+@entry
+def _near(links: Links, values: Array) -> Array:
+    zones = np.empty(len(values))
+    spread(links, values, zones)
+    return zones
+
+
+@entry
+def _route(
+    pairs: Links, pair_of_link: Array, lengths: Array, distance: Array, demand: Array
+) -> Array:
+    """(L,) the load when all demand follows shortest paths."""
+    weights = np.full(len(pairs.sender), np.inf)
+    best_link = np.zeros(len(weights), np.int64)
+    for link, pair in enumerate(pair_of_link):
+        if lengths[link] < weights[pair]:
+            weights[pair], best_link[pair] = lengths[link], link
+    shorten(pairs, weights, np.zeros(len(distance)), distance)
+    load = np.zeros(len(lengths))
+    _follow_paths(pairs, weights, best_link, distance, demand, load)
+    return load
+
+
+@kernel
+def _follow_paths(
+    pairs: Links, weights: Array, best_link: Array, distance: Array, demand: Array, load: Array
+) -> None:
+    for source in range(len(demand)):
+        for commodity in range(demand.shape[1]):
+            device = intp(source)
+            while demand[source, commodity] > 0 and 0 < distance[device, commodity] < np.inf:
+                best, least = 0, np.inf
+                for pair in range(pairs.first[device], pairs.first[device + 1]):
+                    through = weights[pair] + distance[pairs.receiver[pair], commodity]
+                    if through < least:
+                        best, least = intp(pair), through
+                load[best_link[best]] += demand[source, commodity]
+                if not distance[pairs.receiver[best], commodity] < distance[device, commodity]:
+                    break  # a weight was lost to rounding
+                device = intp(pairs.receiver[best])

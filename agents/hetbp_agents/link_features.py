@@ -1,0 +1,84 @@
+"""Features of the links that hold from one refresh of the bias to the next."""
+
+import numpy as np
+
+from hetbp_agents.architecture import FEATURES
+from hetbp_agents.congestion import estimate_congestion
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.sim.graph import LayeredGraph
+
+_LOAD_FEATURES = FEATURES["bias"][FEATURES["bias"].index("price") :]
+
+# A burst's packets are taken to drain over its own length and this many slots more.
+_DRAIN_SLOTS = 100
+_UNIFORM_RATE = 1.0  # packets per slot from each device, when the flows are not known
+
+
+def degree_feature(graph: LayeredGraph) -> Array:
+    return np.log(np.maximum(graph.conflict_degree, 1) / 100)
+
+
+def bias_features(
+    scenario: Scenario, graph: LayeredGraph, demand: str, wanted: tuple[str, ...]
+) -> Array:
+    """(features, L). The costly load features are left at 0 unless one of them is `wanted`."""
+    rate, unit = graph.long_term_rate, graph.mean_rate
+    # Fading clips at 0, so even a link of no rate carries about 0.4 standard deviations.
+    faded = np.maximum(np.hypot(rate, 0.4 * scenario.fading_std), 1e-3 * unit)
+    _, pair = np.unique(
+        graph.link_source * graph.num_devices + graph.link_target, return_inverse=True
+    )
+    rows = {
+        "rate": np.log(np.maximum(rate / unit, np.exp(-8))),
+        "faded_rate": np.log(faded / unit),
+        "conflict_degree": degree_feature(graph),
+        "zone_size": np.log(np.diff(graph.nearby.indptr)[graph.link_ends].sum(axis=1) / 6),
+        "pair_share": np.log(2 * faded / np.bincount(pair, faded)[pair]),
+        "peak_rate": np.log(graph.max_rate / unit / 10),
+    }
+    if graph.num_links and not set(wanted).isdisjoint(_LOAD_FEATURES):
+        rows |= _load_features(scenario, graph, faded, demand)
+    features = np.zeros((len(FEATURES["bias"]), graph.num_links), np.float32)
+    for index, name in enumerate(FEATURES["bias"]):
+        features[index] = rows.get(name, 0.0)
+    return features
+
+
+def _load_features(
+    scenario: Scenario, graph: LayeredGraph, faded: Array, demand: str
+) -> dict[str, Array]:
+    devices, bursty_share = graph.num_devices, 0.0
+    if demand == "uniform":
+        destinations, table = (
+            np.arange(devices),
+            np.full((devices, devices), _UNIFORM_RATE / devices),
+        )
+    else:
+        destinations, table = scenario.destinations, np.zeros((devices, len(scenario.destinations)))
+        rates = np.array([_felt_rate(flow, scenario.slots) for flow in scenario.flows])
+        np.add.at(table, (scenario.flow_source, scenario.flow_commodity), rates)
+        bursty_share = rates[[flow.bursty for flow in scenario.flows]].sum() / max(
+            rates.sum(), 1e-12
+        )
+    congestion = estimate_congestion(graph, faded, destinations, table)
+
+    def relative(values: Array) -> Array:
+        return np.log(0.1 + values / max(values.mean(), 1e-12))
+
+    return {
+        "price": np.log(congestion.price / congestion.price.mean()) / 2 + 0.5,
+        "exposure": relative(congestion.exposure),
+        "crowding": relative(congestion.crowding),
+        "direct_crowding": relative(congestion.direct_crowding),
+        "load": np.log1p(10 * congestion.load / graph.mean_rate),
+        "overall_load": np.log(np.clip(congestion.crowding.mean() / 3, 0.1, 10)),
+        "burstiness": np.array(2 * bursty_share - 1),
+    }
+
+
+def _felt_rate(flow: Flow, slots: int) -> float:
+    if flow.stop is None:
+        return flow.rate
+    return flow.expected_packets(slots) / (flow.stop + _DRAIN_SLOTS)

@@ -1,0 +1,98 @@
+"""Features of the virtual queues, for the learned modality and routing stages."""
+
+import numpy as np
+
+from hetbp_agents.inference import Layers, bounded_exp, forward, take_logs
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.arrays import Links, State
+from hetbp_gym.sim.compiled import entry, kernel
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.queues import list_waiting
+from hetbp_gym.sim.simulation import Simulation
+
+# Rows, in the order of `FEATURES["routing"]`.
+_FILL, _BACKLOG, _DISTANCE, _DETOUR, _ROWS = range(5)
+_LONGEST = 1000.0  # in units of r_max; stands in for "no route"
+
+
+def onward_links(simulation: Simulation) -> tuple[Array, Array]:
+    """For each (S, C) queue: how much further it is to leave by this very subnode than by the
+    device's best, in units of r_max; and the long-term rate of the best link to leave by."""
+    if "onward" not in simulation.memo:
+        graph, bias = simulation.graph, simulation.state.queues.bias
+        rates = graph.long_term_rate.copy()
+        distance, rate = _best_links(graph.arrays, simulation.link_weights, rates, bias)
+        by_device = np.minimum(distance / graph.max_rate, _LONGEST)
+        by_device = by_device.reshape(graph.num_devices, graph.num_layers, bias.shape[1])
+        detour = by_device - by_device.min(axis=1, keepdims=True)
+        simulation.memo["onward"] = detour.reshape(bias.shape), rate
+    return simulation.memo["onward"]
+
+
+@entry
+def _best_links(links: Links, weights: Array, rates: Array, bias: Array) -> tuple[Array, Array]:
+    distance, rate = np.full(bias.shape, np.inf), np.zeros(bias.shape)
+    for link in range(len(weights)):
+        sender, receiver = links.sender[link], links.receiver[link]
+        for commodity in range(bias.shape[1]):
+            through = weights[link] + bias[receiver, commodity]
+            if through < distance[sender, commodity]:
+                distance[sender, commodity], rate[sender, commodity] = through, rates[link]
+    return distance, rate
+
+
+def modality_features(simulation: Simulation) -> Array:
+    """(features, S·C), in the order of `FEATURES["modality"]`."""
+    graph, bias = simulation.graph, simulation.state.queues.bias
+    detour, rate = onward_links(simulation)
+    rows = (
+        np.log1p(np.minimum(detour, 20)),
+        detour == 0,
+        np.log(0.1 + rate / graph.mean_rate),
+        np.log(0.1 + graph.virtual_rate / graph.mean_rate)[:, None],
+        np.log(np.diff(graph.nearby.indptr) / 3)[:, None],
+        np.log(0.5 + np.minimum(bias / graph.max_rate, _LONGEST)),
+    )
+    return np.array(np.broadcast_arrays(*rows), np.float32).reshape(len(rows), -1)
+
+
+@entry
+def scale_commodities(
+    handle: Handle, layers: Layers, detour: Array, rate_unit: float, bias_unit: float
+) -> None:
+    """Set `steering.commodity_scale` of every waiting queue to e^output."""
+    state = handle.state
+    places = np.empty((2, state.queues.backlog.size), np.uint32)
+    count = _list_queues(state, places)
+    features = np.empty((_ROWS, count), np.float32)
+    _describe(state, places, detour, rate_unit, bias_unit, features)
+    take_logs(features, _ROWS)
+    out = forward(layers, features, places, features[0], state.links)
+    scale = state.steering.commodity_scale
+    for index in range(count):
+        scale[places[0, index], places[1, index]] = bounded_exp(out[0, index])
+
+
+@kernel
+def _list_queues(state: State, places: Array) -> int:
+    """List the queues of subnodes that have a choice of commodities."""
+    count, commodities = 0, state.scratch.commodities
+    for subnode in range(len(state.queues.backlog)):
+        waiting = list_waiting(state.queues, subnode, subnode + 1, commodities)
+        for index in range(waiting * (waiting > 1)):
+            places[0, count], places[1, count] = subnode, commodities[index]
+            count += 1
+    return count
+
+
+@kernel
+def _describe(
+    state: State, places: Array, detour: Array, rate_unit: float, bias_unit: float, out: Array
+) -> None:
+    for index in range(out.shape[1]):
+        subnode, commodity = places[0, index], places[1, index]
+        backlog = state.queues.backlog[subnode, commodity] / rate_unit
+        out[_FILL, index] = min(backlog, 2.5)
+        out[_BACKLOG, index] = 1 + backlog
+        out[_DISTANCE, index] = min(state.queues.bias[subnode, commodity] / bias_unit, _LONGEST)
+        out[_DETOUR, index] = 1 + detour[subnode, commodity]

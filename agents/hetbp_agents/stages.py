@@ -1,0 +1,88 @@
+"""The four learned stages. With all outputs at 0, each is exactly the paper's."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hetbp_agents.inference import Layers, forward
+from hetbp_agents.link_features import bias_features, degree_feature
+from hetbp_agents.queueing import modality_features, onward_links, scale_commodities
+from hetbp_agents.scheduling import LinkFacts, rescale_offers
+from hetbp_gym import SlotState
+from hetbp_gym.checks import Array
+from hetbp_gym.policies.policy import Adjuster
+from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.simulation import Simulation
+
+_LARGEST_EXPONENT = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Learned:
+    layers: Layers
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(matrix.tobytes() for matrix in self.layers)).hexdigest()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.digest[:8]})"
+
+    def _outputs(self, features: Array, graph: LayeredGraph) -> Array:
+        """The first output for each column; if there are rounds, the columns are the links."""
+        ends = graph.link_ends.T.astype(np.uint32, order="C")
+        attention = np.ones(features.shape[1], np.float32)
+        return forward(self.layers, features, ends, attention, graph.arrays)[0].astype(float)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearnedBias(_Learned):
+    """Each link's shortest-path weight is the paper's times e^output."""
+
+    demand: str
+    features: tuple[str, ...]
+
+    def __call__(self, state: SlotState) -> Array:
+        features = bias_features(state.scenario, state.graph, self.demand, self.features)
+        exponents = self._outputs(features, state.graph).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        return state.edge_weights * np.exp(exponents)
+
+
+class LearnedModality(_Learned, Adjuster):
+    """Stage V sees each queue's biased backlog lowered by r̄ × output."""
+
+    every_slot = False
+
+    def adjust(self, simulation: Simulation) -> None:
+        simulation.enable_steering("preference")
+        outputs = self._outputs(modality_features(simulation), simulation.graph)
+        preference = simulation.state.steering.preference
+        preference[:] = simulation.graph.mean_rate * outputs.reshape(preference.shape)
+
+
+class LearnedRouting(_Learned, Adjuster):
+    """A link chooses its commodity by pressure × e^output."""
+
+    def adjust(self, simulation: Simulation) -> None:
+        if not len(simulation.state.steering.commodity_scale):
+            simulation.enable_steering("commodity_scale")
+        graph, (detour, _) = simulation.graph, onward_links(simulation)
+        scale_commodities(simulation.handle, self.layers, detour, graph.mean_rate, graph.max_rate)
+
+
+class LearnedScheduler(_Learned, Adjuster):
+    """A GCN over the conflicts among the offers rescales their weights, and LGS schedules."""
+
+    def adjust(self, simulation: Simulation) -> None:
+        rescale_offers(simulation.handle, link_facts(simulation), self.layers)
+
+
+def link_facts(simulation: Simulation) -> LinkFacts:
+    if "link_facts" not in simulation.memo:
+        graph = simulation.graph
+        lengths = np.clip(simulation.link_weights / graph.max_rate, 1e-9, 1e9)
+        table = np.column_stack([graph.long_term_rate, lengths, degree_feature(graph)])
+        simulation.memo["link_facts"] = LinkFacts(graph.mean_rate, graph.max_rate, table)
+    return simulation.memo["link_facts"]

@@ -1,0 +1,101 @@
+"""The settings of a training run: the agent's defaults, then a TOML file, then flags."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from hetbp_agents.architecture import AGENT_STAGES, Architecture, architecture_of
+from hetbp_agents.checkpoint import WEIGHTS_FOLDER
+from hetbp_gym import checks
+from hetbp_gym.scenario import limits, schema, text
+from hetbp_gym.scenario.generator import Settings
+from hetbp_gym.storage import PathLike
+
+Positive = Annotated[float, Field(gt=0, le=1e4)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+
+_METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
+    "ppo": {
+        "objective": "delay",
+        "devices": 20,
+        "slots": 200,
+        "steps": 60,
+        "batch": 128,
+        "learning_rate": 0.01,
+        "noise": 0.1,
+        "validate_every": 10,
+    },
+    "duty-cycle": {"steps": 150, "batch": 4, "learning_rate": 0.01, "validate_every": 10},
+}
+
+
+class Config(BaseModel):
+    """docs/training.md explains each key."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    agent: str
+    method: Literal["es", "ppo", "duty-cycle"] = "es"
+    objective: Literal["both", "delay", "goodput", "mwis"] = "both"
+    seed: int = Field(default=0, ge=0)
+    steps: Count = 200
+    batch: Count = 12
+    learning_rate: Positive = 0.06
+    noise: Positive = 0.15
+    goodput_weight: Positive = 2.0
+
+    hidden: int = Field(default=8, ge=0, le=256)
+    rounds: int = Field(default=1, ge=0, le=16)
+    knows_flows: bool = True
+
+    devices: int = Field(default=60, ge=2, le=limits.MAX_DEVICES)
+    slots: int = Field(default=400, ge=1, le=limits.MAX_SLOTS)
+    heavy_rates: tuple[Positive, Positive] = (5.0, 8.0)
+    generator: dict[str, Any] = {}
+    scenarios: tuple[str, ...] = ()
+
+    validate_every: Count = 25
+    validation_scenarios: Count = 24
+    validation_slots: int = Field(default=1000, ge=1, le=limits.MAX_SLOTS)
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        if self.method == "ppo" and self.agent not in ("gcn-lgs", "gnn-bias"):
+            raise ValueError("the method ppo trains gcn-lgs or gnn-bias")
+        if self.method == "duty-cycle" and self.agent != "gnn-bias":
+            raise ValueError("the method duty-cycle trains gnn-bias")
+        if self.objective == "mwis" and (self.agent, self.method) != ("gcn-lgs", "es"):
+            raise ValueError("the objective mwis is for gcn-lgs with the method es")
+        Settings.from_keywords(self.generator).flow_count_range(self.devices)
+        return self
+
+    def architecture(self) -> Architecture:
+        return architecture_of(self.agent, self.hidden, self.rounds, self.knows_flows)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    with text.naming(path):
+        try:
+            return tomllib.loads(text.decode(text.read_bytes(path)).replace("\r\n", "\n"))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ValueError(f"not valid TOML: {error}") from None
+
+
+def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> Config:
+    checks.one_of("agent", agent, AGENT_STAGES)
+    given = {} if path is None else read_toml(path)
+    if given.get("agent", agent) != agent:
+        raise ValueError(f"{path} is for the agent {given['agent']!r}, not {agent!r}")
+    for name in [name for name in overrides if name.startswith("generator.")]:
+        generator = {
+            **given.get("generator", {}),
+            name.removeprefix("generator."): overrides.pop(name),
+        }
+        given["generator"] = generator
+    given |= overrides
+    shipped = read_toml(Path(WEIGHTS_FOLDER, f"{agent}.toml"))
+    defaults = shipped | _METHOD_DEFAULTS.get(str(given.get("method")), {})
+    with text.naming(path or "the training settings"):
+        return schema.validated(Config, defaults | given)

@@ -1,0 +1,69 @@
+"""Evolution strategies: mirrored perturbations of the weights, compared on one scenario.
+
+The two sides of a pair meet the same topology, packets and fading, so their difference is due to
+the weights alone, and no run of the reference is needed.
+"""
+
+import math
+
+import numpy as np
+
+from hetbp_agents.model import Model
+from hetbp_gym.checks import Array
+from hetbp_train.training.config import Config
+from hetbp_train.training.trainer import Mapper
+from hetbp_train.training.trials import loss_weight, measure_models, training_trials, trial_share
+
+_PAIRS_PER_MWIS_TRIAL = 16  # judging a slot is cheap beside simulating up to it
+_LARGEST_DIFFERENCE = 2.0  # in units of the typical one
+_MEMORY = 0.9
+_FINAL_RATE = 0.1
+
+
+class Evolution:
+    def __init__(self, config: Config, run: Mapper) -> None:
+        self.config, self.run = config, run
+        self.start = Model.untrained(config.architecture(), config.seed)
+        self.vector = self.start.vector().astype(float)
+        self.mean_square = 0.0  # of recent differences
+        shapes = self.start.architecture.shapes()
+        self.scale = np.concatenate(
+            [np.full(math.prod(shapes[name]), _scale(name)) for name in shapes]
+        )
+
+    def step(self, index: int) -> dict[str, float]:
+        config = self.config
+        rng = np.random.default_rng([config.seed, index])
+        trials = training_trials(config, config.batch, rng)
+        pairs = _PAIRS_PER_MWIS_TRIAL if config.objective == "mwis" else 1
+        directions = rng.normal(size=(len(trials), pairs, len(self.vector))) * self.scale
+        jobs = [(trial, self._mirrored(own)) for trial, own in zip(trials, directions, strict=True)]
+        logs = np.log(self.run(measure_models, jobs))
+        weights = [loss_weight(config, t.measure) / trial_share(config, t.measure) for t in trials]
+        differences = (logs[:, :pairs] - logs[:, pairs:]) * np.array(weights)[:, None]
+
+        self.mean_square = _MEMORY * self.mean_square + (1 - _MEMORY) * np.mean(differences**2)
+        typical = math.sqrt(self.mean_square / (1 - _MEMORY ** (index + 1)))
+        scores = (differences / max(typical, 1e-12)).clip(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
+        rate = config.learning_rate * (1 - (1 - _FINAL_RATE) * index / config.steps)
+        self.vector -= rate * np.einsum("tp,tpw->w", scores, directions) / math.sqrt(scores.size)
+        return {"learning_rate": rate, "typical_difference": typical}
+
+    def _mirrored(self, directions: Array) -> list[Model]:
+        offsets = self.config.noise * np.concatenate([directions, -directions])
+        return [self.start.with_vector(self.vector + offset) for offset in offsets]
+
+    def model(self) -> Model:
+        return self.start.with_vector(self.vector)
+
+    def state(self) -> dict[str, Array]:
+        return {"vector": self.vector, "mean_square": np.array([self.mean_square])}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self.vector, self.mean_square = state["vector"].copy(), state["mean_square"].item()
+
+
+def _scale(name: str) -> float:
+    """How far a parameter is perturbed, and moved, compared with the others."""
+    stage, layer = name.split(".")[:2]
+    return (3.0 if stage == "modality" else 1.0) * (1.0 if layer == "linear" else 0.5)

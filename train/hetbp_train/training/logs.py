@@ -1,0 +1,37 @@
+"""The same figures in log.csv and for TensorBoard."""
+
+import csv
+import time
+from pathlib import Path
+
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+from hetbp_gym.storage import replacing
+
+_HEADING = ["step", "seconds", "name", "value"]
+
+
+class Log:
+    def __init__(self, folder: Path, first_step: int) -> None:
+        """Whatever an earlier run logged from `first_step` on is dropped, since it is redone."""
+        self.path = folder / "log.csv"
+        lines = self.path.read_text().splitlines()[1:] if self.path.exists() else []
+        kept = [row for row in csv.reader(lines) if len(row) == 4 and int(row[0]) < first_step]
+        with replacing(self.path) as draft, draft.open("w", newline="") as file:
+            csv.writer(file).writerows([_HEADING, *kept])
+        self.events = EventFileWriter(str(folder / "tensorboard"))
+        restart = SessionLog(status=SessionLog.START)
+        self.events.add_event(Event(wall_time=time.time(), step=first_step, session_log=restart))
+
+    def write(self, step: int, seconds: float, figures: dict[str, float]) -> None:
+        with self.path.open("a", newline="") as file:
+            csv.writer(file).writerows([step, f"{seconds:.1f}", *item] for item in figures.items())
+        values = [Summary.Value(tag=name, simple_value=value) for name, value in figures.items()]
+        self.events.add_event(
+            Event(wall_time=time.time(), step=step, summary=Summary(value=values))
+        )
+
+    def close(self) -> None:
+        self.events.close()

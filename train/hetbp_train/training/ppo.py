@@ -1,0 +1,96 @@
+"""PPO from Stable-Baselines3, with `GnnPolicy` on the native vector environment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
+
+import hetbp_gym as hb
+from hetbp_agents.architecture import AGENT_STAGES
+from hetbp_agents.model import Model
+from hetbp_agents.sb3 import GnnPolicy
+from hetbp_gym.checks import Array
+from hetbp_train.training import torch_state
+from hetbp_train.training.config import Config
+from hetbp_train.training.trainer import Mapper
+from hetbp_train.training.trials import training_trials
+
+_ENVIRONMENTS = 8
+_TOPOLOGIES = 600
+
+
+@dataclass(frozen=True)
+class _LogRatios:
+    """The objective against the reference's same step. Ratios make scenarios count alike."""
+
+    backlog_weight: float
+    goodput_weight: float
+
+    def __call__(self, step: hb.rewards.Step) -> Any:
+        assert step.reference is not None
+        waiting = np.log((1 + step.backlog) / (1 + step.reference.backlog))
+        delivered = np.log((1 + step.delivered) / (1 + step.reference.delivered))
+        return self.goodput_weight * delivered - self.backlog_weight * waiting
+
+
+class Ppo:
+    def __init__(self, config: Config, run: Mapper) -> None:
+        self.config = config
+        (control,) = AGENT_STAGES[config.agent]
+        count = min(_TOPOLOGIES, config.steps * config.batch)
+        trials = training_trials(config, count, np.random.default_rng(config.seed))
+        ratios = _LogRatios(
+            config.objective != "goodput", config.goodput_weight * (config.objective != "delay")
+        )
+        self.env = hb.sb3_vec_env(
+            _ENVIRONMENTS,
+            scenarios=[trial.scenario() for trial in trials],
+            reseed=True,
+            control=control,
+            reward=hb.rewards.Reward(ratios, needs_reference=True),
+        )
+        rollout = max(config.batch // _ENVIRONMENTS, 1)
+        self.ppo = PPO(
+            GnnPolicy,
+            self.env,
+            learning_rate=config.learning_rate,
+            n_steps=rollout,
+            batch_size=rollout * _ENVIRONMENTS // 2,
+            n_epochs=3,
+            gamma=0.95,
+            policy_kwargs={
+                "control": control,
+                "hidden": config.hidden,
+                "rounds": config.rounds,
+                "spread": config.noise,
+            },
+            seed=config.seed,
+            device="cpu",
+        )
+        self.ppo.set_logger(Logger(None, []))
+        self.started = False
+
+    def step(self, index: int) -> dict[str, float]:
+        if not self.started:
+            seed = int(np.random.default_rng([self.config.seed, index]).integers(2**31))
+            self.ppo.set_random_seed(seed)
+            self.env.seed(2**40 + seed)  # clear of the test seeds
+        self.ppo.learn(1, log_interval=10**9, reset_num_timesteps=not self.started)
+        self.started = True
+        logged = self.ppo.logger.name_to_value
+        return {
+            "reward": float(self.ppo.rollout_buffer.rewards.mean()),
+            **{name: float(logged[f"train/{name}"]) for name in ("approx_kl", "value_loss", "std")},
+        }
+
+    def model(self) -> Model:
+        assert isinstance(self.ppo.policy, GnnPolicy)
+        return self.ppo.policy.to_model()
+
+    def state(self) -> dict[str, Array]:
+        return torch_state.as_arrays(self.ppo.policy, self.ppo.policy.optimizer)
+
+    def restore(self, state: dict[str, Array]) -> None:
+        torch_state.load_arrays(self.ppo.policy, self.ppo.policy.optimizer, state)

@@ -1,0 +1,22 @@
+"""What the training loop needs of a method."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+from hetbp_agents.model import Model
+from hetbp_gym.checks import Array
+
+# Calls a function with each tuple of arguments, on the workers, and keeps the order.
+Mapper = Callable[[Callable[..., Any], Iterable[tuple]], list[Any]]
+
+
+class Trainer(Protocol):
+    def step(self, index: int) -> dict[str, float]:
+        """Make update `index`, and return figures for the log."""
+
+    def model(self) -> Model: ...
+
+    def state(self) -> dict[str, Array]:
+        """All that `restore` needs."""
+
+    def restore(self, state: dict[str, Array]) -> None: ...

@@ -1,0 +1,114 @@
+"""The scenarios that training sees, and the loss of a model on one of them."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+import hetbp_gym as hb
+from hetbp_agents.model import Model
+from hetbp_agents.stages import LearnedScheduler
+from hetbp_gym.policies.registry import start
+from hetbp_gym.sim.arrays import PHASES, SCHEDULE
+from hetbp_gym.sim.slot import preview_schedule
+from hetbp_train.training.config import Config
+
+# Test seeds lie below 2^40, so the three sets never meet.
+_TRAINING_SEEDS = (2**40, 2**53)
+_FIRST_VALIDATION_SEED = 2**54
+
+# Heavy traffic costs more to simulate and is less noisy, so it gets one trial in three.
+_MEASURES = {
+    "both": ("delay", "delay", "goodput"),
+    "delay": ("delay",),
+    "goodput": ("goodput",),
+    "mwis": ("mwis",),
+}
+_SLOTS_PER_MWIS_TRIAL = 20
+
+
+class Trial(NamedTuple):
+    """One scenario, judged by one measure."""
+
+    config: Config
+    measure: str
+    seed: int
+    slots: int
+
+    def scenario(self) -> hb.Scenario:
+        config = self.config
+        if config.scenarios:
+            given = hb.load_scenario(config.scenarios[self.seed % len(config.scenarios)])
+            return given.replace(seed=self.seed)
+        settings = {**config.generator, "slots": self.slots}
+        if self.measure != "goodput":
+            return hb.random_scenario(config.devices, "mixed", self.seed, **settings)
+        low, high = sorted(config.heavy_rates)
+        settings["rate"] = np.random.default_rng(self.seed).uniform(low, high)
+        return hb.random_scenario(config.devices, "streaming", self.seed, **settings)
+
+
+def training_trials(config: Config, count: int, rng: np.random.Generator) -> list[Trial]:
+    measures, seeds = _MEASURES[config.objective], rng.integers(*_TRAINING_SEEDS, count).tolist()
+    first = int(rng.integers(len(measures)))
+    return [
+        Trial(config, measures[(first + index) % len(measures)], seed, config.slots)
+        for index, seed in enumerate(seeds)
+    ]
+
+
+def validation_trials(config: Config) -> list[Trial]:
+    measures = _MEASURES[config.objective]
+    return [
+        Trial(
+            config,
+            measures[index % len(measures)],
+            _FIRST_VALIDATION_SEED + index,
+            config.validation_slots,
+        )
+        for index in range(config.validation_scenarios)
+    ]
+
+
+def loss_weight(config: Config, measure: str) -> float:
+    """The loss is the sum over measures of this times the measure's logarithm."""
+    return {"delay": 1.0, "goodput": -config.goodput_weight, "mwis": -1.0}[measure]
+
+
+def trial_share(config: Config, measure: str) -> float:
+    measures = _MEASURES[config.objective]
+    return measures.count(measure) / len(measures)
+
+
+def measure_models(trial: Trial, models: Sequence[Model]) -> list[float]:
+    """The trial's measure for each model: always positive."""
+    scenario = trial.scenario()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hb.NoRouteWarning)
+        if trial.measure == "mwis":
+            return _schedule_weights(scenario, models)
+        values = [getattr(hb.simulate(scenario, model.policy()), trial.measure) for model in models]
+    return [1.0 if math.isnan(value) else max(value, 1e-6) for value in values]
+
+
+def _schedule_weights(scenario: hb.Scenario, models: Sequence[Model]) -> list[float]:
+    """The mean weight of each model's schedule over that of LGS, on slots of the reference."""
+    simulation = start(scenario, "reference")
+    stages = [LearnedScheduler(model.layers("scheduler")) for model in models]
+    ratios = []
+    for slot in np.unique(np.linspace(0, scenario.slots - 1, _SLOTS_PER_MWIS_TRIAL).astype(int)):
+        simulation.run_to(int(slot) * PHASES + SCHEDULE)
+        offers = simulation.state.offers
+        offering = slice(offers.size[0])
+        weights, totals = offers.weight[offering].copy(), []
+        for stage in (None, *stages):
+            if stage is not None:
+                stage.adjust(simulation)
+            preview_schedule(simulation.handle)
+            totals.append(weights[offers.scheduled[offering]].sum())
+            offers.weight[offering] = weights
+        if totals[0] > 0:
+            ratios.append(np.array(totals[1:]) / totals[0])
+    return np.mean(ratios or [np.ones(len(models))], axis=0).clip(1e-6).tolist()
