@@ -6,14 +6,17 @@ from hetbp_gym.envs import rewards
 from hetbp_gym.envs.graphs import GraphObservation, to_pyg
 from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.factories import parallel_env, sb3_vec_env
+from hetbp_gym.importing.api import from_networkx, import_scenario, to_networkx
+from hetbp_gym.policies.biases import CostBias
 from hetbp_gym.policies.exact import ExactScheduler, NotOptimalWarning
 from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.policies.registry import get_policy, policy_names, simulate
+from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
 from hetbp_gym.scenario.files import load_scenario, save_scenario
-from hetbp_gym.scenario.generator import random_scenario
-from hetbp_gym.scenario.network import CoBand, Link, Modality, Network, SharedChain
+from hetbp_gym.scenario.generator import random_flows, random_scenario
+from hetbp_gym.scenario.network import CoBand, Interferers, Link, Modality, Network, SharedChain
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.sim.result import Result
 from hetbp_gym.sim.simulation import NoRouteWarning
 from hetbp_gym.sim.view import SlotState
@@ -23,29 +26,41 @@ __all__ = [
     "QUEUE_FEATURES",
     "SUBNODE_FEATURES",
     "CoBand",
+    "CostBias",
+    "Dynamics",
     "ExactScheduler",
+    "Failures",
     "Flow",
     "GraphObservation",
+    "Interferers",
     "Link",
     "Modality",
     "Network",
     "NoRouteWarning",
     "NotOptimalWarning",
+    "Outage",
     "Policy",
     "Pooled",
+    "RandomWalk",
+    "RandomWaypoint",
+    "RecordedRates",
     "Result",
     "Scenario",
     "SharedChain",
     "SlotState",
+    "from_networkx",
     "get_policy",
+    "import_scenario",
     "load_scenario",
     "parallel_env",
     "policy_names",
+    "random_flows",
     "random_scenario",
     "rewards",
     "save_scenario",
     "sb3_vec_env",
     "simulate",
+    "to_networkx",
     "to_pyg",
 ]
 

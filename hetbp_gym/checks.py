@@ -21,9 +21,16 @@ def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int
 
 def number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> float:
     """Return `value` as a finite float within [low, high]."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_finite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r:.40}")
     return _within(name, float(value), low, high)
+
+
+def _is_finite(value: Any) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:  # an integer too large for a float
+        return False
 
 
 def _within(name: str, value: float, low: float, high: float) -> float:
@@ -37,23 +44,35 @@ def _within(name: str, value: float, low: float, high: float) -> float:
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a name that is not among `known`."""
-    names = list(known)
-    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-    close = difflib.get_close_matches(str(name), names[:1000], n=1)
+    choices = list(known)
+    listed = ", ".join(choices[:24]) + (", ..." if len(choices) > 24 else "")
+    close = difflib.get_close_matches(str(name)[:100], choices[:1000], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return ValueError(f"unknown {kind} {name!r}. Known: {listed}.{hint}")
 
 
 def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
-    names = list(known)
-    if not isinstance(name, str) or name not in names:
-        raise unknown(kind, name, names)
+    choices = list(known)
+    if not isinstance(name, str) or name not in choices:
+        raise unknown(kind, name, choices)
     return name
 
 
-def distinct(kind: str, names: Iterable[str]) -> None:
+def of_type(name: str, value: object, *kinds: type | None) -> None:
+    if not isinstance(value, tuple(kind or type(None) for kind in kinds)):
+        expected = " or ".join(kind.__name__ if kind else "None" for kind in kinds)
+        raise ValueError(f"{name} must be {expected}, not {value!r:.60}")
+
+
+def names(name: str, values: Any) -> tuple[str, ...]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise ValueError(f"{name} must be a list of names, not {values!r:.60}")
+    return tuple(map(str, values))
+
+
+def distinct(kind: str, labels: Iterable[str]) -> None:
     seen: set[str] = set()
-    for name in names:
+    for name in labels:
         if name in seen:
             raise ValueError(f"{kind} {name!r} appears twice; each needs its own name")
         seen.add(name)

@@ -15,6 +15,10 @@ class Record:
             _same(getattr(self, name), getattr(other, name)) for name in self.__dataclass_fields__
         )
 
+    def __hash__(self) -> int:
+        values = (getattr(self, name) for name in self.__dataclass_fields__)
+        return hash(tuple(value for value in values if isinstance(value, str | int)))
+
     def _set(self, **values: object) -> None:
         """Store normalised values from `__post_init__`."""
         for name, value in values.items():

@@ -65,7 +65,7 @@ class Oracle:
         if modality == other_modality:
             return distance <= network.modalities[modality].interference_radius
         names = {network.modality_names[modality], network.modality_names[other_modality]}
-        for conflict in network.cross_conflicts:
+        for conflict in network.conflicts:
             if not names <= set(conflict.modalities):
                 continue
             if isinstance(conflict, CoBand):

@@ -24,7 +24,16 @@ FEATURES = {
         "overall_load",
         "burstiness",
     ),
-    "modality": ("detour", "on_path", "onward_rate", "virtual_rate", "zone_size", "distance"),
+    "modality": (
+        "detour",
+        "onward_rate",
+        "prospect",
+        "backlog",
+        "rivals",
+        "nearby_load",
+        "total",
+        "on_path",
+    ),
     "routing": ("fill", "backlog", "distance", "detour"),
     "scheduler": (
         "offer",
@@ -104,10 +113,10 @@ class Architecture(BaseModel):
 
 
 _FORMULA = {
-    "bias": Net(features=("rate", "conflict_degree", "peak_rate")),
-    "modality": Net(features=("detour", "onward_rate"), offset=False),
+    "bias": Net(features=("faded_rate", "conflict_degree", "price")),
+    "modality": Net(features=("prospect", "rivals"), offset=False),
     "routing": Net(features=("fill", "distance"), offset=False),
-    "scheduler": Net(features=("offer", "pressure", "distance", "progress"), offset=False),
+    "scheduler": Net(features=("distance", "fading", "contention", "efficiency"), offset=False),
 }
 AGENT_STAGES = {
     "gcn-lgs": ("scheduler",),

@@ -80,5 +80,5 @@ def _load_features(
 
 def _felt_rate(flow: Flow, slots: int) -> float:
     if flow.stop is None:
-        return flow.rate
-    return flow.expected_packets(slots) / (flow.stop + _DRAIN_SLOTS)
+        return flow.rate * flow.on_share
+    return flow.expected_packets(slots) / (flow.stop - flow.start + _DRAIN_SLOTS)

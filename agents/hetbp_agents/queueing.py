@@ -1,4 +1,4 @@
-"""Features of the virtual queues, for the learned modality and routing stages."""
+"""Features of the virtual queues, and the learned routing stage's work in a slot."""
 
 import numpy as np
 
@@ -39,21 +39,6 @@ def _best_links(links: Links, weights: Array, rates: Array, bias: Array) -> tupl
             if through < distance[sender, commodity]:
                 distance[sender, commodity], rate[sender, commodity] = through, rates[link]
     return distance, rate
-
-
-def modality_features(simulation: Simulation) -> Array:
-    """(features, S·C), in the order of `FEATURES["modality"]`."""
-    graph, bias = simulation.graph, simulation.state.queues.bias
-    detour, rate = onward_links(simulation)
-    rows = (
-        np.log1p(np.minimum(detour, 20)),
-        detour == 0,
-        np.log(0.1 + rate / graph.mean_rate),
-        np.log(0.1 + graph.virtual_rate / graph.mean_rate)[:, None],
-        np.log(np.diff(graph.nearby.indptr) / 3)[:, None],
-        np.log(0.5 + np.minimum(bias / graph.max_rate, _LONGEST)),
-    )
-    return np.array(np.broadcast_arrays(*rows), np.float32).reshape(len(rows), -1)
 
 
 @entry

@@ -8,12 +8,12 @@ import numpy as np
 
 from hetbp_agents.inference import Layers, forward
 from hetbp_agents.link_features import bias_features, degree_feature
-from hetbp_agents.queueing import modality_features, onward_links, scale_commodities
+from hetbp_agents.queueing import onward_links, scale_commodities
 from hetbp_agents.scheduling import LinkFacts, rescale_offers
+from hetbp_agents.switching import prefer_modalities
 from hetbp_gym import SlotState
 from hetbp_gym.checks import Array
 from hetbp_gym.policies.policy import Adjuster
-from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.simulation import Simulation
 
 _LARGEST_EXPONENT = 8.0
@@ -30,12 +30,6 @@ class _Learned:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.digest[:8]})"
 
-    def _outputs(self, features: Array, graph: LayeredGraph) -> Array:
-        """The first output for each column; if there are rounds, the columns are the links."""
-        ends = graph.link_ends.T.astype(np.uint32, order="C")
-        attention = np.ones(features.shape[1], np.float32)
-        return forward(self.layers, features, ends, attention, graph.arrays)[0].astype(float)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LearnedBias(_Learned):
@@ -45,29 +39,32 @@ class LearnedBias(_Learned):
     features: tuple[str, ...]
 
     def __call__(self, state: SlotState) -> Array:
-        features = bias_features(state.scenario, state.graph, self.demand, self.features)
-        exponents = self._outputs(features, state.graph).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        return state.edge_weights * np.exp(exponents)
+        graph = state.graph
+        features = bias_features(state.scenario, graph, self.demand, self.features)
+        ends, attention = (
+            graph.link_ends.T.astype(np.uint32, order="C"),
+            np.ones(graph.num_links, np.float32),
+        )
+        output = forward(self.layers, features, ends, attention, graph.arrays)[0].astype(float)
+        return state.edge_weights * np.exp(output.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 class LearnedModality(_Learned, Adjuster):
     """Stage V sees each queue's biased backlog lowered by r̄ × output."""
 
-    every_slot = False
+    steers = ("preference",)
 
     def adjust(self, simulation: Simulation) -> None:
-        simulation.enable_steering("preference")
-        outputs = self._outputs(modality_features(simulation), simulation.graph)
-        preference = simulation.state.steering.preference
-        preference[:] = simulation.graph.mean_rate * outputs.reshape(preference.shape)
+        detour, rate = onward_links(simulation)
+        prefer_modalities(simulation.handle, self.layers, detour, rate, simulation.graph.mean_rate)
 
 
 class LearnedRouting(_Learned, Adjuster):
     """A link chooses its commodity by pressure × e^output."""
 
+    steers = ("commodity_scale",)
+
     def adjust(self, simulation: Simulation) -> None:
-        if not len(simulation.state.steering.commodity_scale):
-            simulation.enable_steering("commodity_scale")
         graph, (detour, _) = simulation.graph, onward_links(simulation)
         scale_commodities(simulation.handle, self.layers, detour, graph.mean_rate, graph.max_rate)
 

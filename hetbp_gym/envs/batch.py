@@ -57,7 +57,11 @@ class Batch:
     def step(self, row: int, frames: Frames) -> None:
         """Take the action in `actions[row]`."""
         episode = self.episode(row)
+        graph = episode.simulation.graph
         episode.step(self.actions[row])
+        if episode.simulation.graph is not graph:
+            episode.check_fits()
+            self.observer.describe(row, episode.simulation)
         collect(episode.simulation.handle, self.tallies, row, OWN)
         if episode.twin is not None:
             collect(episode.twin.handle, self.tallies, row, REFERENCE)

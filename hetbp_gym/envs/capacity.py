@@ -1,19 +1,21 @@
 """The padded sizes of an environment's spaces."""
 
 import math
-from collections.abc import Iterable
-from itertools import combinations
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hetbp_gym.scenario.generator import Settings
-from hetbp_gym.scenario.network import CoBand
+from hetbp_gym.scenario.mobility import reach_of
+from hetbp_gym.scenario.network import CoBand, Conflict, Interferers
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.graph import LayeredGraph
 
 # Random counts get this many (overestimated) standard deviations of room.
 _DEVIATIONS = 7
+# Moving devices gather: random waypoints raise the mean density by a half, and more at the centre.
+_CROWDING = 2.0
 
 
 class Capacity(NamedTuple):
@@ -40,22 +42,56 @@ class Capacity(NamedTuple):
         )
 
     @classmethod
+    def for_scenario(cls, scenario: Scenario, graph: LayeredGraph) -> "Capacity":
+        used, network = cls.used_by(scenario, graph), scenario.network
+        if scenario.dynamics is None or scenario.dynamics.mobility is None:
+            return used
+        ranges = [reach_of(network, modality) for modality in range(network.num_modalities)]
+        radii = [
+            max(modality.interference_radius, modality.interference_hops * reach)
+            for modality, reach in zip(network.modalities, ranges, strict=True)
+        ]
+        sides = np.maximum(np.ptp(network.located("mobility"), axis=0), max(*ranges, 1e-9))
+        density = _CROWDING * network.num_devices / sides.prod()
+        spread = cls._at_random(network.num_devices, density, ranges, radii, network.conflicts)
+        return cls.covering([spread, cls.covering([used], _CROWDING)])
+
+    @classmethod
     def for_generator(cls, devices: int, settings: Settings) -> "Capacity":
-        layers = len(settings.modalities)
-        nearby = sum(
-            _most_pairs(devices, radius, settings) for radius in settings.interference_radii
+        moves = settings.dynamics is not None and settings.dynamics.mobility is not None
+        density = settings.density * (_CROWDING if moves else 1)
+        room = cls._at_random(
+            devices, density, settings.ranges, settings.interference_radii, settings.conflicts
         )
-        for conflict in settings.cross_conflicts:
-            close = 0
-            if isinstance(conflict, CoBand):
-                close = _most_pairs(devices, conflict.radius, settings)
-            nearby += len(list(combinations(conflict.modalities, 2))) * (devices + 2 * close)
-        neighbours = (settings.density * math.pi * reach**2 for reach in settings.ranges)
+        return room._replace(commodities=settings.flow_count_range(devices)[1])
+
+    @classmethod
+    def _at_random(
+        cls,
+        devices: int,
+        density: float,
+        ranges: Sequence[float],
+        radii: Sequence[float],
+        conflicts: Sequence[Conflict],
+    ) -> "Capacity":
+        """For devices placed uniformly, and no commodities."""
+        nearby = sum(_most_pairs(devices, radius, density) for radius in radii)
+        for conflict in conflicts:
+            if isinstance(conflict, Interferers):
+                nearby += len(conflict.pairs)
+                continue
+            close = (
+                _most_pairs(devices, conflict.radius, density)
+                if isinstance(conflict, CoBand)
+                else 0
+            )
+            nearby += math.comb(len(conflict.modalities), 2) * (devices + 2 * close)
+        neighbours = (density * math.pi * reach**2 for reach in ranges)
         return cls(
             devices=devices,
-            layers=layers,
-            commodities=settings.flow_count_range(devices)[1],
-            links=2 * sum(_most_pairs(devices, reach, settings) for reach in settings.ranges),
+            layers=len(ranges),
+            commodities=0,
+            links=2 * sum(_most_pairs(devices, reach, density) for reach in ranges),
             nearby=nearby,
             degree=sum(min(devices - 1, _with_room(mean, mean)) for mean in neighbours),
         )
@@ -71,14 +107,14 @@ class Capacity(NamedTuple):
             if need > have:
                 raise ValueError(
                     f"this scenario needs room for {need} under {name!r}, and the spaces were made "
-                    f"for {have}; pass it in scenarios=[...], or raise headroom= for random ones"
+                    f"for {have}; pass it in scenarios=[...], or raise headroom="
                 )
 
 
-def _most_pairs(devices: int, radius: float, settings: Settings) -> int:
+def _most_pairs(devices: int, radius: float, density: float) -> int:
     """A bound, all but certain to hold, on the pairs of random devices within `radius`."""
     pairs = devices * (devices - 1) // 2
-    reach = radius / math.sqrt(devices / settings.density)
+    reach = radius / math.sqrt(devices / density)
     if reach >= 1:
         return pairs
     chance = math.pi * reach**2 - 8 / 3 * reach**3 + reach**4 / 2  # two points in a unit square

@@ -1,7 +1,7 @@
 """One episode, cut into an agent's steps."""
 
 from hetbp_gym.checks import Array
-from hetbp_gym.envs.actions import STEERED, bias_scale, steer
+from hetbp_gym.envs.actions import bias_scale, steer
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.envs.task import Task
 from hetbp_gym.policies.policy import Policy, plan_of
@@ -19,11 +19,18 @@ class Episode:
         self.task = task
         self.controls_bias = "bias" in task.controls
         self.stride = task.stride(scenario)
-        self.simulation = simulation = Simulation(scenario, task.plan)
-        task.capacity.check_holds(Capacity.used_by(scenario, simulation.graph))
-        simulation.enable_steering(*(STEERED[name] for name in task.controls if name in STEERED))
+        self.simulation = Simulation(scenario, task.plan)
+        self.check_fits()
         self.twin = Simulation(scenario, plan_of(Policy())) if task.reward.needs_reference else None
         self._run_to_decision(0)
+
+    def check_fits(self) -> None:
+        """Refuse a network that has outgrown the spaces, now and at any later step."""
+        self._outgrown = True
+        self.task.capacity.check_holds(
+            Capacity.used_by(self.simulation.scenario, self.simulation.graph)
+        )
+        self._outgrown = False
 
     @property
     def over(self) -> bool:
@@ -52,6 +59,8 @@ class Episode:
 
     def step(self, action: Array) -> None:
         task, simulation = self.task, self.simulation
+        if self._outgrown:
+            self.check_fits()
         steer(simulation.handle, action, task.offsets, simulation.graph.mean_rate)
         if self.bias_due:
             part = action[task.action_slices["bias"]]

@@ -9,7 +9,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.envs.observations import LINK_FEATURES, Fixed, Frames
 from hetbp_gym.sim.arrays import FORWARDING, NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
-from hetbp_gym.sim.fading import draw_all_rates, radio_rate
+from hetbp_gym.sim.fading import draw_all_rates, draw_links
 from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import list_waiting
 
@@ -82,11 +82,9 @@ def _describe_links(
 ) -> None:
     """`out` is flat, so that the compiler knows the length of a row."""
     links, channel = state.links, state.channel
+    draw_links(channel, 0, len(links.sender), slot)
     for link in range(len(links.sender)):
-        packets = radio_rate(channel, 0, link, slot)
-        for radio in range(1, len(channel.mean)):
-            packets += radio_rate(channel, radio, link, slot)
-        rate = np.float32(packets)
+        rate = np.float32(channel.rate[link])
         row = link * _LINK_COLUMNS
         out[row], out[row + 1] = fixed[link, 0], fixed[link, 1]
         out[row + _RATE] = rate / (rate + np.float32(unit))

@@ -12,7 +12,8 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.observations import LINK_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.factories import require_extra
-from hetbp_gym.sim.graph import conflicts_among, relation
+from hetbp_gym.scenario.interference import relation
+from hetbp_gym.sim.graph import conflicts_among
 
 
 def multilayer_graph(observation: Mapping[str, Array]) -> spaces.GraphInstance:

@@ -108,10 +108,10 @@ def _step_all(
             handle, actions[row], Offsets(modality, routing, scheduler, commodities), rate_unit[row]
         )
         advance(handle, slot * PHASES + phase)
-        collect(handle, tallies, row, intp(OWN))
+        collect(handle, tallies, row, OWN)
         if len(handles) > rows:
             advance(handles[rows + row], slot * PHASES)
-            collect(handles[rows + row], tallies, row, intp(REFERENCE))
+            collect(handles[rows + row], tallies, row, REFERENCE)
         if phase <= ROUTE:
             preview_offers(handle)
         observe(

@@ -111,14 +111,13 @@ class Observer:
 
     def assemble(self, frames: Frames, rows: int | slice) -> dict[str, Array]:
         """The observation of one episode, or of several. It shares no memory with earlier ones."""
-        structure = self.structure
+        observation = {key: arrays[rows].copy() for key, arrays in self.structure.items()}
+        observation["links"], observation["subnodes"] = frames.links[rows], frames.subnodes[rows]
+        observation["episode"] = frames.episode[rows]
         if frames.queues.size:  # Stable-Baselines3 would take three axes for an image
             flat = frames.queues.reshape(len(frames.queues), -1, len(QUEUE_FEATURES))
-            frames = frames._replace(queues=flat)
-        return {
-            key: structure[key][rows].copy() if key in structure else getattr(frames, key)[rows]
-            for key in self.keys
-        }
+            observation["queues"] = flat[rows]
+        return {key: observation[key] for key in self.keys}
 
     def describe(self, row: int, simulation: Simulation) -> None:
         """Record the topology of episode `row`."""

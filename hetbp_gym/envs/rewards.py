@@ -6,7 +6,17 @@ from typing import Any, NamedTuple
 
 from hetbp_gym import checks
 
-__all__ = ["Reward", "Step", "advantage", "backlog", "goodput", "utility"]
+__all__ = [
+    "Reward",
+    "Step",
+    "advantage",
+    "backlog",
+    "drops",
+    "energy",
+    "footprint",
+    "goodput",
+    "utility",
+]
 
 
 class Step(NamedTuple):
@@ -19,6 +29,9 @@ class Step(NamedTuple):
     backlog: Any  # packets left waiting at the end of each slot
     delivered: Any
     utility: Any  # packets sent × their pressure, the objective of Stage P
+    dropped: Any
+    energy: Any
+    footprint: Any  # area covered by transmissions
     horizon: Any  # T
     expected_packets: Any  # mean arrivals in the whole episode, at least 1
     utility_unit: Any  # devices × r̄ × r_max
@@ -96,6 +109,18 @@ def _utility(step: Step) -> Any:
     return step.utility / (step.horizon * step.utility_unit)
 
 
+def _drops(step: Step) -> Any:
+    return -step.dropped / step.expected_packets
+
+
+def _energy(step: Step) -> Any:
+    return -step.energy / step.expected_packets
+
+
+def _footprint(step: Step) -> Any:
+    return -step.footprint / step.horizon
+
+
 def as_reward(reward: RewardLike) -> Reward:
     if isinstance(reward, Reward):
         return reward
@@ -111,10 +136,16 @@ def as_reward(reward: RewardLike) -> Reward:
 backlog = Reward(_backlog)  # the return is minus the slots that a packet waits, by Little's law
 goodput = Reward(_goodput)  # the return is the goodput
 utility = Reward(_utility)  # the return is the mean MaxWeight utility, on a size-free scale
+drops = Reward(_drops)  # the return is minus the share of packets dropped
+energy = Reward(_energy)  # the return is minus the energy for each packet
+footprint = Reward(_footprint)  # the return is minus the mean footprint
 
 _NAMED = {
     "backlog": backlog,
     "goodput": goodput,
     "utility": utility,
+    "drops": drops,
+    "energy": energy,
+    "footprint": footprint,
     "advantage": advantage(backlog),
 }

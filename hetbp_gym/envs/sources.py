@@ -64,13 +64,13 @@ class GivenScenarios:
     ) -> None:
         if isinstance(scenarios, str | Scenario) or len(scenarios) == 0:
             raise ValueError("scenarios must be a list of one or more; for one, use scenario=")
-        for name in changes.keys() - {"slots", "fading_std", "fading_clip", "bias_period"}:
+        for name in changes.keys() - Scenario.__dataclass_fields__.keys():
             raise ValueError(f"{name}= is for random scenarios, so it cannot go with a given one")
         self.scenarios = [as_scenario(scenario).replace(**changes) for scenario in scenarios]
         self.reseed = reseed
 
     def capacities(self, plan: Plan) -> Iterator[Capacity]:
-        return (Capacity.used_by(each, plan.graph(each.network)) for each in self.scenarios)
+        return (Capacity.for_scenario(each, plan.graph(each.network)) for each in self.scenarios)
 
     def draw(self, seed: int) -> Scenario:
         scenario = self.scenarios[seed % len(self.scenarios)]

@@ -1,13 +1,14 @@
 """An environment's arguments, checked once and shared by all its faces."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from hetbp_gym import checks
-from hetbp_gym.envs.actions import action_slices, offsets_of
+from hetbp_gym.envs.actions import STEERED, action_slices, offsets_of
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.envs.observations import observation_space
 from hetbp_gym.envs.rewards import RewardLike, as_reward
@@ -46,7 +47,9 @@ class Task:
         **settings: Any,
     ) -> None:
         self.controls = _controls(control)
-        self.plan = plan_of(get_policy(policy))
+        plan = plan_of(get_policy(policy))
+        steered = (STEERED[name] for name in self.controls if name in STEERED)
+        self.plan = replace(plan, steering=(*plan.steering, *steered))
         check_controllable(get_policy(policy), self.controls)
         self.reward = as_reward(reward)
         if slots_per_step is not None:

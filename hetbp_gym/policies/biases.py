@@ -1,7 +1,10 @@
 """The built-in bias stages."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.view import SlotState
 
@@ -17,6 +20,33 @@ def hops(state: SlotState) -> Array:
 
 def none(state: SlotState) -> Array:
     return np.zeros(state.bias.shape)
+
+
+@dataclass(frozen=True)
+class CostBias:
+    """A bias stage that also minds what a link costs beyond time.
+
+    Each weight is the paper's δ_e times 1 + energy · E_e / mean(E) + footprint · A_e / mean(A).
+    Since δ_e is inverse to the rate, these are costs for each packet.
+    """
+
+    energy: float = 0.0
+    footprint: float = 0.0
+
+    def __post_init__(self) -> None:
+        checks.number("energy", self.energy)
+        checks.number("footprint", self.footprint)
+
+    def __call__(self, state: SlotState) -> Array:
+        graph, factor = state.graph, np.ones(state.graph.num_links)
+        for weight, by_radio in (
+            (self.energy, graph.network.link_energy),
+            (self.footprint, graph.network.link_footprint),
+        ):
+            cost = graph.over_radios(by_radio)
+            if cost.any():
+                factor += weight * cost / cost.mean()
+        return state.edge_weights * factor
 
 
 BY_NAME = {"shortest-path": shortest_path, "hops": hops, "none": none}

@@ -42,7 +42,7 @@ class Adjuster(ABC):
     This is how the trained agents stay fast. It is not part of the public interface.
     """
 
-    every_slot = True  # otherwise it runs after each refresh of the bias
+    steers: tuple[str, ...] = ()  # the arrays of `Steering` that it writes
 
     @abstractmethod
     def adjust(self, simulation: Simulation) -> None: ...
@@ -107,13 +107,12 @@ def _graph_builder(layers: str | Pooled | None) -> Callable[[Network], LayeredGr
 
 def plan_of(policy: Policy) -> Plan:
     hooks: dict[int, Callable[[Simulation], bool | None]] = {}
-    after_bias = []
+    steering: list[str] = []
     for stage, (phase, run) in _USER_HOOKS.items():
         choice = getattr(policy, stage)
-        if isinstance(choice, Adjuster) and choice.every_slot:
+        if isinstance(choice, Adjuster):
             hooks[phase] = choice.adjust
-        elif isinstance(choice, Adjuster):
-            after_bias.append(choice.adjust)
+            steering += choice.steers
         elif callable(choice):
             hooks[phase] = partial(run, choice)
     bias = policy.bias if callable(policy.bias) else biases.BY_NAME[str(policy.bias)]
@@ -126,7 +125,7 @@ def plan_of(policy: Policy) -> Plan:
         ),
         bias=partial(user_stages.run_bias, bias),
         hooks=hooks,
-        after_bias=tuple(after_bias),
+        steering=tuple(steering),
         routes=_FORWARDING.get(routing),
     )
 

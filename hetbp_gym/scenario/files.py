@@ -1,18 +1,29 @@
 """Saving and loading the JSON scenario file."""
 
 import json
-from dataclasses import asdict
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
+import numpy as np
+
 from hetbp_gym import checks
-from hetbp_gym.scenario import schema, text
-from hetbp_gym.scenario.network import CoBand, Link, Modality, Network, SharedChain
+from hetbp_gym.scenario import limits, schema, text
+from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
+from hetbp_gym.scenario.network import CoBand, Interferers, Link, Modality, Network, SharedChain
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.storage import PathLike, write_text
 
-_CONFLICT_KINDS = {"shared-chain": SharedChain, "co-band": CoBand}
-_PLAIN_FIELDS = ("slots", "seed", "fading_std", "fading_clip", "bias_period")
+_KINDS: dict[str, Any] = {
+    "shared-chain": SharedChain,
+    "co-band": CoBand,
+    "interferers": Interferers,
+    "random-walk": RandomWalk,
+    "random-waypoint": RandomWaypoint,
+}
+_KIND_OF = {cls: kind for kind, cls in _KINDS.items()}
+_PLAIN_FIELDS = ("slots", "seed", "fading_std", "fading_clip", "bias_period", "buffer")
 
 
 def load_scenario(path: PathLike) -> Scenario:
@@ -30,24 +41,60 @@ def save_scenario(scenario: Scenario, path: PathLike) -> None:
             parts.append(f' "{key}": [\n{rows}\n ]')
         else:
             parts.append(f' "{key}": {json.dumps(value, ensure_ascii=False)}')
-    write_text(path, "{\n" + ",\n".join(parts) + "\n}\n")
+    content = "{\n" + ",\n".join(parts) + "\n}\n"
+    checks.whole(
+        "the size of a scenario file in bytes", len(content.encode()), 0, limits.MAX_FILE_BYTES
+    )
+    write_text(path, content)
 
 
 def from_dict(data: Any) -> Scenario:
     _check_format(data)
     file = schema.validated(schema.ScenarioFile, data)
     checks.distinct("device", (device.id for device in file.devices))
-    network = Network.from_links(
-        [Modality(**dict(entry)) for entry in file.modalities],
-        {device.id: (device.x, device.y) for device in file.devices},
-        [Link(**dict(entry)) for entry in file.links],
-        [
-            _CONFLICT_KINDS[entry.kind](**entry.model_dump(exclude={"kind"}))
-            for entry in file.cross_conflicts
-        ],
+    devices = {device.id: device.position() for device in file.devices}
+    return Scenario(
+        network_from(file, devices, [Link(**dict(entry)) for entry in file.links]),
+        tuple(Flow(**dict(entry)) for entry in file.flows),
+        dynamics=None if file.dynamics is None else _dynamics(file.dynamics),
+        recorded_rates=tuple(RecordedRates(**dict(entry)) for entry in file.recorded_rates),
+        **{name: getattr(file, name) for name in _PLAIN_FIELDS},
     )
-    flows = tuple(Flow(**dict(entry)) for entry in file.flows)
-    return Scenario(network, flows, **{name: getattr(file, name) for name in _PLAIN_FIELDS})
+
+
+def network_from(
+    parts: schema.NetworkParts,
+    devices: Mapping[str, tuple[float, float] | None],
+    links: Iterable[Link],
+) -> Network:
+    modalities = [Modality(**dict(entry)) for entry in parts.modalities]
+    return Network.from_links(
+        modalities, devices, links, [_of_kind(entry) for entry in parts.conflicts]
+    )
+
+
+def dynamics_from_dict(data: Any) -> Dynamics:
+    with text.naming("dynamics"):
+        return _dynamics(schema.validated(schema.DynamicsEntry, data))
+
+
+def _dynamics(entry: schema.DynamicsEntry) -> Dynamics:
+    link_failures, device_failures = (
+        None if part is None else Failures(**dict(part))
+        for part in (entry.link_failures, entry.device_failures)
+    )
+    return Dynamics(
+        mobility=None if entry.mobility is None else _of_kind(entry.mobility),
+        link_failures=link_failures,
+        device_failures=device_failures,
+        outages=tuple(Outage(**dict(outage)) for outage in entry.outages),
+        period=entry.period,
+        on_failure=entry.on_failure,
+    )
+
+
+def _of_kind(entry: Any) -> Any:
+    return _KINDS[entry.kind](**entry.model_dump(exclude={"kind"}))
 
 
 def _check_format(data: Any) -> None:
@@ -58,27 +105,51 @@ def _check_format(data: Any) -> None:
         raise ValueError(
             f"its format is {found!r}, and this version reads {schema.FORMAT!r}; upgrade hetbp-gym"
         )
-    raise ValueError(f'not a scenario file: it needs the key "format": "{schema.FORMAT}"')
-
-
-def to_dict(scenario: Scenario) -> dict[str, Any]:
-    network = scenario.network
-    kinds = {cls: kind for kind, cls in _CONFLICT_KINDS.items()}
-    places = zip(network.device_ids, network.positions.tolist(), strict=True)
-    return _set_only(
-        format=schema.FORMAT,
-        **{name: getattr(scenario, name) for name in _PLAIN_FIELDS},
-        modalities=[_set_only(**asdict(modality)) for modality in network.modalities],
-        cross_conflicts=[
-            _set_only(kind=kinds[type(conflict)], **asdict(conflict))
-            for conflict in network.cross_conflicts
-        ]
-        or None,
-        devices=[{"id": device, "x": x, "y": y} for device, (x, y) in places],
-        links=[_set_only(**link._asdict()) for link in network.links()],
-        flows=[_set_only(**asdict(flow)) for flow in scenario.flows],
+    raise ValueError(
+        f'not a scenario file: it needs the key "format": "{schema.FORMAT}". '
+        "hetbp import makes one from other files"
     )
 
 
-def _set_only(**entries: Any) -> dict[str, Any]:
-    return {key: value for key, value in entries.items() if not (value is None or value is False)}
+def to_dict(scenario: Scenario) -> dict[str, Any]:
+    entries = {
+        "format": schema.FORMAT,
+        **{name: getattr(scenario, name) for name in _PLAIN_FIELDS},
+        "dynamics": _plain(scenario.dynamics),
+        **network_to_dict(scenario.network),
+        "flows": _plain(scenario.flows),
+        "recorded_rates": _plain(scenario.recorded_rates) or None,
+    }
+    return {key: value for key, value in entries.items() if value is not None}
+
+
+def network_to_dict(network: Network) -> dict[str, Any]:
+    devices: list[dict[str, Any]] = [{"id": device} for device in network.device_ids]
+    if network.positions is not None:
+        for device, (x, y) in zip(devices, network.positions.tolist(), strict=True):
+            device.update(x=x, y=y)
+    links = [link._asdict() for link in network.links()]
+    return {
+        "modalities": _plain(network.modalities),
+        **({"conflicts": _plain(network.conflicts)} if network.conflicts else {}),
+        "devices": devices,
+        "links": [
+            {key: value for key, value in link.items() if value is not False} for link in links
+        ],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """As JSON values. A field at its default is left out."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if not is_dataclass(value):
+        return value
+    entries = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}
+    for field in fields(value):
+        own = _plain(getattr(value, field.name))
+        if field.default is MISSING or own != _plain(field.default):
+            entries[field.name] = own
+    return entries

@@ -6,16 +6,17 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario import limits, seeds
-from hetbp_gym.scenario.interference import pairs_within
-from hetbp_gym.scenario.network import CoBand, Modality, Network, SharedChain
-from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.dynamics import Dynamics
+from hetbp_gym.scenario.interference import pairs_within, relation
+from hetbp_gym.scenario.network import Conflict, Modality, Network
+from hetbp_gym.scenario.scenario import Scenario, as_dynamics
 from hetbp_gym.scenario.seeds import Stream
 from hetbp_gym.scenario.traffic import Flow
 
@@ -35,9 +36,10 @@ class Settings(Record):
     ranges: Sequence[float] = (1.0, 1.25, 1.5)
     interference_radii: Sequence[float] = (0.25, 0.5, 0.75)
     rate_shares: Sequence[float] = (0.5, 0.35, 0.15)  # w_m
+    energies: Sequence[float] | None = None  # of a link in a slot of sending; None: 1 for each
     rate_budget: float = 26.0  # a layer's mean rate is this times its share
     concentration: float = 0.8  # of the Dirichlet distribution over a layer's edges
-    cross_conflicts: Sequence[SharedChain | CoBand] = ()
+    conflicts: Sequence[Conflict] = ()
     num_flows: int | None = None  # None: drawn from `flow_fraction`
     flow_fraction: Sequence[float] = (0.3, 0.5)  # flows per device, low and high
     rate: float | None = None  # λ of every flow; None: drawn from the two ranges below
@@ -49,6 +51,8 @@ class Settings(Record):
     fading_std: float = 2.0
     fading_clip: float = 9.0
     bias_period: int | None = None
+    buffer: int | None = None
+    dynamics: Dynamics | None = None
 
     def __post_init__(self) -> None:
         for name in ("density", "concentration"):
@@ -64,7 +68,11 @@ class Settings(Record):
             checks.number("rate", self.rate, 0, limits.MAX_RATE)
         if self.num_flows is not None:
             checks.whole("num_flows", self.num_flows)
-        for name in ("ranges", "interference_radii", "rate_shares"):
+        self._set(
+            energies=[1.0] * len(self.modalities) if self.energies is None else self.energies,
+            dynamics=as_dynamics(self.dynamics),
+        )
+        for name in ("ranges", "interference_radii", "rate_shares", "energies"):
             self._store_numbers(name, len(self.modalities), "one per modality")
         for name in ("flow_fraction", "streaming_rates", "bursty_rates"):
             low, high = self._store_numbers(name, 2, "low and high")
@@ -122,16 +130,60 @@ def random_scenario(
     ends = rng.permutation(num_devices)[: 2 * count].reshape(-1, 2)
     return Scenario(
         network,
-        flows_between([(str(a), str(b)) for a, b in ends], traffic, chosen, rng),
+        _flows_between([(str(a), str(b)) for a, b in ends], traffic, chosen, rng),
         slots=chosen.slots,
         seed=seed,
         fading_std=chosen.fading_std,
         fading_clip=chosen.fading_clip,
         bias_period=chosen.bias_period,
+        buffer=chosen.buffer,
+        dynamics=chosen.dynamics,
     )
 
 
-def flows_between(
+def random_flows(
+    network: Network, traffic: str = "mixed", seed: int = 0, **settings: Any
+) -> tuple[Flow, ...]:
+    """The paper's traffic on any network, between devices that can reach each other.
+
+    Keywords such as `num_flows` and `rate` are those of `random_scenario`. A device ends a second
+    flow only when no free pair is left.
+    """
+    chosen = Settings.from_keywords(settings)
+    checks.one_of("traffic", traffic, TRAFFIC_KINDS)
+    rng = seeds.generator(checks.whole("seed", seed), Stream.FLOWS)
+    count = chosen.num_flows
+    if count is None:
+        count = int(rng.integers(*chosen.flow_count_range(network.num_devices), endpoint=True))
+    usable = network.link_rate > 0
+    links = np.column_stack([network.link_source[usable], network.link_target[usable]])
+    if count and not len(links):
+        raise ValueError("no link has a rate above 0, so no flow could be delivered")
+    reach = relation(links, network.num_devices)
+    ends, free = [], np.ones(network.num_devices, bool)
+    for _ in range(checks.whole("num_flows", count, 0, limits.MAX_FLOWS)):
+        pair = _reachable_pair(reach, free, rng)
+        if pair is None:
+            free[:] = True
+            pair = _reachable_pair(reach, free, rng)
+        assert pair is not None
+        free[list(pair)] = False
+        ends.append((network.device_ids[pair[0]], network.device_ids[pair[1]]))
+    return _flows_between(ends, traffic, chosen, rng)
+
+
+def _reachable_pair(
+    reach: csr_array, free: Array, rng: np.random.Generator
+) -> tuple[int, int] | None:
+    """Two free devices, the second within reach of the first."""
+    for source in rng.permutation(np.flatnonzero(free)):
+        targets = breadth_first_order(reach, source, return_predecessors=False)[1:]
+        if free[targets].any():
+            return int(source), int(rng.choice(np.sort(targets[free[targets]])))
+    return None
+
+
+def _flows_between(
     ends: Sequence[tuple[str, str]], traffic: str, settings: Settings, rng: np.random.Generator
 ) -> tuple[Flow, ...]:
     """A flow with a random class and rate for each (source, target)."""
@@ -157,14 +209,23 @@ def _random_network(num_devices: int, settings: Settings, rng: np.random.Generat
         layers.append(np.full(2 * len(edges), layer))
     source, target = np.concatenate(ends).T
     return Network(
-        modalities=tuple(map(Modality, settings.modalities, settings.interference_radii)),
+        modalities=tuple(
+            Modality(name, radius, range=reach, energy=energy)
+            for name, radius, reach, energy in zip(
+                settings.modalities,
+                settings.interference_radii,
+                settings.ranges,
+                settings.energies or (),
+                strict=True,
+            )
+        ),
         device_ids=tuple(map(str, range(num_devices))),
         positions=positions,
         link_source=source,
         link_target=target,
         link_modality=np.concatenate(layers),
         link_rate=np.concatenate(rates),
-        cross_conflicts=tuple(settings.cross_conflicts),
+        conflicts=tuple(settings.conflicts),
     )
 
 

@@ -3,11 +3,12 @@
 from itertools import permutations
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.limits import MAX_NEARBY_PAIRS
-from hetbp_gym.scenario.network import CoBand, Network
+from hetbp_gym.scenario.network import CoBand, Interferers, Network
 
 # 0.4 - 0.1 exceeds 0.3 in floating point, yet those two points are within a radius of 0.3.
 _ROUNDING_MARGIN = 1 + 1e-9
@@ -44,12 +45,25 @@ def nearby_radios(network: Network) -> Array:
             )
         blocks.append(pairs * layers + (first, second))
 
+    def within(radius: float) -> Array:
+        if network.positions is None:
+            return np.zeros((0, 2), np.int64)
+        return pairs_within(network.positions, radius)
+
     for index, modality in enumerate(network.modalities):
-        close = pairs_within(network.positions, modality.interference_radius)
-        add(device_pairs(devices, close), index, index)
-    for conflict in network.cross_conflicts:
+        add(device_pairs(devices, within(modality.interference_radius)), index, index)
+        if modality.interference_hops:
+            add(_within_hops(network, index, modality.interference_hops), index, index)
+    for conflict in network.conflicts:
+        if isinstance(conflict, Interferers):
+            index = network.modality_index(conflict.modality)
+            listed = np.array(
+                [[*map(network.device_index, pair)] for pair in conflict.pairs], np.int64
+            )
+            add(device_pairs(0, listed.reshape(-1, 2)), index, index)
+            continue
         if isinstance(conflict, CoBand):
-            pairs = device_pairs(devices, pairs_within(network.positions, conflict.radius))
+            pairs = device_pairs(devices, within(conflict.radius))
         else:
             named = network.device_ids if conflict.devices is None else conflict.devices
             hosts = np.array([network.device_index(device) for device in named], dtype=np.int64)
@@ -57,3 +71,20 @@ def nearby_radios(network: Network) -> Array:
         for first, second in permutations(map(network.modality_index, conflict.modalities), 2):
             add(pairs, first, second)
     return np.concatenate(blocks)
+
+
+def _within_hops(network: Network, modality: int, hops: int) -> Array:
+    own = network.link_modality == modality
+    edges = np.column_stack([network.link_source[own], network.link_target[own]])
+    reach = step = relation(device_pairs(network.num_devices, edges), network.num_devices)
+    for _ in range(hops - 1):
+        most = np.minimum(reach @ np.diff(step.indptr).astype(np.int64), network.num_devices).sum()
+        if most > 10 * MAX_NEARBY_PAIRS:
+            raise ValueError(f"{hops} hops reach too many devices; use fewer")
+        reach = reach @ step
+    return np.column_stack(reach.tocoo().coords).astype(np.int64)
+
+
+def relation(pairs: Array, size: int) -> csr_array:
+    """A (size, size) matrix that is true at each of the (P, 2) pairs."""
+    return csr_array((np.ones(len(pairs), bool), pairs.T), shape=(size, size))

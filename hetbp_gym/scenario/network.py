@@ -15,16 +15,35 @@ from hetbp_gym.scenario import limits
 
 @dataclass(frozen=True, eq=False)
 class Modality(Record):
-    """A radio technology. Two of its links conflict when their ends come within the radius."""
+    """A radio technology.
+
+    Two of its links conflict when they share a device, or when their ends come within the radius
+    or within that many hops over its own links.
+    """
 
     name: str
     interference_radius: float = 0.0  # ρ_m
+    interference_hops: int = 0
+    range: float | None = None  # for mobility and the footprint; None: as long as the links are
+    energy: float = 1.0  # spent by a link in each slot that it sends
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise ValueError(f"a modality needs a name, not {self.name!r}")
         radius = checks.number(f"the interference radius of {self.name}", self.interference_radius)
-        self._set(interference_radius=radius)
+        self._set(
+            interference_radius=radius,
+            interference_hops=checks.whole(
+                f"the interference hops of {self.name}", self.interference_hops, 0, limits.MAX_HOPS
+            ),
+            energy=checks.number(f"the energy of {self.name}", self.energy, 0, 1e18),
+        )
+        if self.range is not None:
+            self._set(
+                range=checks.number(
+                    f"the range of {self.name}", self.range, 0, limits.MAX_COORDINATE
+                )
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +56,7 @@ class SharedChain(Record):
     def __post_init__(self) -> None:
         self._set(modalities=_two_or_more(self.modalities))
         if self.devices is not None:
-            self._set(devices=tuple(map(str, self.devices)))
+            self._set(devices=checks.names("a shared chain's devices", self.devices))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +71,23 @@ class CoBand(Record):
             modalities=_two_or_more(self.modalities),
             radius=checks.number("a co-band radius", self.radius),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Interferers(Record):
+    """Pairs of devices that interfere on `modality`: each one's links conflict with the other's."""
+
+    modality: str
+    pairs: tuple[tuple[str, str], ...]
+
+    def __post_init__(self) -> None:
+        pairs = tuple(checks.names("each pair of interferers", pair) for pair in self.pairs)
+        if any(len(pair) != 2 for pair in pairs):
+            raise ValueError("each pair of interferers must name two devices")
+        self._set(pairs=pairs)
+
+
+Conflict = SharedChain | CoBand | Interferers
 
 
 def _two_or_more(modalities: Sequence[str]) -> tuple[str, ...]:
@@ -80,18 +116,18 @@ class Network(Record):
 
     modalities: tuple[Modality, ...]  # (M,)
     device_ids: tuple[str, ...]  # (N,)
-    positions: Array  # (N, 2)
+    positions: Array | None  # (N, 2)
     link_source: Array  # (L,) device index
     link_target: Array  # (L,) device index
     link_modality: Array  # (L,) modality index
     link_rate: Array  # (L,) long-term rate r_e, packets per slot
-    cross_conflicts: tuple[SharedChain | CoBand, ...] = ()
+    conflicts: tuple[Conflict, ...] = ()
 
     def __post_init__(self) -> None:
         self._set(
             modalities=tuple(self.modalities),
             device_ids=tuple(map(str, self.device_ids)),
-            cross_conflicts=tuple(self.cross_conflicts),
+            conflicts=tuple(self.conflicts),
         )
         checks.whole("the number of modalities", self.num_modalities, 1, limits.MAX_MODALITIES)
         checks.whole("the number of devices", self.num_devices, 2, limits.MAX_DEVICES)
@@ -99,13 +135,27 @@ class Network(Record):
         checks.distinct("device", self.device_ids)
         self._store_positions()
         self._store_links()
-        for conflict in self.cross_conflicts:
-            for name in conflict.modalities:
-                self.modality_index(name)
-            for device in getattr(conflict, "devices", None) or ():
-                self.device_index(device)
+        for conflict in self.conflicts:
+            self._check_conflict(conflict)
+
+    def _check_conflict(self, conflict: Conflict) -> None:
+        checks.of_type("each conflict", conflict, SharedChain, CoBand, Interferers)
+        if isinstance(conflict, Interferers):
+            names, devices = [conflict.modality], [end for pair in conflict.pairs for end in pair]
+        else:
+            names, devices = [*conflict.modalities], [*(getattr(conflict, "devices", None) or ())]
+        if isinstance(conflict, CoBand):
+            self.located("a co-band conflict")
+        for name in names:
+            self.modality_index(name)
+        for device in devices:
+            self.device_index(device)
 
     def _store_positions(self) -> None:
+        if any(modality.interference_radius > 0 for modality in self.modalities):
+            self.located("an interference radius")
+        if self.positions is None:
+            return
         positions = checks.finite_array("positions", self.positions, (self.num_devices, 2))
         checks.number("a coordinate's size", np.abs(positions).max(), 0, limits.MAX_COORDINATE)
         self._set(positions=checks.frozen(positions, float))
@@ -118,7 +168,7 @@ class Network(Record):
         source = checks.whole_array("link_source", self.link_source, shape, 0, last_device)
         target = checks.whole_array("link_target", self.link_target, shape, 0, last_device)
         modality = checks.whole_array("link_modality", self.link_modality, shape, 0, last_modality)
-        code = (source * self.num_modalities + modality) * self.num_devices + target
+        code = self.link_code(source, target, modality)
         order = np.argsort(code)
         self._set(
             link_source=checks.frozen(source[order], np.int64),
@@ -141,11 +191,17 @@ class Network(Record):
     def from_links(
         cls,
         modalities: Sequence[Modality],
-        devices: Mapping[str, tuple[float, float]],
+        devices: Mapping[str, tuple[float, float] | None],
         links: Iterable[Link | tuple],
-        cross_conflicts: Sequence[SharedChain | CoBand] = (),
+        conflicts: Sequence[Conflict] = (),
     ) -> "Network":
-        """Build a network from `{id: (x, y)}` and `(source, target, modality, rate)` links."""
+        """Build a network from `{id: (x, y)}` and `(source, target, modality, rate)` links.
+
+        If every position is None, the network has no positions.
+        """
+        unlocated = [device for device, position in devices.items() if position is None]
+        if 0 < len(unlocated) < len(devices):
+            raise ValueError(f"device {unlocated[0]!r} has no position; give one to all or to none")
         device_index = {str(device): index for index, device in enumerate(devices)}
         modality_index = {modality.name: index for index, modality in enumerate(modalities)}
         rows = []
@@ -165,12 +221,12 @@ class Network(Record):
         return cls(
             modalities=tuple(modalities),
             device_ids=tuple(devices),
-            positions=checks.numeric_array("positions", list(devices.values())),
+            positions=None if unlocated else checks.numeric_array("positions", [*devices.values()]),
             link_source=sources,
             link_target=targets,
             link_modality=layers,
             link_rate=rates,
-            cross_conflicts=tuple(cross_conflicts),
+            conflicts=tuple(conflicts),
         )
 
     @property
@@ -198,6 +254,53 @@ class Network(Record):
 
     def modality_index(self, name: str) -> int:
         return self.modality_names.index(checks.one_of("modality", name, self.modality_names))
+
+    def located(self, purpose: str) -> Array:
+        if self.positions is None:
+            raise ValueError(f"{purpose} needs the devices' positions, and this network has none")
+        return self.positions
+
+    @cached_property
+    def link_length(self) -> Array:
+        """(L,) 0 without positions."""
+        places = np.zeros((self.num_devices, 2)) if self.positions is None else self.positions
+        return checks.frozen(
+            np.hypot(*(places[self.link_source] - places[self.link_target]).T), float
+        )
+
+    @cached_property
+    def link_energy(self) -> Array:
+        """(L,) spent in a slot of sending."""
+        return checks.frozen(
+            np.array([each.energy for each in self.modalities])[self.link_modality], float
+        )
+
+    @cached_property
+    def link_footprint(self) -> Array:
+        """(L,) the area covered in sending: a disc of the modality's range or the link's length."""
+        ranges = np.array([each.range for each in self.modalities], float)[self.link_modality]
+        return checks.frozen(
+            np.pi * np.where(np.isnan(ranges), self.link_length, ranges) ** 2, float
+        )
+
+    def link_code(self, source: Array, target: Array, modality: Array | int) -> Array:
+        """A number for each possible link, ascending in the order that links are kept in."""
+        return (source * self.num_modalities + modality) * self.num_devices + target
+
+    @cached_property
+    def _link_codes(self) -> Array:
+        codes = self.link_code(self.link_source, self.link_target, self.link_modality)
+        return np.append(codes, np.iinfo(np.int64).max)
+
+    def find_links(self, source: Array, target: Array, modality: Array | int) -> Array:
+        """The index of each link, or -1 where there is none."""
+        codes = self.link_code(source, target, modality)
+        places = np.searchsorted(self._link_codes, codes)
+        return np.where(self._link_codes[places] == codes, places, -1)
+
+    def find_link(self, source: str, target: str, modality: str) -> int:
+        first, second = (np.array(self.device_index(device)) for device in (source, target))
+        return int(self.find_links(first, second, self.modality_index(modality)))
 
     def link_name(self, link: int | np.integer) -> str:
         source, target = self.link_source[link], self.link_target[link]

@@ -17,6 +17,7 @@ def _not_a_truth_value(value: Any) -> Any:
 
 Number = Annotated[float, BeforeValidator(_not_a_truth_value)]
 Whole = Annotated[int, BeforeValidator(_not_a_truth_value)]
+Recording = Annotated[list[int], Field(max_length=limits.MAX_RECORDED, fail_fast=True)]
 
 
 class Entry(BaseModel):
@@ -26,13 +27,21 @@ class Entry(BaseModel):
 
 class ModalityEntry(Entry):
     name: str
-    interference_radius: Number
+    interference_radius: Number = 0.0
+    interference_hops: Whole = 0
+    range: Number | None = None
+    energy: Number = 1.0
 
 
 class DeviceEntry(Entry):
     id: str
-    x: Number
-    y: Number
+    x: Number | None = None
+    y: Number | None = None
+
+    def position(self) -> tuple[float, float] | None:
+        if (self.x is None) != (self.y is None):
+            raise ValueError(f"device {self.id!r} needs both x and y, or neither")
+        return None if self.x is None or self.y is None else (self.x, self.y)
 
 
 class LinkEntry(Entry):
@@ -46,8 +55,19 @@ class LinkEntry(Entry):
 class FlowEntry(Entry):
     source: str
     target: str
-    rate: Number
+    rate: Number | None = None
     stop: Whole | None = None
+    start: Whole = 0
+    on_slots: Number | None = None
+    off_slots: Number | None = None
+    arrivals: Recording | None = None
+
+
+class RecordedRatesEntry(Entry):
+    source: str
+    target: str
+    modality: str
+    rates: Recording
 
 
 class SharedChainEntry(Entry):
@@ -62,21 +82,69 @@ class CoBandEntry(Entry):
     radius: Number
 
 
-ConflictEntry = Annotated[SharedChainEntry | CoBandEntry, Field(discriminator="kind")]
+class InterferersEntry(Entry):
+    kind: Literal["interferers"]
+    modality: str
+    pairs: list[tuple[str, str]] = Field(fail_fast=True)
 
 
-class ScenarioFile(Entry):
+ConflictEntry = Annotated[
+    SharedChainEntry | CoBandEntry | InterferersEntry, Field(discriminator="kind")
+]
+
+
+class WalkEntry(Entry):
+    kind: Literal["random-walk"]
+    speed: Number
+
+
+class WaypointEntry(Entry):
+    kind: Literal["random-waypoint"]
+    speed: Number
+    pause: Whole = 0
+
+
+class FailuresEntry(Entry):
+    mean_up: Number
+    mean_down: Number
+
+
+class OutageEntry(Entry):
+    start: Whole
+    stop: Whole
+    modality: str | None = None
+    center: tuple[Number, Number] | None = None
+    radius: Number | None = None
+    devices: list[str] | None = None
+
+
+class DynamicsEntry(Entry):
+    mobility: Annotated[WalkEntry | WaypointEntry, Field(discriminator="kind")] | None = None
+    link_failures: FailuresEntry | None = None
+    device_failures: FailuresEntry | None = None
+    outages: list[OutageEntry] = Field(default=[], max_length=limits.MAX_OUTAGES, fail_fast=True)
+    period: Whole = 10
+    on_failure: str = "wait"
+
+
+class NetworkParts(Entry):
+    modalities: list[ModalityEntry] = Field(max_length=limits.MAX_MODALITIES, fail_fast=True)
+    conflicts: list[ConflictEntry] = Field(default=[], fail_fast=True)
+
+
+class ScenarioFile(NetworkParts):
     format: str
     slots: Whole = 1000
     seed: Whole = 0
     fading_std: Number = 2.0
     fading_clip: Number = 9.0
     bias_period: Whole | None = None
-    modalities: list[ModalityEntry] = Field(max_length=limits.MAX_MODALITIES, fail_fast=True)
+    buffer: Whole | None = None
+    dynamics: DynamicsEntry | None = None
     devices: list[DeviceEntry] = Field(max_length=limits.MAX_DEVICES, fail_fast=True)
     links: list[LinkEntry] = Field(max_length=limits.MAX_LINKS, fail_fast=True)
     flows: list[FlowEntry] = Field(max_length=limits.MAX_FLOWS, fail_fast=True)
-    cross_conflicts: list[ConflictEntry] = Field(default=[], fail_fast=True)
+    recorded_rates: list[RecordedRatesEntry] = Field(default=[], fail_fast=True)
 
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -1,8 +1,15 @@
 """One independent random stream for each purpose, all from a single seed."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
+
+from hetbp_gym.checks import Array
+
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_FACTOR = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_FACTOR = np.uint64(0x94D049BB133111EB)
 
 
 class Stream(IntEnum):
@@ -14,6 +21,11 @@ class Stream(IntEnum):
     FADING = 3
     FORWARDING = 4
     EPISODE = 5
+    MOBILITY = 6
+    NEW_LINKS = 7
+    LINK_FAILURES = 8
+    DEVICE_FAILURES = 9
+    SPELLS = 10
 
 
 def _sequence(seed: int, stream: Stream) -> np.random.SeedSequence:
@@ -27,3 +39,16 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
 def key(seed: int, stream: Stream) -> np.uint64:
     """A 64-bit key for draws that are a pure function of (key, item, slot)."""
     return _sequence(seed, stream).generate_state(1, np.uint64)[0]
+
+
+def splitmix(key: Any, counter: Any) -> Any:
+    """Output `counter` of the SplitMix64 generator that starts at `key`."""
+    value = key + np.uint64(counter) * _STRIDE
+    value = (value ^ (value >> np.uint64(30))) * _FIRST_FACTOR
+    value = (value ^ (value >> np.uint64(27))) * _SECOND_FACTOR
+    return value ^ (value >> np.uint64(31))
+
+
+def stream_keys(key: np.uint64, items: Array) -> Array:
+    """The key of each item's own stream."""
+    return splitmix(key, items.astype(np.uint64))

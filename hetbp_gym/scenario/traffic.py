@@ -1,32 +1,57 @@
-"""Flows of packets between devices."""
+"""Flows of packets between devices, and recordings of link rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from hetbp_gym import checks
+from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario import limits
 
 
 @dataclass(frozen=True, eq=False)
 class Flow(Record):
-    """Poisson arrivals of `rate` packets per slot at `source`, bound for `target`.
+    """Packets that arrive at `source`, bound for `target`, from slot `start` until before `stop`.
 
-    Packets arrive in the slots before `stop`. A flow with a `stop` counts as bursty.
+    They are Poisson at `rate` per slot. With `on_slots` and `off_slots`, that holds while the
+    source is on, and these are the mean lengths of its on and off spells. With `arrivals`, the
+    counts are replayed from slot 0 instead, and `rate` is their mean. A flow with a `stop` counts
+    as bursty.
     """
 
     source: str
     target: str
-    rate: float
+    rate: float = None  # type: ignore[assignment]
     stop: int | None = None
+    start: int = 0
+    on_slots: float | None = None
+    off_slots: float | None = None
+    arrivals: Array | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self._set(source=str(self.source), target=str(self.target))
         name = f"flow {self.name}"
         if self.source == self.target:
             raise ValueError(f"{name} goes to its own source; give it another target")
-        self._set(rate=checks.number(f"the rate of {name}", self.rate, 0, limits.MAX_RATE))
+        if self.arrivals is not None:
+            arrivals = _recording(f"the arrivals of {name}", self.arrivals)
+            self._set(arrivals=arrivals, rate=arrivals.mean())
+        self._set(
+            rate=checks.number(f"the rate of {name}", self.rate, 0, limits.MAX_RATE),
+            start=checks.whole(f"the start of {name}", self.start, 0, limits.MAX_SLOTS),
+        )
         if self.stop is not None:
-            self._set(stop=checks.whole(f"the stop of {name}", self.stop, 0, limits.MAX_SLOTS))
+            self._set(
+                stop=checks.whole(f"the stop of {name}", self.stop, self.start, limits.MAX_SLOTS)
+            )
+        if (self.on_slots, self.off_slots) != (None, None):
+            if self.arrivals is not None:
+                raise ValueError(
+                    f"{name} replays its arrivals, so it cannot have on and off spells"
+                )
+            for spell in ("on_slots", "off_slots"):
+                self._set(**{spell: checks.number(f"{spell} of {name}", getattr(self, spell), 1)})
 
     @property
     def name(self) -> str:
@@ -36,6 +61,39 @@ class Flow(Record):
     def bursty(self) -> bool:
         return self.stop is not None
 
+    @property
+    def on_share(self) -> float:
+        if self.on_slots is None or self.off_slots is None:
+            return 1.0
+        return self.on_slots / (self.on_slots + self.off_slots)
+
+    def end(self, slots: int) -> int:
+        """The slot from which nothing arrives, in an episode of `slots` slots."""
+        end = slots if self.stop is None else min(slots, self.stop)
+        return end if self.arrivals is None else min(end, len(self.arrivals))
+
     def expected_packets(self, slots: int) -> float:
-        """The mean number of arrivals in an episode of `slots` slots."""
-        return self.rate * (slots if self.stop is None else min(slots, self.stop))
+        if self.arrivals is not None:
+            return float(self.arrivals[self.start : self.end(slots)].sum())
+        return self.rate * self.on_share * max(self.end(slots) - self.start, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedRates(Record):
+    """One directed link's rate in each slot, in place of fading. A short recording repeats."""
+
+    source: str
+    target: str
+    modality: str
+    rates: Array = field(repr=False)
+
+    def __post_init__(self) -> None:
+        rates = _recording(f"the recorded rates of {self.source} → {self.target}", self.rates)
+        self._set(source=str(self.source), target=str(self.target), rates=rates)
+
+
+def _recording(name: str, values: object) -> Array:
+    size = checks.whole(
+        f"the length of {name}", checks.numeric_array(name, values).size, 1, limits.MAX_RECORDED
+    )
+    return checks.frozen(checks.whole_array(name, values, (size,), 0, limits.MAX_RATE), np.int32)

@@ -17,7 +17,7 @@ ARRIVE, SWITCH, ROUTE, STEER, SCHEDULE, TRANSMIT, PHASES = range(7)
 NOW, PAUSE = range(2)
 
 # Columns of `Ledger.tally`.
-BACKLOG, DELIVERED, UTILITY, TALLY_COLUMNS = range(4)
+BACKLOG, DELIVERED, UTILITY, DROPPED, ENERGY, FOOTPRINT, TALLY_COLUMNS = range(7)
 
 # Values of `Rules.routing`.
 MAX_PRESSURE, RATE_WEIGHTED, LINK_SHARING, FORWARDING = range(4)
@@ -47,6 +47,10 @@ class Channel(NamedTuple):
     mean: Array  # (K, L) long-term rate; -inf where the link lacks that radio
     key: Array  # (K, L) start of the radio's random stream
     modality: Array  # (K, L)
+    recording: Array  # (K, L, 2) start and length in `recorded`; the length is 0 under fading
+    recorded: Array  # recorded rates, one link after another
+    energy: Array  # (L,) spent in a slot of sending
+    footprint: Array  # (L,) area covered in sending
     noise: Array  # (2, levels) quantiles of the clipped normal noise
     drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
     rate: Array  # (L,) r̀_e(t)
@@ -57,7 +61,13 @@ class Traffic(NamedTuple):
     source: Array  # (F,) device
     commodity: Array  # (F,)
     rate: Array  # (F,) λ
+    start: Array  # (F,)
     stop: Array  # (F,)
+    recording: Array  # (F,) the flow's start in `recorded`, or -1
+    recorded: Array  # recorded arrivals, one flow after another
+    is_on: Array  # (F,) 0 or 1
+    turn_chance: Array  # (F, 2) of turning on when off, and off when on
+    spell_key: Array  # (F,) start of the random stream for that
     bursty: Array  # (F,) 0 or 1
     key: Array  # (F,) start of the flow's random stream
     destination: Array  # (C,) device
@@ -70,6 +80,7 @@ class Queues(NamedTuple):
     biased: Array  # (S, C) U = q + B
     waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
     held: Array  # (N,) packets on the device
+    capacity: Array  # (N,) the most that it may hold
     link_backlog: Array  # (L,) packets in each link's own FIFO, under FORWARDING
     head: Array  # (N·C + L,) oldest run of each physical queue Q, then of each link's; 0 if none
     tail: Array  # (N·C + L,) newest run
@@ -152,11 +163,13 @@ class Ledger(NamedTuple):
 
     injected: Array  # (F,)
     delivered: Array  # (F,)
+    dropped: Array  # (F,)
     delay_sum: Array  # (F,) over delivered packets
     delay_counts: Array  # (2, T + 1) delivered packets by class and delay
     backlog: Array  # (T,) packets in the network at the end of each slot
     carried: Array  # (modalities,) packet hops
     transmissions: Array  # (modalities,) slots that links were active
+    footprint: Array  # (1,) area covered, summed over transmissions
     tally: Array  # (N, TALLY_COLUMNS) sums since an environment last cleared them
 
 

@@ -45,7 +45,26 @@ def _fingerprint(folder: Path) -> str:
 
 def _compile(function: Function, **options: Any) -> Function:
     jit = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)
-    return cast(Function, jit(function))
+    compiled = jit(function)
+    if hasattr(compiled, "get_call_template"):  # it has not, under NUMBA_DISABLE_JIT
+        _widen_integers(compiled)
+    return cast(Function, compiled)
+
+
+def _widen_integers(compiled: Any) -> None:
+    """Pass every argument annotated `int` as 64 bits in compiled calls.
+
+    Otherwise Numba compiles the function again for each constant and each width of integer.
+    """
+    parameters = inspect.signature(compiled.py_func).parameters.values()
+    is_int = [parameter.annotation is int for parameter in parameters]
+    template_for = compiled.get_call_template
+
+    def widened(arguments: Any, keywords: Any) -> Any:
+        kinds = zip(arguments, is_int, strict=True)
+        return template_for([numba.int64 if wide else kind for kind, wide in kinds], keywords)
+
+    compiled.get_call_template = widened
 
 
 def kernel(function: Function) -> Function:

@@ -27,7 +27,7 @@ def noise_quantiles(std: float, clip: float) -> Array:
 
 
 @inline
-def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+def _faded_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
     """r̀_e(t): the long-term rate plus noise, rounded, at least 0."""
     bits = random_bits(channel.key[radio, link], slot)
     level = np.int64(bits >> np.uint64(64 - _BITS))
@@ -38,23 +38,41 @@ def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
 
 
 @inline
-def draw_rates(links: Links, channel: Channel, subnode: int, slot: int) -> None:
-    """Draw the rates of a subnode's outgoing links, and their mean r̀_ev(t) of equation (4)."""
-    if channel.drawn_in[subnode] == slot:
-        return
-    channel.drawn_in[subnode] = slot
-    first, end = links.first[subnode], links.first[subnode + 1]
+def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+    start, length = channel.recording[radio, link, 0], channel.recording[radio, link, 1]
+    return (
+        channel.recorded[start + slot % length]
+        if length
+        else _faded_rate(channel, radio, link, slot)
+    )
+
+
+@inline
+def draw_links(channel: Channel, first: int, end: int, slot: int) -> int:
+    """Draw the rates of links `first` to `end - 1`, and return their sum."""
     total = 0
+    if len(channel.mean) == 1 and len(channel.recorded) == 0:  # the usual case, kept lean
+        for link in range(first, end):
+            rate = channel.rate[link] = _faded_rate(channel, 0, link, slot)
+            total += rate
+        return total
     for link in range(first, end):
-        rate = radio_rate(channel, 0, link, slot)
+        rate = 0
+        for radio in range(len(channel.mean)):
+            rate += radio_rate(channel, radio, link, slot)
         channel.rate[link] = rate
         total += rate
-    for radio in range(1, len(channel.mean)):
-        for link in range(first, end):
-            rate = radio_rate(channel, radio, link, slot)
-            channel.rate[link] += rate
-            total += rate
-    channel.virtual_rate[subnode] = int(total / (end - first)) if end > first else 0
+    return total
+
+
+@inline
+def draw_rates(links: Links, channel: Channel, subnode: int, slot: int) -> None:
+    """Draw the rates of a subnode's outgoing links, and their mean r̀_ev(t) of equation (4)."""
+    if channel.drawn_in[subnode] != slot:
+        channel.drawn_in[subnode] = slot
+        first, end = links.first[subnode], links.first[subnode + 1]
+        total = draw_links(channel, first, end, slot)
+        channel.virtual_rate[subnode] = int(total / (end - first)) if end > first else 0
 
 
 @kernel

@@ -13,13 +13,19 @@ from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.queues import add_backlog, device_queue, link_queue, list_waiting, pop, push
 
 
-def forwarding_table(graph: LayeredGraph, shares: csr_array, stream: Array) -> Routes:
-    """The table for positive (L, C) `shares`, which need not sum to 1 on a device."""
+def forwarding_table(
+    graph: LayeredGraph, shares: csr_array, places: Array, stream: Array
+) -> Routes:
+    """The table for positive `shares` by link and commodity, which need not sum to 1 on a device.
+
+    `places` gives each of those links' index in `graph`, or -1 if it is gone.
+    """
     entries = shares.tocoo()
-    link, commodity = entries.coords
+    present = places[entries.row] >= 0
+    link, commodity = places[entries.row[present]], entries.col[present]
     queue = graph.link_source[link] * shares.shape[1] + commodity
     order = np.argsort(queue, kind="stable")
-    queue, share = queue[order], entries.data[order]
+    queue, share = queue[order], entries.data[present][order]
     first = np.searchsorted(queue, np.arange(graph.num_devices * shares.shape[1] + 1))
     from_here = np.append(np.cumsum(share[::-1])[::-1], 0.0)
     chance = share / np.maximum(from_here[:-1] - from_here[first[queue + 1]], share)

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, eye_array
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.scenario.interference import device_pairs, nearby_radios, pairs_within
+from hetbp_gym.scenario.interference import device_pairs, nearby_radios, pairs_within, relation
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.sim.arrays import Links
 from hetbp_gym.sim.conflicts import count_conflicts
@@ -65,7 +65,7 @@ class LayeredGraph:
         if radius is None:
             close = nearby_radios(network) // modalities
         else:
-            close = device_pairs(devices, pairs_within(network.positions, radius))
+            close = device_pairs(devices, pairs_within(network.located("a radius"), radius))
         source, target = np.divmod(pairs, devices)
         return cls._one_layer(network, "pooled", source, target, radios, relation(close, devices))
 
@@ -111,8 +111,11 @@ class LayeredGraph:
     @cached_property
     def long_term_rate(self) -> Array:
         """(L,) r_e."""
-        rates = np.where(self.radios >= 0, self.network.link_rate[self.radios], 0.0)
-        return checks.frozen(rates.sum(axis=0), float)
+        return checks.frozen(self.over_radios(self.network.link_rate), float)
+
+    def over_radios(self, values: Array) -> Array:
+        """(L,) the sum over each link's radios of `values`, which are by the network's links."""
+        return np.where(self.radios >= 0, values[self.radios], 0.0).sum(axis=0)
 
     @cached_property
     def out_degree(self) -> Array:
@@ -166,11 +169,6 @@ class LayeredGraph:
             first_nearby=self.nearby.indptr.astype(np.uint32),
             nearby=self.nearby.indices.astype(np.uint32),
         )
-
-
-def relation(pairs: Array, size: int) -> csr_array:
-    """A (size, size) matrix that is true at each of the (P, 2) pairs."""
-    return csr_array((np.ones(len(pairs), bool), pairs.T), shape=(size, size))
 
 
 def incidence(ends: Array, subnodes: int) -> csr_array:

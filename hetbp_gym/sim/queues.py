@@ -20,6 +20,14 @@ def add_backlog(queues: Queues, subnode: int, commodity: int, packets: int) -> N
 
 
 @inline
+def is_busy(queues: Queues, subnode: int) -> bool:
+    bits = np.uint64(0)
+    for word in range(queues.waiting.shape[1]):
+        bits |= queues.waiting[subnode, word]
+    return bool(bits)
+
+
+@inline
 def list_waiting(queues: Queues, first: int, end: int, commodities: Array) -> int:
     """List the commodities with packets on subnodes `first` to `end - 1`; return their number."""
     count = 0

@@ -24,6 +24,7 @@ class Totals(Record):
 
     injected: int
     delivered: int
+    dropped: int
     in_network: int
     goodput: float  # packets delivered per slot
     delivery_ratio: float  # per flow, then averaged over the flows that sent anything
@@ -76,6 +77,9 @@ class Result(ClassResult):
     bursty: ClassResult = field(repr=False)
     modality_load: dict[str, int]  # packet hops carried
     modality_transmissions: dict[str, int] = field(repr=False)  # slots that links were active
+    modality_energy: dict[str, float] = field(repr=False)
+    energy: float  # of all transmissions
+    footprint: float  # area covered by transmissions, as a mean per slot; overlaps count twice
     flows: tuple[FlowResult, ...] = field(repr=False)
     backlog: Array = field(repr=False)  # (slots,) packets in the network at the end of each slot
     signalling: Signalling | None = field(default=None, repr=False)  # measured on request
@@ -96,6 +100,7 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
         zip(
             ledger.injected.tolist(),
             ledger.delivered.tolist(),
+            ledger.dropped.tolist(),
             ledger.delay_sum.tolist(),
             strict=True,
         )
@@ -112,7 +117,11 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
         return {**_totals(members, scenario.slots, slots), **percentiles, "delay_counts": delays}
 
     names = scenario.network.modality_names
+    energies = ledger.transmissions * [modality.energy for modality in scenario.network.modalities]
     return Result(
+        modality_energy=dict(zip(names, energies.tolist(), strict=True)),
+        energy=energies.sum().item(),
+        footprint=ledger.footprint.item() / max(slots, 1),
         **of_class([0, 1]),
         slots=slots,
         streaming=ClassResult(**of_class([0])),
@@ -132,11 +141,12 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
     )
 
 
-def _totals(flows: list[tuple[int, int, int]], horizon: int, slots: int) -> dict[str, Any]:
-    """The fields of `Totals`, from each flow's (injected, delivered, sum of delays)."""
-    injected = delivered = delay_sum = senders = 0
+def _totals(flows: list[tuple[int, int, int, int]], horizon: int, slots: int) -> dict[str, Any]:
+    """The fields of `Totals`, from each flow's (injected, delivered, dropped, sum of delays)."""
+    injected = delivered = dropped = delay_sum = senders = 0
     ratios = delays = 0.0
-    for sent, arrived, waited in flows:
+    for sent, arrived, lost, waited in flows:
+        dropped += lost
         injected, delivered, delay_sum = injected + sent, delivered + arrived, delay_sum + waited
         if sent:
             senders += 1
@@ -145,7 +155,8 @@ def _totals(flows: list[tuple[int, int, int]], horizon: int, slots: int) -> dict
     return {
         "injected": injected,
         "delivered": delivered,
-        "in_network": injected - delivered,
+        "dropped": dropped,
+        "in_network": injected - delivered - dropped,
         "goodput": delivered / max(slots, 1),
         "delivery_ratio": _ratio(ratios, senders),
         "delay": _ratio(delays, senders),

@@ -43,8 +43,10 @@ def list_routable(state: State, subnode: int) -> int:
 def choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bool]:
     """The gathered commodity of highest pressure, and whether that pressure is positive."""
     scratch = state.scratch
-    best, highest = 0, 0.0
-    for index in range(waiting):
+    far = state.queues.biased[receiver, scratch.commodities[0]]
+    best, highest = 0, (scratch.own_biased[0] - far) * scratch.own_scale[0]
+    highest = highest if highest > 0.0 else 0.0
+    for index in range(1, waiting):
         far = state.queues.biased[receiver, scratch.commodities[index]]
         pressure = (scratch.own_biased[index] - far) * scratch.own_scale[index]
         best = index if pressure > highest else best

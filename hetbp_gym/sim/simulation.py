@@ -11,6 +11,8 @@ from scipy.sparse import csr_array
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.timeline import Timeline
+from hetbp_gym.sim import changes
 from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, RUN, Pool, Rules, State
 from hetbp_gym.sim.bias import inverse_rate_weights, shortest_path_bias
 from hetbp_gym.sim.forwarding import forwarding_table
@@ -18,7 +20,7 @@ from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.handle import new_handle, pool_of
 from hetbp_gym.sim.result import Result, summarise
 from hetbp_gym.sim.slot import advance
-from hetbp_gym.sim.state import initial_state
+from hetbp_gym.sim.state import UNLIMITED, initial_state
 
 # Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
 _LONGEST_RUN = 1000 * PHASES
@@ -37,7 +39,7 @@ class Plan:
     bias: Callable[["Simulation"], Array]  # gives (L,) link weights or the (S, C) bias itself
     # By phase. A hook runs as its phase is due, and returns True if it did that phase's work.
     hooks: Mapping[int, Callable[["Simulation"], bool | None]]
-    after_bias: tuple[Callable[["Simulation"], None], ...] = ()
+    steering: tuple[str, ...] = ()  # the arrays of `Steering` that will be written
     # Under FORWARDING: the (L, C) share of each commodity that a device sends over each link.
     routes: Callable[[Scenario, LayeredGraph], csr_array] | None = None
 
@@ -51,10 +53,18 @@ class Simulation:
         self.graph = plan.graph(scenario.network)
         self.end = scenario.slots * PHASES
         self.bias_due = 0  # the position of the next refresh
+        self.change_due = self.end + 1  # the position at which the network next changes
         self.bias_scale: Array | None = None  # (L,) rescales link weights at a refresh
-        self.link_weights = np.zeros(0)  # (L,) δ_e behind the current bias
+        self.link_weights = inverse_rate_weights(self.graph.long_term_rate)  # δ_e behind the bias
         self.memo: dict[str, Any] = {}  # what stages have derived from the current bias and graph
-        self._attach(initial_state(scenario, self.graph, plan.rules), np.zeros(1, RUN))
+        self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
+        self.timeline: Timeline | None = None
+        self._attach(
+            initial_state(scenario, self.graph, plan.rules, plan.steering), np.zeros(1, RUN)
+        )
+        if scenario.dynamics is not None:
+            self.timeline = Timeline(scenario.network, scenario.dynamics, scenario.seed)
+            self._change_network(self.timeline)
 
     def _attach(self, state: State, pool: Pool) -> None:
         self.state = state
@@ -75,27 +85,15 @@ class Simulation:
     def slot(self) -> int:
         return self.position // PHASES
 
-    def enable_steering(self, *names: str) -> None:
-        """Allocate the named arrays of `state.steering`, with values that change nothing."""
-        table, steering = self.state.queues.bias.shape, self.state.steering
-        neutral = {
-            "preference": (table, 0.0),
-            "commodity_scale": (table, 1.0),
-            "link_scale": (self.graph.num_links, 1.0),
-        }
-        added = {
-            name: np.full(*neutral[name]) for name in names if not len(getattr(steering, name))
-        }
-        state = self.state._replace(steering=steering._replace(**added))
-        self._attach(state, pool_of(self.handle))
-
     def run_to(self, stop: int) -> None:
-        """Run every phase before position `stop`."""
+        """Run every phase before position `stop`. A slot's changes are made as it is reached."""
         clock = self.state.clock
         while (now := clock.item(NOW)) < stop:
             if now >= clock.item(PAUSE):
                 self._do_python_work(now)
             advance(self.handle, min(stop, clock.item(PAUSE)))
+            if self.timeline is not None and clock.item(NOW) == self.change_due:
+                self._change_network(self.timeline)
 
     def _do_python_work(self, now: int) -> None:
         if now == self.bias_due:
@@ -104,37 +102,69 @@ class Simulation:
         hook = hooks.get(now % PHASES)
         if hook is not None and hook(self):
             self.state.clock[NOW] = now + 1
-        pause = min(self.bias_due, self.end, now + _LONGEST_RUN)
+        pause = min(self.bias_due, self.change_due, self.end, now + _LONGEST_RUN)
         for phase in hooks:
             pause = min(pause, now + 1 + (phase - now - 1) % PHASES)
         self.state.clock[PAUSE] = pause
 
+    def _change_network(self, timeline: Timeline) -> None:
+        """Move to the network of this slot. The bias and the routes stay as they were."""
+        old, scenario = self.graph, self.scenario
+        graph = self.plan.graph(timeline.network_at(self.slot))
+        if self.plan.routes is not None:
+            changes.recall(self.handle, np.flatnonzero(changes.places_in(graph, old) < 0))
+        if timeline.dynamics.on_failure == "drop":
+            changes.drop_everything(self.handle, np.flatnonzero(timeline.failed))
+            self.state.queues.capacity[:] = np.where(
+                timeline.failed, 0, scenario.buffer or UNLIMITED
+            )
+        places = changes.places_in(old, graph)
+        state = changes.moved_state(self.state, scenario, graph, places)
+        if "link_scale" in self.plan.steering:
+            scale = changes.carry(state.steering.link_scale, places, 1.0)
+            state = state._replace(steering=state.steering._replace(link_scale=scale))
+        self.graph = graph
+        self._attach(state, pool_of(self.handle))
+        self.link_weights = changes.carry(
+            self.link_weights, places, inverse_rate_weights(graph.long_term_rate)
+        )
+        if self.bias_scale is not None:
+            self.bias_scale = changes.carry(self.bias_scale, places, 1.0)
+        upcoming = timeline.next_change(self.slot)
+        self.change_due = int(upcoming) * PHASES if upcoming < scenario.slots else self.end + 1
+        if self.position != self.bias_due:
+            self._derive()
+
     def _refresh_bias(self) -> None:
+        scenario, graph = self.scenario, self.graph
         bias = self.plan.bias(self)
         if bias.ndim == 1:
             self.link_weights = bias if self.bias_scale is None else bias * self.bias_scale
-            destinations, switching = self.scenario.destinations, self.plan.rules.switching
-            bias = shortest_path_bias(self.graph, self.link_weights, destinations, switching)
+            switching = self.plan.rules.switching
+            bias = shortest_path_bias(graph, self.link_weights, scenario.destinations, switching)
         elif self.bias_scale is not None:
             raise ValueError(
                 "control='bias' rescales link weights, but this policy's bias stage returns a table"
             )
-        else:
-            self.link_weights = inverse_rate_weights(self.graph.long_term_rate)
         if self.position == 0:
             self._warn_of_missing_routes(bias)
         queues = self.state.queues
         queues.bias[:] = bias
         np.add(queues.backlog, bias, out=queues.biased)
-        self.memo = {}
-        for update in self.plan.after_bias:
-            update(self)
         if self.plan.routes is not None:
-            shares = self.plan.routes(self.scenario, self.graph)
-            routes = forwarding_table(self.graph, shares, self.state.routes.stream)
+            self._routed = graph, self.plan.routes(scenario, graph)
+        self._derive()
+        period = scenario.bias_period
+        self.bias_due = self.change_due if period is None else self.position + period * PHASES
+
+    def _derive(self) -> None:
+        """Bring what follows from the bias and the graph up to date."""
+        self.memo = {}
+        if self._routed is not None:
+            routed_graph, shares = self._routed
+            places = changes.places_in(self.graph, routed_graph)
+            routes = forwarding_table(self.graph, shares, places, self.state.routes.stream)
             self._attach(self.state._replace(routes=routes), pool_of(self.handle))
-        period = self.scenario.bias_period
-        self.bias_due = self.end if period is None else self.position + period * PHASES
 
     def _warn_of_missing_routes(self, bias: Array) -> None:
         scenario, graph = self.scenario, self.graph

@@ -2,26 +2,31 @@
 
 import numpy as np
 
+from hetbp_gym.checks import Array
 from hetbp_gym.scenario import limits, seeds
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.scenario.seeds import Stream
+from hetbp_gym.scenario.seeds import Stream, stream_keys
 from hetbp_gym.sim import arrays
-from hetbp_gym.sim.draws import stream_keys
 from hetbp_gym.sim.fading import noise_quantiles
 from hetbp_gym.sim.graph import LayeredGraph
 
 INDEX = np.uint32
+UNLIMITED = 2**62
 
 
-def initial_state(scenario: Scenario, graph: LayeredGraph, rules: arrays.Rules) -> arrays.State:
+def initial_state(
+    scenario: Scenario, graph: LayeredGraph, rules: arrays.Rules, steered: tuple[str, ...]
+) -> arrays.State:
     commodities = len(scenario.destinations)
     return arrays.State(
         rules=rules,
         clock=np.zeros(2, np.int64),
         links=graph.arrays,
-        channel=_channel(scenario, graph),
+        channel=_channel(
+            scenario, graph, _joined([each.rates for each in scenario.recorded_rates])
+        ),
         traffic=_traffic(scenario),
-        queues=_queues(graph, commodities),
+        queues=_queues(graph, commodities, scenario.buffer or UNLIMITED),
         routes=arrays.Routes(
             first=np.zeros(1, INDEX),
             link=np.zeros(0, INDEX),
@@ -32,19 +37,48 @@ def initial_state(scenario: Scenario, graph: LayeredGraph, rules: arrays.Rules) 
         activity=arrays.Activity(
             np.full(graph.num_links, -1, np.int32), np.zeros(graph.num_links, np.int32)
         ),
-        steering=arrays.Steering(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0)),
+        steering=arrays.Steering(
+            preference=np.zeros((graph.num_subnodes * ("preference" in steered), commodities)),
+            commodity_scale=np.ones(
+                (graph.num_subnodes * ("commodity_scale" in steered), commodities)
+            ),
+            link_scale=np.ones(graph.num_links * ("link_scale" in steered)),
+        ),
         transport=_transport(commodities, graph.num_layers),
         scratch=_scratch(graph, commodities, len(scenario.flows)),
         ledger=_ledger(scenario),
     )
 
 
-def _channel(scenario: Scenario, graph: LayeredGraph) -> arrays.Channel:
+def with_graph(state: arrays.State, scenario: Scenario, graph: LayeredGraph) -> arrays.State:
+    """`state` with new arrays for all that depends on the links but has no history."""
+    return state._replace(
+        links=graph.arrays,
+        channel=_channel(scenario, graph, state.channel.recorded),
+        offers=_offers(graph.num_links),
+        scratch=_scratch(graph, len(scenario.destinations), len(scenario.flows)),
+    )
+
+
+def _joined(recordings: list[Array]) -> Array:
+    return np.concatenate([np.zeros(0, np.int32), *recordings])
+
+
+def _channel(scenario: Scenario, graph: LayeredGraph, recorded: Array) -> arrays.Channel:
     network, radios = graph.network, graph.radios
     # A link's stream follows its ends, not its index, so it fades alike in every graph.
     pair = network.link_source * limits.MAX_DEVICES + network.link_target
     identity = pair * limits.MAX_MODALITIES + network.link_modality
+    recording, start = np.zeros((network.num_links + 1, 2), np.int64), 0
+    for each in scenario.recorded_rates:
+        if (link := network.find_link(each.source, each.target, each.modality)) >= 0:
+            recording[link] = start, len(each.rates)
+        start += len(each.rates)
     return arrays.Channel(
+        recording=recording[radios],
+        recorded=recorded,
+        energy=graph.over_radios(network.link_energy),
+        footprint=graph.over_radios(network.link_footprint),
         mean=np.where(radios >= 0, network.link_rate[radios], -np.inf),
         key=stream_keys(seeds.key(scenario.seed, Stream.FADING), identity[radios]),
         modality=network.link_modality[radios].astype(INDEX),
@@ -57,11 +91,20 @@ def _channel(scenario: Scenario, graph: LayeredGraph) -> arrays.Channel:
 
 def _traffic(scenario: Scenario) -> arrays.Traffic:
     flows = scenario.flows
+    lengths = np.array([0 if flow.arrivals is None else len(flow.arrivals) for flow in flows], int)
+    spell_keys = stream_keys(seeds.key(scenario.seed, Stream.SPELLS), np.arange(len(flows)))
+    spells = np.array([(flow.off_slots or np.inf, flow.on_slots or np.inf) for flow in flows])
     return arrays.Traffic(
+        start=np.array([flow.start for flow in flows], int),
+        recording=np.where(lengths > 0, np.cumsum(lengths) - lengths, -1),
+        recorded=_joined([flow.arrivals for flow in flows if flow.arrivals is not None]),
+        is_on=(spell_keys / 2.0**64 <= [flow.on_share for flow in flows]).astype(np.int64),
+        turn_chance=1 / spells.reshape(-1, 2),
+        spell_key=spell_keys,
         source=scenario.flow_source.astype(INDEX),
         commodity=scenario.flow_commodity.astype(INDEX),
         rate=np.array([flow.rate for flow in flows], float),
-        stop=np.array([scenario.slots if flow.stop is None else flow.stop for flow in flows], int),
+        stop=np.array([flow.end(scenario.slots) for flow in flows], int),
         bursty=np.array([flow.bursty for flow in flows], INDEX),
         key=stream_keys(seeds.key(scenario.seed, Stream.ARRIVALS), np.arange(len(flows))),
         destination=scenario.destinations.astype(INDEX),
@@ -69,7 +112,7 @@ def _traffic(scenario: Scenario) -> arrays.Traffic:
     )
 
 
-def _queues(graph: LayeredGraph, commodities: int) -> arrays.Queues:
+def _queues(graph: LayeredGraph, commodities: int, buffer: int) -> arrays.Queues:
     table = (graph.num_subnodes, commodities)
     return arrays.Queues(
         backlog=np.zeros(table, np.int32),
@@ -77,6 +120,7 @@ def _queues(graph: LayeredGraph, commodities: int) -> arrays.Queues:
         biased=np.zeros(table),
         waiting=np.zeros((graph.num_subnodes, -(-commodities // 64)), np.uint64),
         held=np.zeros(graph.num_devices, np.int64),
+        capacity=np.full(graph.num_devices, buffer, np.int64),
         link_backlog=np.zeros(graph.num_links, np.int64),
         head=np.zeros(graph.num_devices * commodities + graph.num_links, INDEX),
         tail=np.zeros(graph.num_devices * commodities + graph.num_links, INDEX),
@@ -133,6 +177,8 @@ def _ledger(scenario: Scenario) -> arrays.Ledger:
     return arrays.Ledger(
         injected=np.zeros(flows, np.int64),
         delivered=np.zeros(flows, np.int64),
+        dropped=np.zeros(flows, np.int64),
+        footprint=np.zeros(1),
         delay_sum=np.zeros(flows, np.int64),
         delay_counts=np.zeros((2, scenario.slots + 1), np.int64),
         backlog=np.zeros(scenario.slots, np.int64),

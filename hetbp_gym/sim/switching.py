@@ -9,7 +9,7 @@ import math
 from hetbp_gym.sim.arrays import FORWARDING, State
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import draw_rates
-from hetbp_gym.sim.queues import add_backlog, list_waiting
+from hetbp_gym.sim.queues import add_backlog, is_busy, list_waiting
 from hetbp_gym.sim.transport import solve_transport
 
 # Pressures become integers in units of 2^-30. The cap keeps a path's sum within 64 bits.
@@ -64,6 +64,8 @@ def _switch_device(state: State, device: int, layers: int, slot: int) -> None:
             scratch.seen_biased[layer, index] = _biased(state, base + layer, commodity)
             scratch.seen_backlog[layer, index] = state.queues.backlog[base + layer, commodity]
     for origin in range(layers):
+        if not is_busy(state.queues, base + origin):
+            continue
         rows = _pose_transport(state, layers, waiting, origin)
         if rows == 0:
             continue
@@ -94,8 +96,11 @@ def _pose_transport(state: State, layers: int, waiting: int, origin: int) -> int
         scratch.demand[layer] = 0
     rows = 0
     for index in range(waiting):
-        best = 0  # the highest gain, with its layer (of at most 16) in the low bits
-        for layer in range(layers):
+        problem.gain[origin, rows] = best = (
+            0  # the highest gain, with its layer (of at most 16) in the low bits
+        )
+        for other in range(layers - 1):
+            layer = other + (other >= origin)
             pressure = scratch.seen_biased[origin, index] - scratch.seen_biased[layer, index]
             pressure = pressure if pressure > 0.0 else 0.0
             gain = int((pressure if pressure < _MOST_PRESSURE else _MOST_PRESSURE) * _FIXED_POINT)
@@ -118,7 +123,8 @@ def _share_virtual_links(state: State, layers: int, rows: int, origin: int, slot
     for index in range(solve_transport(problem, layers, rows)):
         row, leaving = problem.used[index], 0
         commodity = state.scratch.rows[row]
-        for layer in range(layers):
+        for other in range(layers - 1):
+            layer = other + (base + other >= origin)
             add_backlog(state.queues, base + layer, commodity, problem.moved[layer, row])
             leaving += problem.moved[layer, row]
             problem.moved[layer, row] = 0

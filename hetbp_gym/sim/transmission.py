@@ -6,7 +6,17 @@ the tail. So no packet makes two hops in a slot.
 
 from numba import intp
 
-from hetbp_gym.sim.arrays import BACKLOG, DELIVERED, FORWARDING, UTILITY, Pool, State
+from hetbp_gym.sim.arrays import (
+    BACKLOG,
+    DELIVERED,
+    DROPPED,
+    ENERGY,
+    FOOTPRINT,
+    FORWARDING,
+    UTILITY,
+    Pool,
+    State,
+)
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import radio_rate
 from hetbp_gym.sim.queues import add_backlog, device_queue, link_queue, pop, push, release
@@ -15,15 +25,20 @@ from hetbp_gym.sim.routing import choose_commodity, list_routable
 
 @kernel
 def transmit(state: State, pool: Pool, slot: int) -> None:
-    offers = state.offers
+    offers, sending, count = state.offers, state.scratch.contenders, 0
     for offer in range(offers.size[0]):
-        if not offers.scheduled[offer]:
-            continue
+        sending[count] = offer
+        count += offers.scheduled[offer]
+    for index in range(count):  # what leaves in this slot makes room for what comes
+        sender = state.links.sender[offers.link[sending[index]]]
+        state.queues.held[sender // state.links.layers] -= offers.packets[sending[index]]
+    for index in range(count):
+        offer = intp(sending[index])
         link, left = offers.link[offer], intp(offers.packets[offer])
         while left > 0:
-            queue, commodity, count = _take_next(state, pool, offer, left)
-            _send(state, pool, link, queue, commodity, count, slot)
-            left -= count
+            queue, commodity, packets = _take_next(state, pool, offer, left)
+            _send(state, pool, link, queue, commodity, packets, slot)
+            left -= packets
         _record_link(state, offer, slot)
     _record_backlog(state, slot)
 
@@ -54,20 +69,25 @@ def _send(
 ) -> None:
     links, queues = state.links, state.queues
     source, target = links.sender[link] // links.layers, links.receiver[link] // links.layers
-    queues.held[source] -= count
     arrived = target == state.traffic.destination[commodity]
+    admitted = count if arrived else min(count, queues.capacity[target] - queues.held[target])
     if arrived:
         state.ledger.tally[source, DELIVERED] += count
     else:
-        add_backlog(queues, links.receiver[link], commodity, count)
-        queues.held[target] += count
+        add_backlog(queues, links.receiver[link], commodity, admitted)
+        queues.held[target] += admitted
+        state.ledger.tally[source, DROPPED] += count - admitted
     while count > 0:
-        run = pop(queues, pool, outgoing, count)
-        count -= pool[run]["packets"]
+        run = pop(queues, pool, outgoing, admitted if admitted > 0 else count)
+        packets = pool[run]["packets"]
         if arrived:
             _deliver(state, pool, run, slot)
-        else:
+        elif admitted > 0:
             push(queues, pool, device_queue(queues, target, commodity), run)
+        else:
+            state.ledger.dropped[pool[run]["flow"]] += packets
+            release(pool, run)
+        count, admitted = count - packets, admitted - packets
 
 
 @inline
@@ -86,6 +106,9 @@ def _record_link(state: State, offer: int, slot: int) -> None:
     link, count = state.offers.link[offer], state.offers.packets[offer]
     source = state.links.sender[link] // state.links.layers
     ledger.tally[source, UTILITY] += count * state.offers.pressure[offer]
+    ledger.tally[source, ENERGY] += channel.energy[link]
+    ledger.tally[source, FOOTPRINT] += channel.footprint[link]
+    ledger.footprint[0] += channel.footprint[link]
     state.activity.last_slot[link] = slot
     state.activity.slots[link] += 1
     for radio in range(len(channel.mean)):

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hetbp_gym.checks import Array
+from hetbp_gym.scenario.network import Network
 from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.simulation import Simulation
 
@@ -35,16 +36,22 @@ class Panels:
             self.figure = Figure(_SIZE_INCHES, _DPI)
             FigureCanvasAgg(self.figure)
         self._graph: LayeredGraph | None = None
+        self._network: Network | None = None
         self._moving: list[Artist] = []
 
     def draw(self, simulation: Simulation) -> None:
         if simulation.graph is not self._graph:
+            if simulation.scenario.network is not self._network:
+                self._network = simulation.scenario.network
+                self._first_places = _layout(self._network)
+            moved = simulation.graph.network.positions
+            self._places = self._first_places if moved is None else moved
             self._draw_network(simulation)
         for artist in self._moving:
             artist.remove()
         self._moving = []
         for layer, axes in enumerate(self._layers):
-            self._moving += _draw_slot(axes, simulation, layer)
+            self._moving += _draw_slot(axes, simulation, layer, self._places)
         self._moving += _draw_backlog(self._timeline, simulation)
 
     def _draw_network(self, simulation: Simulation) -> None:
@@ -58,7 +65,8 @@ class Panels:
         )
         self._layers = [self.figure.add_subplot(grid[layer]) for layer in range(graph.num_layers)]
         for layer, axes in enumerate(self._layers):
-            _draw_layer(axes, simulation, layer)
+            _draw_layer(axes, simulation, layer, self._places)
+            axes.update_datalim(self._first_places)
         self._timeline = self.figure.add_axes((0.075, 0.085, 0.9, 0.135))
         self._timeline.set(xlabel="slot", ylabel="packets in\nthe network")
         self._timeline.spines[["top", "right"]].set_visible(False)
@@ -88,6 +96,19 @@ class Panels:
             pyplot.close(self.figure)
 
 
+def _layout(network: Network) -> Array:
+    """The devices' positions, or a drawing of the graph if they have none."""
+    if network.positions is not None:
+        return network.positions
+    import networkx as nx
+
+    graph = nx.empty_graph(network.num_devices)
+    graph.add_edges_from(
+        zip(network.link_source.tolist(), network.link_target.tolist(), strict=True)
+    )
+    return np.array(list(nx.spring_layout(graph, seed=0).values()))
+
+
 def _colour(layer: int) -> str:
     return _LAYER_COLOURS[layer % len(_LAYER_COLOURS)]
 
@@ -100,9 +121,9 @@ def _dots(axes: Axes, places: Array, area: float | Array, **style: Any) -> Artis
     return axes.scatter(places[:, 0], places[:, 1], area, **style)
 
 
-def _draw_layer(axes: Axes, simulation: Simulation, layer: int) -> None:
+def _draw_layer(axes: Axes, simulation: Simulation, layer: int, places: Array) -> None:
     graph, scenario = simulation.graph, simulation.scenario
-    places, scale = graph.network.positions, _marker_scale(graph)
+    scale = _marker_scale(graph)
     links = graph.link_layer == layer
     ends = np.column_stack([graph.link_source[links], graph.link_target[links]])
     edges = np.unique(np.sort(ends), axis=0)
@@ -111,7 +132,15 @@ def _draw_layer(axes: Axes, simulation: Simulation, layer: int) -> None:
     hollow = {"facecolors": "none", "edgecolors": _INK, "linewidths": 0.7, "zorder": 5}
     _dots(axes, places[scenario.flow_source], 30 * scale, marker="^", **hollow)
     _dots(axes, places[scenario.destinations], 30 * scale, marker="s", **hollow)
-    axes.update_datalim(places)
+    if simulation.timeline is not None:
+        _dots(
+            axes,
+            places[simulation.timeline.failed],
+            50 * scale,
+            marker="x",
+            color="#C5221F",
+            zorder=6,
+        )
     axes.margins(0.06)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_title(graph.layer_names[layer], color=_colour(layer), weight="bold", parse_math=False)
@@ -119,9 +148,8 @@ def _draw_layer(axes: Axes, simulation: Simulation, layer: int) -> None:
     axes.spines[:].set_color("#E8EAED")
 
 
-def _draw_slot(axes: Axes, simulation: Simulation, layer: int) -> list[Artist]:
+def _draw_slot(axes: Axes, simulation: Simulation, layer: int, places: Array) -> list[Artist]:
     graph, state = simulation.graph, simulation.state
-    places = graph.network.positions
     on_links = np.bincount(graph.link_sender, state.queues.link_backlog, graph.num_subnodes)
     backlog = (state.queues.backlog.sum(axis=1) + on_links)[layer :: graph.num_layers]
     area = 22 * _marker_scale(graph) * np.sqrt(np.minimum(backlog, 2500))

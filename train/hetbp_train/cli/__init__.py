@@ -8,6 +8,7 @@ from typing import Any
 import typer
 
 from hetbp_train.cli.evaluate import evaluate, reproduce
+from hetbp_train.cli.importing import import_
 from hetbp_train.cli.render import render
 from hetbp_train.cli.run import run
 from hetbp_train.cli.train import train
@@ -19,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run, evaluate, reproduce, train, render):
+for command in (run, evaluate, reproduce, train, import_, render):
     app.command(command.__name__.rstrip("_"))(command)
 
 

@@ -32,22 +32,25 @@ Settings = Annotated[
 
 
 def parse_settings(assignments: list[str] | None, **flags: Any) -> dict[str, Any]:
-    """The flags that were given, and each NAME=VALUE, where commas make a list."""
+    """The flags that were given, and each NAME=VALUE, where VALUE is JSON or a list with commas."""
     settings = {name: value for name, value in flags.items() if value is not None}
     for assignment in assignments or []:
         name, equals, text = assignment.partition("=")
         if not equals:
             raise ValueError(f"--set takes NAME=VALUE, not {assignment!r}")
-        values = [_parse_value(part.strip()) for part in text.strip("[]() ").split(",") if part]
-        is_list = len(values) != 1 or "," in text or text.startswith("[")
-        settings[name.strip().replace("-", "_")] = values if is_list else values[0]
+        value = _parse_value(text)
+        if isinstance(value, str) and ("," in text or text.startswith("[")):
+            value = [_parse_value(part.strip()) for part in text.strip("[]() ").split(",") if part]
+        settings[name.strip().replace("-", "_")] = value
     return settings
 
 
 def _parse_value(text: str) -> Any:
     try:
         return json.loads(text)
-    except ValueError:
+    except (ValueError, RecursionError) as error:
+        if text.startswith("{"):
+            raise ValueError(f"--set {text:.40}: not valid JSON ({error})") from None
         return text
 
 

@@ -18,6 +18,7 @@ from hetbp_train.specs import resolve_policy
 _ROWS = {
     "injected": "{:,}",
     "delivered": "{:,}",
+    "dropped": "{:,}",
     "in_network": "{:,}",
     "goodput": "{:.2f}",
     "delivery_ratio": "{:.4f}",
@@ -67,6 +68,7 @@ def _print_result(result: hb.Result) -> None:
     Console().print(table)
     loads = ", ".join(f"{name} {load:,}" for name, load in result.modality_load.items())
     print(f"packet hops: {loads}")
+    print(f"energy {result.energy:,.6g}, footprint {result.footprint:,.6g} per slot")
     if result.signalling is not None:
         costs = ", ".join(f"{name} {cost:,.1f}" for name, cost in vars(result.signalling).items())
         print(f"signalling per slot: {costs}")

@@ -1,0 +1,113 @@
+"""The learned modality stage's work in a slot: how good each of a device's radios looks for each
+commodity on it."""
+
+import numpy as np
+from numba import intp
+
+from hetbp_agents.inference import Layers, forward, spread, take_logs
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.arrays import NOW, PHASES, State
+from hetbp_gym.sim.compiled import entry, inline, kernel
+from hetbp_gym.sim.fading import draw_rates
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.queues import list_waiting
+
+# Rows, in the order of `FEATURES["modality"]`. Logarithms are taken of those before _ON_PATH.
+_DETOUR, _ONWARD_RATE, _PROSPECT, _BACKLOG, _RIVALS, _NEARBY, _TOTAL, _ON_PATH, _ROWS = range(9)
+
+
+@entry
+def prefer_modalities(
+    handle: Handle, layers: Layers, detour: Array, onward_rate: Array, rate_unit: float
+) -> None:
+    """Set `steering.preference` to r̄ × output, for each commodity on a device, on every layer."""
+    state = handle.state
+    subnodes = len(state.queues.backlog)
+    places = np.empty(
+        (2, state.queues.backlog.size + len(state.traffic.rate) * state.links.layers), np.uint32
+    )
+    load, nearby = np.empty((2, subnodes), np.float32)
+    count = _list_queues(state, places, load, rate_unit)
+    spread(state.links, load, nearby)
+    features = np.empty((_ROWS, count), np.float32)
+    _describe_prospects(state, places, rate_unit, features)
+    _describe_queues(state, places, detour, onward_rate, load, nearby, rate_unit, features)
+    take_logs(features, _ON_PATH)
+    out = forward(layers, features, places, load, state.links)
+    preference = state.steering.preference
+    for index in range(count):
+        preference[places[0, index], places[1, index]] = rate_unit * out[0, index]
+
+
+@kernel
+def _list_queues(state: State, places: Array, load: Array, unit: float) -> int:
+    """List the queues that Stage V will look at, M in a row; sum each subnode's `load`."""
+    queues, traffic, layers = state.queues, state.traffic, state.links.layers
+    count, commodities = 0, state.scratch.commodities
+    for subnode in range(len(load)):
+        load[subnode] = 0.0
+    for device in range(len(queues.held)):
+        base = device * layers
+        for index in range(list_waiting(queues, base, base + layers, commodities)):
+            for subnode in range(base, base + layers):
+                places[0, count], places[1, count] = subnode, commodities[index]
+                load[subnode] += _fill(queues.backlog[subnode, commodities[index]], unit)
+                count += 1
+    for flow, arrivals in enumerate(traffic.arrivals):
+        if arrivals > 0:
+            for layer in range(layers):
+                places[0, count] = traffic.source[flow] * layers + layer
+                places[1, count] = traffic.commodity[flow]
+                count += 1
+    return count
+
+
+@inline
+def _fill(backlog: int, unit: float) -> float:
+    """How much of a fast link's slot these packets would take."""
+    return min(backlog / unit, 2.5)
+
+
+@kernel
+def _describe_prospects(state: State, places: Array, unit: float, out: Array) -> None:
+    """Each radio's heaviest offer if it had the device's packets, against the best radio's."""
+    links, queues, layers = state.links, state.queues, state.links.layers
+    slot = state.clock[NOW] // PHASES
+    for first in range(0, out.shape[1], layers):
+        commodity, total, best = places[1, first], 1, 1e-9
+        for index in range(first, first + layers):
+            total += queues.backlog[places[0, index], commodity]
+        for index in range(first, first + layers):
+            subnode, heaviest = intp(places[0, index]), 1e-12
+            own = min(queues.bias[subnode, commodity], 1e15) + total / layers
+            draw_rates(links, state.channel, subnode, slot)
+            for link in range(links.first[subnode], links.first[subnode + 1]):
+                pressure = own - queues.biased[links.receiver[link], commodity]
+                weight = pressure * min(state.channel.rate[link], total)
+                heaviest = weight if weight > heaviest else heaviest
+            out[_PROSPECT, index], best = heaviest, max(best, heaviest)
+        for index in range(first, first + layers):
+            out[_PROSPECT, index] = 0.1 + out[_PROSPECT, index] / best
+            out[_TOTAL, index] = total / unit
+
+
+@kernel
+def _describe_queues(
+    state: State,
+    places: Array,
+    detour: Array,
+    onward_rate: Array,
+    load: Array,
+    nearby: Array,
+    unit: float,
+    out: Array,
+) -> None:
+    for index in range(out.shape[1]):
+        subnode, commodity = places[0, index], places[1, index]
+        backlog = state.queues.backlog[subnode, commodity]
+        out[_DETOUR, index] = 1 + min(detour[subnode, commodity], 20.0)
+        out[_ONWARD_RATE, index] = 0.1 + onward_rate[subnode, commodity] / unit
+        out[_BACKLOG, index] = 1 + backlog / unit
+        out[_RIVALS, index] = 1 + 4 * (load[subnode] - _fill(backlog, unit))
+        out[_NEARBY, index] = 1 + 2 * (nearby[subnode] - load[subnode])
+        out[_ON_PATH, index] = detour[subnode, commodity] == 0.0

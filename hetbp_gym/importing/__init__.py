@@ -1,0 +1,1 @@
+"""Turning other people's files and graphs into scenarios."""

@@ -1,0 +1,77 @@
+"""Moving devices, and the links that they have as they move."""
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.dynamics import RandomWalk, RandomWaypoint
+from hetbp_gym.scenario.interference import pairs_within
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.seeds import Stream
+
+
+def reach_of(network: Network, modality: int) -> float:
+    """The modality's range, or else its longest link."""
+    stated = network.modalities[modality].range
+    own = network.link_modality == modality
+    return float(network.link_length[own].max(initial=0.0)) if stated is None else stated
+
+
+class Movement:
+    """Devices stay within the box around their first positions."""
+
+    def __init__(self, network: Network, model: RandomWalk | RandomWaypoint, seed: int) -> None:
+        self.network, self.model = network, model
+        self.positions = network.located("mobility").copy()
+        self.low, self.size = self.positions.min(axis=0), np.ptp(self.positions, axis=0)
+        self.rng = seeds.generator(seed, Stream.MOBILITY)
+        self.key = seeds.key(seed, Stream.NEW_LINKS)
+        self.waypoints = self._random_points()
+        self.resting = np.zeros(network.num_devices)
+
+    def _random_points(self) -> Array:
+        return self.low + self.size * self.rng.random(self.positions.shape)
+
+    def move(self, slots: int) -> None:
+        if isinstance(self.model, RandomWalk):
+            angle = self.rng.uniform(0, 2 * np.pi, len(self.positions))
+            step = self.model.speed * slots * np.column_stack([np.cos(angle), np.sin(angle)])
+            folded = np.mod(self.positions + step - self.low, np.maximum(2 * self.size, 1e-300))
+            self.positions = self.low + self.size - np.abs(folded - self.size)  # walls reflect
+            return
+        travel = self.model.speed * np.maximum(slots - self.resting, 0)
+        self.resting = np.maximum(self.resting - slots, 0)
+        way = self.waypoints - self.positions
+        distance = np.maximum(np.hypot(*way.T), 1e-300)
+        self.positions = self.positions + way * (np.minimum(travel, distance) / distance)[:, None]
+        arrived = travel >= distance
+        self.resting[arrived] = self.model.pause
+        self.waypoints[arrived] = self._random_points()[arrived]
+
+    def links(self) -> tuple[Array, Array, Array, Array]:
+        """Source, target, modality and rate of the links between radios that are now in range.
+
+        A pair that was in range at the start keeps its links and rates, or its lack of them. Any
+        other pair gets the rate of one of the modality's first links, the same whenever it meets.
+        """
+        network, parts = self.network, []
+        start = network.located("mobility")
+        for modality in range(network.num_modalities):
+            own = np.flatnonzero(network.link_modality == modality)
+            if len(own) == 0:
+                continue
+            radios, reach = (
+                np.union1d(network.link_source[own], network.link_target[own]),
+                reach_of(network, modality),
+            )
+            pairs = radios[pairs_within(self.positions[radios], reach, limits.MAX_LINKS)]
+            pair_codes = network.link_code(pairs[:, 0], pairs[:, 1], modality)
+            drawn = own[seeds.stream_keys(self.key, pair_codes) % np.uint64(len(own))]
+            source, target = np.concatenate([pairs, pairs[:, ::-1]]).T
+            original = network.find_links(source, target, modality)
+            kept = (original >= 0) | (np.hypot(*(start[source] - start[target]).T) > reach)
+            rate = network.link_rate[np.where(original >= 0, original, np.tile(drawn, 2))]
+            parts.append((source[kept], target[kept], np.full(kept.sum(), modality), rate[kept]))
+        empty = np.zeros(0, int)
+        source, target, layer, rate = map(np.concatenate, zip((empty,) * 4, *parts, strict=True))
+        return source, target, layer, rate

@@ -1,0 +1,116 @@
+"""The network as it stands after each change of an episode."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario import seeds
+from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage
+from hetbp_gym.scenario.mobility import Movement
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.seeds import Stream
+
+
+class Timeline:
+    """It is told each slot at which `next_change` says that something happens, in order."""
+
+    def __init__(self, network: Network, dynamics: Dynamics, seed: int) -> None:
+        self.first, self.dynamics = network, dynamics
+        self.movement = (
+            None if dynamics.mobility is None else Movement(network, dynamics.mobility, seed)
+        )
+        self.link_rng = seeds.generator(seed, Stream.LINK_FAILURES)
+        self.device_rng = seeds.generator(seed, Stream.DEVICE_FAILURES)
+        self.links = (
+            network.link_source,
+            network.link_target,
+            network.link_modality,
+            network.link_rate,
+        )
+        self.broken_links = np.zeros(0, np.int64)  # as `_pair_codes`
+        self.broken_devices = np.zeros(0, np.int64)
+        self.failed = np.zeros(network.num_devices, bool)
+
+    def next_change(self, slot: int) -> float:
+        """The first slot after `slot` with a change; infinite if there is none."""
+        dynamics = self.dynamics
+        slots = [edge for outage in dynamics.outages for edge in (outage.start, outage.stop)]
+        if dynamics.is_random:
+            slots.append(slot + dynamics.period - slot % dynamics.period)
+        return min((each for each in slots if each > slot), default=math.inf)
+
+    def network_at(self, slot: int) -> Network:
+        """Take the changes of `slot`. Afterwards, `failed` tells which devices are down."""
+        if slot > 0 and slot % self.dynamics.period == 0:
+            self._take_random_step()
+        positions = self.first.positions if self.movement is None else self.movement.positions
+        off = np.zeros(
+            (self.first.num_devices, self.first.num_modalities + 1), bool
+        )  # last: failed
+        off[self.broken_devices] = True
+        for outage in self.dynamics.outages:
+            if outage.start <= slot < outage.stop:
+                radios = (
+                    slice(None)
+                    if outage.modality is None
+                    else self.first.modality_index(outage.modality)
+                )
+                off[self._struck(outage, positions), radios] = True
+        self.failed = off[:, -1]
+        source, target, modality, rate = self.links
+        up = ~(
+            off[source, modality]
+            | off[target, modality]
+            | np.isin(self._pair_codes(), self.broken_links)
+        )
+        return replace(
+            self.first,
+            positions=positions,
+            link_source=source[up],
+            link_target=target[up],
+            link_modality=modality[up],
+            link_rate=rate[up],
+        )
+
+    def _struck(self, outage: Outage, positions: Array | None) -> Array | list[int] | slice:
+        if outage.devices is not None:
+            return [self.first.device_index(device) for device in outage.devices]
+        if outage.radius is None or positions is None:
+            return slice(None)
+        return np.hypot(*(positions - np.array(outage.center)).T) <= outage.radius
+
+    def _pair_codes(self) -> Array:
+        """Both directions of a link have one code, and so they fail together."""
+        source, target, modality, _ = self.links
+        return self.first.link_code(
+            np.minimum(source, target), np.maximum(source, target), modality
+        )
+
+    def _take_random_step(self) -> None:
+        dynamics, period = self.dynamics, self.dynamics.period
+        if self.movement is not None:
+            self.movement.move(period)
+            self.links = self.movement.links()
+        if dynamics.link_failures is not None:
+            links = np.unique(self._pair_codes())
+            self.broken_links = _fail_and_repair(
+                links, self.broken_links, dynamics.link_failures, period, self.link_rng
+            )
+        if dynamics.device_failures is not None:
+            devices = np.arange(self.first.num_devices)
+            self.broken_devices = _fail_and_repair(
+                devices, self.broken_devices, dynamics.device_failures, period, self.device_rng
+            )
+
+
+def _fail_and_repair(
+    items: Array, broken: Array, failures: Failures, slots: int, rng: np.random.Generator
+) -> Array:
+    """What is broken after `slots` more slots of a two-state Markov process."""
+    share_down = failures.mean_down / (failures.mean_up + failures.mean_down)
+    forgetting = -math.expm1(-slots * (1 / failures.mean_up + 1 / failures.mean_down))
+    working = np.setdiff1d(items, broken, assume_unique=True)
+    still_broken = broken[rng.random(len(broken)) >= forgetting * (1 - share_down)]
+    return np.union1d(still_broken, working[rng.random(len(working)) < forgetting * share_down])

@@ -1,0 +1,94 @@
+"""`hetbp import`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import hetbp_gym as hb
+from hetbp_train.cli import options
+
+Several = list[str] | None
+
+
+def _per_modality(flag: str, texts: Several) -> Any:
+    """One number for all modalities, or NAME=NUMBER for each."""
+    parts = [text.rpartition("=") for text in texts or []]
+    try:
+        values = {name: float(value) for name, _, value in parts}
+    except ValueError:
+        raise ValueError(f"{flag} takes NUMBER or MODALITY=NUMBER, not {texts}") from None
+    if "" in values and len(values) > 1:
+        raise ValueError(f"{flag} takes one NUMBER for all, or MODALITY=NUMBER for each, not both")
+    return values.get("", values or None)
+
+
+def _each(help_text: str, *names: str) -> Any:
+    return Option(*names, metavar="[MODALITY=]NUMBER", help=help_text)
+
+
+def import_(
+    files: Annotated[list[Path], Argument(help="CSV tables, GraphML or JSON graphs and maps.")],
+    out: Annotated[Path, Option("--out", "-o", help="The scenario file.")] = Path("scenario.json"),
+    modality: Annotated[
+        str | None, Option(help="Of links that name none.  [default: radio]")
+    ] = None,
+    rate: Annotated[
+        Several, _each("Packets per slot of links that have no rate.  [default: 10]")
+    ] = None,
+    rate_column: Annotated[str | None, Option(help="The column or attribute with rates.")] = None,
+    rate_scale: Annotated[float | None, Option(help="Multiplies it into packets per slot.")] = None,
+    radius: Annotated[
+        Several, _each("Interference radius.  [default: half the median link]")
+    ] = None,
+    hops: Annotated[
+        int | None, Option(help="Interference by hops.  [without positions: 1]")
+    ] = None,
+    conflicts: Annotated[Path | None, Option(help="A table of devices that interfere.")] = None,
+    ranges: Annotated[Several, _each("Makes links, if no file has any.", "--range")] = None,
+    coordinates: Annotated[str | None, Option(help="What pos holds: degrees or planar.")] = None,
+    decimal: Annotated[str | None, Option(help="point or comma, where a table is unclear.")] = None,
+    all_links: Annotated[
+        bool, Option("--all-links", help="Keep a map's cables and tunnels.")
+    ] = False,
+    largest: Annotated[bool, Option("--largest", help="Keep only the largest island.")] = False,
+    flows: Annotated[Path | None, Option(help="A table of flows.")] = None,
+    num_flows: Annotated[
+        int | None, Option(help="Random flows.  [default: 0.3 to 0.5 a device]")
+    ] = None,
+    traffic: options.Traffic = None,
+    flow_rate: options.Rate = None,
+    seed: Annotated[int | None, Option(help="Of flows, arrivals and fading.  [default: 0]")] = None,
+    slots: options.Slots = None,
+    fading_std: Annotated[float | None, Option(help="In packets per slot.  [default: 2]")] = None,
+    settings: options.Settings = None,
+) -> None:
+    """Turn your own network into a scenario file, and say what was kept, assumed and left out."""
+    for path in (*files, flows, conflicts):
+        if path is not None and path.exists() and out.exists() and path.samefile(out):
+            raise ValueError(f"{out} is also an input; choose another --out")
+    chosen = options.parse_settings(
+        settings,
+        modality=modality,
+        rate=_per_modality("--rate", rate),
+        rate_column=rate_column,
+        rate_scale=rate_scale,
+        radius=_per_modality("--radius", radius),
+        hops=hops,
+        conflicts=conflicts,
+        range=_per_modality("--range", ranges),
+        coordinates=coordinates,
+        decimal=decimal,
+        all_links=all_links,
+        largest=largest,
+        flows=flows,
+        num_flows=num_flows,
+        traffic=traffic,
+        flow_rate=flow_rate,
+        seed=seed,
+        slots=slots,
+        fading_std=fading_std,
+    )
+    scenario, report = hb.import_scenario(*files, **chosen)
+    scenario.save(out)
+    print(f"{report}\nSaved {out}")
