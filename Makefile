@@ -2,15 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+.PHONY: demo install test lint benchmark
 
 demo: .venv/core-installed
 	$(BIN)/python examples/demo.py
 
+install: .venv/all-installed
+
+benchmark: install
+	$(BIN)/python benchmarks/speed.py
+
 test: lint
 	$(BIN)/python -m pytest
 
-lint: .venv/all-installed
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -18,8 +23,9 @@ lint: .venv/all-installed
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# The shipped agents need only safetensors, so the demo does without torch.
 .venv/core-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+	$(INSTALL) . safetensors
 	@touch $@
 
 .venv/all-installed: pyproject.toml constraints.txt | $(BIN)/python

@@ -24,10 +24,10 @@ def unit() -> None:
 def race(jobs: dict[str, Job], rounds: int = 5) -> dict[str, float]:
     """Each job's median time. Jobs take turns, so a slow spell hits them alike."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds + 1):
+    for _ in range(rounds + (rounds > 1)):  # the first round warms up, unless it is too long
         for name, job in jobs.items():
             times[name].append(seconds(job))
-    return {name: statistics.median(values[1:]) for name, values in times.items()}
+    return {name: statistics.median(values[-rounds:]) for name, values in times.items()}
 
 
 def print_table(title: str, rows: list[dict[str, str]]) -> None:

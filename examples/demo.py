@@ -1,10 +1,12 @@
-"""Run the reference policy on 100 devices through Gymnasium, and save a picture of it."""
+"""Run the reference policy on 100 devices through Gymnasium, then set the agents against it."""
 
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 from PIL import Image
+
+from hetbp_train import evaluate
 
 env = gym.make("hetbp_gym:HetMuNet-v0", num_devices=100, render_mode="rgb_array")
 env.reset(seed=0)
@@ -24,4 +26,9 @@ print(f"  bursty        {result.bursty.delay:.1f}")
 picture = Path("results/demo.png")
 picture.parent.mkdir(exist_ok=True)
 Image.fromarray(env.render()).save(picture)
-print(f"Saved {picture}")
+print(f"Saved {picture}\n")
+
+agents = ["gcn-lgs", "gnn-bias", "formula", "gnn-full"]
+comparison = evaluate(agents, devices=100, topologies=10, flow_sets=1)
+comparison.plot("results/demo-agents")
+print(f"{comparison}\nSaved results/demo-agents.png")

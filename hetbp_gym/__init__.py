@@ -2,7 +2,7 @@
 
 import gymnasium
 
-from hetbp_gym.envs import rewards
+from hetbp_gym import rewards
 from hetbp_gym.envs.graphs import GraphObservation, to_pyg
 from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.factories import parallel_env, sb3_vec_env

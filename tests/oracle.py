@@ -200,13 +200,14 @@ class Fifos:
                 self.queues[target, destination].append((flow, born))
 
 
-def run_episode(scenario, slots):
-    """The reference policy for `slots` slots, on arrivals and fading of its own."""
+def play(scenario):
+    """The reference policy on arrivals and fading of its own. It yields before each slot."""
     oracle, fifos, rng = Oracle(scenario), Fifos(), np.random.default_rng(scenario.seed)
     bias, conflicts = oracle.bias(), oracle.conflict_graph()
     backlog = np.zeros(bias.shape, int)
     ids, clip = scenario.network.device_ids, scenario.fading_clip
-    for slot in range(slots):
+    for slot in range(scenario.slots):
+        yield fifos
         noise = rng.normal(0, scenario.fading_std, len(oracle.links)).clip(-clip, clip)
         rates = np.rint(scenario.network.link_rate + noise).clip(0).astype(int).tolist()
         arrivals = np.zeros_like(backlog[:, 0])
@@ -226,4 +227,3 @@ def run_episode(scenario, slots):
             backlog[target, modality, commodity] += packets * (target != destination)
             transmissions.append((source, target, destination, packets))
         fifos.send(transmissions, slot)
-    return fifos

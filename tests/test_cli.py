@@ -45,7 +45,7 @@ def test_a_policy_from_a_module_in_this_folder(hetbp, tmp_path):
         ("run --rate -1", "must not be negative"),
         ("run --set colour", "NAME=VALUE"),
         ("run --set modalities=3", "modalities"),
-        ("run s.json --devices 5", "cannot go with a file"),
+        ("run s.json --devices 5", "num_devices cannot be set on a given scenario"),
         ("render --out picture.bmp", "unknown picture format"),
         ("render --slot 5000", "at most 1,000"),
     ],

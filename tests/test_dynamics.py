@@ -1,6 +1,9 @@
 """Networks that move and break, richer traffic, finite buffers, energy and footprint."""
 
+import contextlib
 import copy
+import itertools
+import warnings
 
 import gymnasium as gym
 import networkx as nx
@@ -345,3 +348,62 @@ def test_all_of_it_is_stored_in_the_scenario_file(tmp_path_factory, seed, kind):
 def test_bad_dynamics_and_traffic_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def failing_once(function, at_call):
+    calls = itertools.count(1)
+
+    def wrapper(argument):
+        if next(calls) == at_call:
+            raise KeyboardInterrupt
+        return function(argument)
+
+    return wrapper
+
+
+def test_a_vector_goes_on_after_a_step_that_raised_at_a_change():
+    scenario = hb.random_scenario(
+        10, slots=40, dynamics=hb.Dynamics(outages=[hb.Outage(10, 30, "5GHz")])
+    )
+    env = gym.make_vec(
+        "HetMuNet-v0", 1, scenario=scenario, reward=failing_once(hb.rewards.backlog, 10)
+    )
+    env.reset()
+    for _ in range(40):
+        with contextlib.suppress(KeyboardInterrupt):
+            env.step(np.zeros(env.action_space.shape))
+    assert env.results() == [hb.simulate(scenario)]
+
+
+def test_the_observation_follows_a_change_made_in_a_step_that_raised():
+    routing = failing_once(lambda state: (state.commodity, state.offer), 6)
+    dynamics = hb.Dynamics(link_failures=hb.Failures(9, 9), period=5)
+    env = make(dynamics=dynamics, policy=hb.Policy(routing=routing)).unwrapped
+    env.reset(seed=0)
+    for _ in range(6):
+        with contextlib.suppress(KeyboardInterrupt):
+            seen = env.step(np.zeros(env.action_space.shape))[0]
+    assert (
+        seen["link_mask"].sum() == env.slot_state().graph.num_links < env.scenario.network.num_links
+    )
+
+
+@pytest.mark.parametrize(("slots_per_step", "steps"), [(None, 3), (20, 2)])
+def test_the_bias_control_acts_at_each_change_and_zero_is_the_reference(slots_per_step, steps):
+    scenario = hb.random_scenario(
+        10, slots=40, dynamics=hb.Dynamics(outages=[hb.Outage(7, 30, "5GHz")])
+    )
+    env = make_for(scenario, control="bias", slots_per_step=slots_per_step)
+    env.reset()
+    assert len(finish(env)) == steps
+    assert env.unwrapped.result() == hb.simulate(scenario)
+
+
+def test_siloed_sends_what_arrived_at_a_failed_device_on_a_radio_that_it_has():
+    places = {device: (index, 0) for index, device in enumerate("abcd")}
+    links = [("c", "d", "x", 9), ("a", "b", "y", 9)]
+    network = hb.Network.from_links([hb.Modality("x"), hb.Modality("y")], places, links)
+    dynamics = hb.Dynamics(outages=[hb.Outage(0, 30, devices=["a"])])
+    scenario = hb.Scenario(network, [hb.Flow("a", "b", 1, stop=40)], slots=60, dynamics=dynamics)
+    with warnings.catch_warnings(action="error"):
+        assert hb.simulate(scenario, "siloed").delivery_ratio == 1

@@ -132,7 +132,7 @@ def test_bad_calls_are_refused_and_change_nothing():
         ({"num_devices": (30, 20)}, "high end"),
         ({"num_device": 30}, "unknown setting"),
         ({"slots_per_step": 0}, "at least 1"),
-        ({"scenario": hb.random_scenario(5)}, "num_devices= is for random"),
+        ({"scenario": hb.random_scenario(5)}, "num_devices cannot be set"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):
@@ -284,3 +284,21 @@ def test_the_advantage_is_the_gap_to_the_reference():
     own, gap = (episode_return(scenario, r, random_actions(0))[0] for r in ("backlog", "advantage"))
     assert gap == pytest.approx(own - episode_return(scenario, "backlog")[0])
     assert gap < 0
+
+
+def test_a_topology_seed_keeps_the_network_under_new_flows():
+    env = make(
+        topology_seed=3, conflicts=[{"kind": "shared-chain", "modalities": ["5GHz", "UHF"]}]
+    ).unwrapped
+    scenarios = [env.reset(seed=seed) and env.scenario for seed in (0, 1)]
+    assert scenarios[0].network == scenarios[1].network
+    assert scenarios[0].flows != scenarios[1].flows
+    assert scenarios[0].network.conflicts == (hb.SharedChain(("5GHz", "UHF")),)
+
+
+def test_offers_of_a_forwarding_policy_show_their_own_progress():
+    env = make(policy="sp-only", slots_per_step=10).unwrapped
+    env.reset(seed=0)
+    links, state = env.step(zeros(env))[0]["links"], env.slot_state()
+    assert state.forwarded.sum() == env.result().in_network > 0
+    assert (links[np.flatnonzero(state.offer), LINK_FEATURES.index("progress")] > 0).all()

@@ -13,6 +13,7 @@ from scipy import stats
 
 import hetbp_gym as hb
 from hetbp_train import evaluate, load_evaluation, reproduce
+from hetbp_train.evaluation.fingerprint import fingerprint
 from hetbp_train.evaluation.summary import summarise
 from hetbp_train.paper.statements import on_goodput
 
@@ -111,7 +112,8 @@ def test_a_changed_policy_is_not_mixed_with_its_earlier_runs(tmp_path):
         ("unimodal-6GHz", "unknown modality"),
         ("siloed -n many", "takes numbers"),
         ("siloed --topologies 0", "at least 1"),
-        ("siloed --repeats 3", "unknown setting 'repeats'"),
+        ("siloed --repeats 3", "takes flow_sets, not repeats"),
+        ("network.json", "--scenario"),
         ("siloed --workers 0", "at least 1"),
     ],
 )
@@ -187,3 +189,23 @@ def test_reproduce_writes_figures_and_judges_from_the_results(tmp_path):
     for shift, holds in ((1000, True), (-1000, False)):
         moved = summary.assign(mean=summary["mean"] + shift * (summary["policy"] == "reference"))
         assert next(on_goodput(moved)).holds is holds
+
+
+def test_an_edit_to_a_helper_or_its_data_changes_the_fingerprint():
+    def policy_of(source):
+        names = {"np": np}
+        exec(
+            f"{source}\ndef stage(state): return state.lgs([score(w) for w in state.weight])", names
+        )
+        return fingerprint(hb.Policy(scheduler=names["stage"]))
+
+    template = "TABLE = np.array([{}])\ndef score(w): return TABLE[0] * w ** {}"
+    prints = [policy_of(template.format(*numbers)) for numbers in ((1, 1), (1, 1), (2, 1), (1, 2))]
+    assert prints[0] == prints[1]
+    assert len(set(prints)) == 3
+
+
+def test_a_wrong_setting_leaves_no_folder(tmp_path):
+    with pytest.raises(ValueError, match="Did you mean 'ranges'"):
+        reproduce(tmp_path / "out", rnages=(1, 1, 1))
+    assert not (tmp_path / "out").exists()

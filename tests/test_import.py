@@ -244,6 +244,8 @@ def test_any_networkx_graph_becomes_a_network():
     assert hb.from_networkx(placed).positions.tolist() == [
         place for _, place in placed.nodes(data="pos")
     ]
+    with pytest.warns(UserWarning, match=r"left out: 1 devices with no link left \(2\)"):
+        hb.from_networkx(nx.from_dict_of_lists({0: [1], 2: []}))
     assert hb.from_networkx(nx.DiGraph([(1, 2)])).links() == [("1", "2", "radio", 10, True)]
 
 

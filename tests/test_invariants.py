@@ -87,6 +87,8 @@ def test_line_worked_out_on_paper():
     assert (result.delay, result.goodput, result.delay_p50) == (18 / 5, 5 / 8, 4)
     assert result.modality_load == {"radio": 10}
     assert np.isnan(result.streaming.delay)
+    assert [result.delay_percentile(percent) for percent in (0, 40, 41, 100)] == [2, 2, 4, 6]
+    assert result.flow_table()[["source", "delivered", "delay"]].values.tolist() == [["a", 5, 3.6]]
 
 
 def test_undelivered_packets_count_as_the_whole_episode():

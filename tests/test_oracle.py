@@ -157,3 +157,11 @@ def test_stage_v_when_many_commodities_crowd_the_virtual_links(modalities):
     plain, simulation = oracle.Oracle(scenario), start(scenario, "reference")
     for slot in range(50, 90):
         stage_v_at(slot, simulation, plain)
+
+
+def test_a_whole_episode_of_the_oracle_has_the_same_goodput():
+    scenario = hb.random_scenario(10, "streaming", seed=1, rate=30, slots=150)
+    *_, fifos = oracle.play(scenario)
+    result = hb.simulate(scenario)
+    assert result.delivery_ratio < 0.9  # so the network sets the goodput, and not the arrivals
+    assert sum(map(len, fifos.delays.values())) == pytest.approx(result.delivered, rel=0.04)

@@ -115,6 +115,7 @@ def test_the_command_takes_a_config_flags_and_own_networks(hetbp, tmp_path):
         ("formula --steps 0", "steps"),
         ("formula --set speed=3", "speed is not a known key"),
         ("formula --set generator.colour=3", "unknown setting 'colour'"),
+        ("formula --set generator.buffer=0", "buffer must be at least 1"),
         ("formula --config missing.toml", "No such file"),
         ("formula --scenario missing.json", "No such file"),
     ],

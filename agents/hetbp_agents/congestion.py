@@ -32,10 +32,7 @@ def estimate_congestion(
 ) -> Congestion:
     """`demand` is (N, C) packets per slot from each device to each of `destinations`."""
     devices, links = graph.num_devices, graph.arrays
-    codes, pair_of_link = np.unique(
-        graph.link_source * devices + graph.link_target, return_inverse=True
-    )
-    source, target = np.divmod(codes, devices)
+    source, target, pair_of_link = graph.pairs
     first = np.searchsorted(source, np.arange(devices + 1))
     pairs = links._replace(
         layers=1,

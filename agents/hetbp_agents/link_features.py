@@ -27,9 +27,7 @@ def bias_features(
     rate, unit = graph.long_term_rate, graph.mean_rate
     # Fading clips at 0, so even a link of no rate carries about 0.4 standard deviations.
     faded = np.maximum(np.hypot(rate, 0.4 * scenario.fading_std), 1e-3 * unit)
-    _, pair = np.unique(
-        graph.link_source * graph.num_devices + graph.link_target, return_inverse=True
-    )
+    *_, pair = graph.pairs
     rows = {
         "rate": np.log(np.maximum(rate / unit, np.exp(-8))),
         "faded_rate": np.log(faded / unit),

@@ -9,20 +9,19 @@ from hetbp_gym.checks import Array
 from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.features import observe
 from hetbp_gym.envs.observations import Frames, Observer
-from hetbp_gym.envs.rewards import Step
-from hetbp_gym.envs.tally import collect
+from hetbp_gym.envs.tally import OWN, REFERENCE, collect
 from hetbp_gym.envs.task import Task
-from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.rewards import Step
 from hetbp_gym.sim.arrays import PHASES, ROUTE, TALLY_COLUMNS
+from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.slot import preview_offers
-
-OWN, REFERENCE = range(2)
 
 
 class Batch:
     def __init__(self, task: Task, size: int) -> None:
         self.task = task
         self.episodes: list[Episode | None] = [None] * size
+        self._described: list[LayeredGraph | None] = [None] * size
         self.observer = Observer(task.observation_space, task.capacity, size)
         self.actions = np.zeros((size, task.action_size), np.float32)
         # The last step's sums for each device, then their total in the last row.
@@ -41,11 +40,18 @@ class Batch:
             raise ResetNeeded("the episode has ended; call reset() before the next step")
         return episode
 
-    def reset(self, row: int, scenario: Scenario, frames: Frames) -> None:
-        episode = Episode(self.task, scenario)
+    def follow_graph(self, row: int) -> None:
+        """Take in a changed network, or refuse one that has outgrown the padded arrays."""
+        episode = self.episode(row)
+        if episode.simulation.graph is not self._described[row]:
+            episode.check_fits()
+            self.observer.describe(row, episode.simulation)
+            self._described[row] = episode.simulation.graph
+
+    def reset(self, row: int, episode: Episode, frames: Frames) -> None:
         self.episodes[row] = episode
-        graph = episode.simulation.graph
-        self.observer.describe(row, episode.simulation)
+        scenario, graph = episode.simulation.scenario, episode.simulation.graph
+        self.follow_graph(row)
         self.tallies[row] = 0.0
         self.constants[row] = (
             scenario.slots,
@@ -57,11 +63,9 @@ class Batch:
     def step(self, row: int, frames: Frames) -> None:
         """Take the action in `actions[row]`."""
         episode = self.episode(row)
-        graph = episode.simulation.graph
+        self.follow_graph(row)  # a step that raised may have got as far as a change
         episode.step(self.actions[row])
-        if episode.simulation.graph is not graph:
-            episode.check_fits()
-            self.observer.describe(row, episode.simulation)
+        self.follow_graph(row)
         collect(episode.simulation.handle, self.tallies, row, OWN)
         if episode.twin is not None:
             collect(episode.twin.handle, self.tallies, row, REFERENCE)

@@ -16,6 +16,7 @@ from hetbp_gym.sim.graph import LayeredGraph
 _DEVIATIONS = 7
 # Moving devices gather: random waypoints raise the mean density by a half, and more at the centre.
 _CROWDING = 2.0
+_RANDOM_SIZES = ("links", "nearby", "degree")
 
 
 class Capacity(NamedTuple):
@@ -99,15 +100,15 @@ class Capacity(NamedTuple):
     @classmethod
     def covering(cls, capacities: Iterable["Capacity"], headroom: float = 1.0) -> "Capacity":
         most = cls(*(max(1, *sizes) for sizes in zip(*capacities, strict=True)))
-        random_sizes = ("links", "nearby", "degree")
-        return most._replace(**{n: math.ceil(headroom * getattr(most, n)) for n in random_sizes})
+        return most._replace(**{n: math.ceil(headroom * getattr(most, n)) for n in _RANDOM_SIZES})
 
     def check_holds(self, needed: "Capacity") -> None:
         for name, have, need in zip(self._fields, self, needed, strict=True):
             if need > have:
                 raise ValueError(
                     f"this scenario needs room for {need} under {name!r}, and the spaces were made "
-                    f"for {have}; pass it in scenarios=[...], or raise headroom="
+                    f"for {have}; "
+                    + ("raise headroom=" if name in _RANDOM_SIZES else "list it in scenarios=")
                 )
 
 

@@ -18,19 +18,23 @@ class Episode:
     def __init__(self, task: Task, scenario: Scenario) -> None:
         self.task = task
         self.controls_bias = "bias" in task.controls
-        self.stride = task.stride(scenario)
         self.simulation = Simulation(scenario, task.plan)
         self.check_fits()
         self.twin = Simulation(scenario, plan_of(Policy())) if task.reward.needs_reference else None
+        self._one_decision = self.stride >= scenario.slots
         self._run_to_decision(0)
 
     def check_fits(self) -> None:
-        """Refuse a network that has outgrown the spaces, now and at any later step."""
-        self._outgrown = True
-        self.task.capacity.check_holds(
-            Capacity.used_by(self.simulation.scenario, self.simulation.graph)
-        )
-        self._outgrown = False
+        simulation = self.simulation
+        self.task.capacity.check_holds(Capacity.used_by(simulation.scenario, simulation.graph))
+
+    @property
+    def stride(self) -> int:
+        """The slots in the next step. The bias alone acts until its next refresh."""
+        if self.task.slots_per_step or self.task.controls != ("bias",):
+            return self.task.slots_per_step or 1
+        simulation = self.simulation
+        return simulation.scenario.bias_period or simulation.change_due // PHASES - simulation.slot
 
     @property
     def over(self) -> bool:
@@ -42,8 +46,7 @@ class Episode:
         the whole episode there is no later decision whose value a learner should add."""
         if not self.over:
             return False, False
-        one_decision = self.stride >= self.simulation.scenario.slots
-        return one_decision, not one_decision
+        return self._one_decision, not self._one_decision
 
     @property
     def bias_deadline(self) -> int:
@@ -59,8 +62,6 @@ class Episode:
 
     def step(self, action: Array) -> None:
         task, simulation = self.task, self.simulation
-        if self._outgrown:
-            self.check_fits()
         steer(simulation.handle, action, task.offsets, simulation.graph.mean_rate)
         if self.bias_due:
             part = action[task.action_slices["bias"]]

@@ -8,10 +8,10 @@ from numba.typed import List
 
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import Offsets, steer
-from hetbp_gym.envs.batch import OWN, REFERENCE, Batch
+from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.features import observe
 from hetbp_gym.envs.observations import Fixed, Frames
-from hetbp_gym.envs.tally import collect
+from hetbp_gym.envs.tally import OWN, REFERENCE, collect
 from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, ROUTE
 from hetbp_gym.sim.compiled import entry, parallel_entry
 from hetbp_gym.sim.handle import Handle
@@ -33,6 +33,7 @@ class Lockstep:
 
     def follow(self, row: int) -> None:
         """Take note of an episode that Python has started or moved."""
+        self.batch.follow_graph(row)
         episode = self.batch.episode(row)
         self.strides[row] = episode.stride
         self.bias_deadlines[row] = episode.bias_deadline

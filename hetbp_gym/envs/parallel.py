@@ -12,6 +12,7 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import store_action
 from hetbp_gym.envs.batch import Batch
+from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.local import LocalLayout
 from hetbp_gym.envs.observations import Frames
 from hetbp_gym.envs.task import Task
@@ -63,11 +64,11 @@ class HetMuNetParallelEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByAgent, ByAgent]:
-        if seed is not None:
-            seed = checks.whole("seed", seed)
-            self.np_random = seeding.np_random(seed)[0]
+        seed = None if seed is None else checks.whole("seed", seed)
         scenario = self._task.scenario_for(seed, self.np_random, options)
-        self._batch.reset(0, scenario, self._frames)
+        self._batch.reset(0, Episode(self._task, scenario), self._frames)
+        if seed is not None:
+            self.np_random = seeding.np_random(seed)[0]
         self.agents = self.possible_agents[: scenario.num_devices]
         return self._observations(), self._infos()
 

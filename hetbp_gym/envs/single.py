@@ -8,6 +8,7 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import store_action
 from hetbp_gym.envs.batch import Batch
+from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.task import Task
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.result import Result
@@ -75,9 +76,10 @@ class HetMuNetEnv(gym.Env[Observation, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         seed = None if seed is None else checks.whole("seed", seed)
+        episode = Episode(self._task, self._task.scenario_for(seed, self.np_random, options))
         super().reset(seed=seed)
         frames = self._batch.observer.new_frames()
-        self._batch.reset(0, self._task.scenario_for(seed, self.np_random, options), frames)
+        self._batch.reset(0, episode, frames)
         if self.render_mode == "human":
             self.render()
         return self._batch.observer.assemble(frames, 0), self._batch.info(0)

@@ -14,6 +14,8 @@ from hetbp_gym.scenario.seeds import Stream
 from hetbp_gym.sim.simulation import Plan
 from hetbp_gym.storage import PathLike
 
+_SEEDS = ("topology_seed", "flow_seed")
+
 
 class RandomScenarios:
     """The paper's generator, over some sizes and kinds of traffic."""
@@ -28,11 +30,13 @@ class RandomScenarios:
         kinds = traffic if isinstance(traffic, list | tuple) and traffic else [traffic]
         self.kinds = [checks.one_of("traffic", kind, TRAFFIC_KINDS) for kind in kinds]
         self.settings = settings
-        Settings.from_keywords(settings).flow_count_range(min(self.sizes))
+        self.checked = Settings.from_keywords(
+            {name: value for name, value in settings.items() if name not in _SEEDS}
+        )
+        self.checked.flow_count_range(min(self.sizes))
 
     def capacities(self, plan: Plan) -> Iterator[Capacity]:
-        settings = Settings.from_keywords(self.settings)
-        return (Capacity.for_generator(size, settings) for size in self.sizes)
+        return (Capacity.for_generator(size, self.checked) for size in self.sizes)
 
     def draw(self, seed: int) -> Scenario:
         rng = seeds.generator(seed, Stream.EPISODE)
@@ -64,8 +68,6 @@ class GivenScenarios:
     ) -> None:
         if isinstance(scenarios, str | Scenario) or len(scenarios) == 0:
             raise ValueError("scenarios must be a list of one or more; for one, use scenario=")
-        for name in changes.keys() - Scenario.__dataclass_fields__.keys():
-            raise ValueError(f"{name}= is for random scenarios, so it cannot go with a given one")
         self.scenarios = [as_scenario(scenario).replace(**changes) for scenario in scenarios]
         self.reseed = reseed
 

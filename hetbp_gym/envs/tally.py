@@ -5,6 +5,8 @@ from hetbp_gym.sim.arrays import TALLY_COLUMNS
 from hetbp_gym.sim.compiled import entry
 from hetbp_gym.sim.handle import Handle
 
+OWN, REFERENCE = range(2)  # the sides of a tally
+
 
 @entry
 def collect(handle: Handle, tallies: Array, row: int, side: int) -> None:

@@ -11,10 +11,10 @@ from hetbp_gym import checks
 from hetbp_gym.envs.actions import STEERED, action_slices, offsets_of
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.envs.observations import observation_space
-from hetbp_gym.envs.rewards import RewardLike, as_reward
 from hetbp_gym.envs.sources import GivenScenarios, RandomScenarios, as_scenario
 from hetbp_gym.policies.policy import STAGES, Policy, check_controllable, plan_of
 from hetbp_gym.policies.registry import get_policy
+from hetbp_gym.rewards import RewardLike, as_reward
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim import arrays
@@ -86,15 +86,11 @@ class Task:
             scenario = as_scenario(options["scenario"])
         else:
             scenario = self.source.draw(int(rng.integers(2**40, 2**53)) if seed is None else seed)
-        if self.controls == ("bias",) and self.slots_per_step and scenario.bias_period is None:
+        never_refreshed = scenario.bias_period is None and scenario.dynamics is None
+        if self.controls == ("bias",) and self.slots_per_step and never_refreshed:
+            # Each action then counts, and the reference's result is the same.
             return scenario.replace(bias_period=self.slots_per_step)
         return scenario
-
-    def stride(self, scenario: Scenario) -> int:
-        """The slots in one step."""
-        if self.slots_per_step is None and self.controls == ("bias",):
-            return scenario.bias_period or scenario.slots
-        return self.slots_per_step or 1
 
 
 def _controls(control: str | Sequence[str]) -> tuple[str, ...]:

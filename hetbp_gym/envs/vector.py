@@ -12,14 +12,15 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import store_action
 from hetbp_gym.envs.batch import Batch
+from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.lockstep import Lockstep
-from hetbp_gym.envs.observations import Frames
 from hetbp_gym.envs.single import Observation
 from hetbp_gym.envs.task import Task
 from hetbp_gym.sim.result import Result
 from hetbp_gym.viewer.screen import RENDER_METADATA, Screen
 
 Options = dict[str, Any] | None
+Transition = tuple[Observation, Array, Array, Array, dict[str, Any]]
 
 
 class HetMuNetVectorEnv(VectorEnv):
@@ -71,14 +72,14 @@ class HetMuNetVectorEnv(VectorEnv):
         if seed is not None and not isinstance(seed, Sequence):
             seed = [checks.whole("seed", seed) + row for row in rows]
         seeds = [None if s is None else checks.whole("seed", s) for s in self._each("seed", seed)]
-        row_options = self._each("options", options)
+        episodes = list(map(self._new_episode, rows, seeds, self._each("options", options)))
         frames = self._batch.observer.new_frames()
         infos: dict[str, Any] = {}
         self._lockstep = None
         for row in rows:
             if seeds[row] is not None:
                 self._generators[row] = seeding.np_random(seeds[row])[0]
-            self._restart(row, frames, seeds[row], row_options[row])
+            self._batch.reset(row, episodes[row], frames)
             self._add_info(infos, self._batch.info(row), row)
         return self._batch.observer.assemble(frames, slice(None)), infos
 
@@ -88,26 +89,28 @@ class HetMuNetVectorEnv(VectorEnv):
             raise ValueError(f"{name} needs {self.num_envs} entries, one for each environment")
         return values
 
-    def _restart(
-        self, row: int, frames: Frames, seed: int | None = None, options: Options = None
-    ) -> None:
-        scenario = self._task.scenario_for(seed, self._generators[row], options)
-        self._batch.reset(row, scenario, frames)
+    def _new_episode(self, row: int, seed: int | None = None, options: Options = None) -> Episode:
+        return Episode(self._task, self._task.scenario_for(seed, self._generators[row], options))
 
-    def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: Array) -> Transition:
+        store_action(actions, self._batch.actions)
+        # Its pointers are good again only if the step ends well; otherwise it is built anew.
+        lockstep, self._lockstep = self._lockstep or Lockstep(self._batch), None
+        transition = self._step(lockstep)
+        self._lockstep = lockstep
+        return transition
+
+    def _step(self, lockstep: Lockstep) -> Transition:
         batch, size = self._batch, self.num_envs
-        if self._lockstep is None:
-            self._lockstep = Lockstep(batch)
-        store_action(actions, batch.actions)
         frames, slots = batch.observer.new_frames(), np.empty(size, np.int64)
-        self._lockstep.step(frames, slots)
+        lockstep.step(frames, slots)
 
         infos: dict[str, Any] = {"slot": slots, "_slot": np.ones(size, bool)}
         terminated, truncated, restarted = (np.zeros(size, bool) for _ in range(3))
         left = np.flatnonzero(slots < 0).tolist()
         for row in left:
             if batch.episode(row).over:
-                self._restart(row, frames)
+                batch.reset(row, self._new_episode(row), frames)
                 restarted[row] = True
             else:
                 batch.step(row, frames)
@@ -122,9 +125,9 @@ class HetMuNetVectorEnv(VectorEnv):
                     key: part.copy() for key, part in batch.observer.assemble(frames, row).items()
                 }
                 self._add_info(infos, {"final_obs": last, "final_info": batch.info(row)}, row)
-                self._restart(row, frames)
+                batch.reset(row, self._new_episode(row), frames)
             self._add_info(infos, batch.info(row), row)
-            self._lockstep.follow(row)
+            lockstep.follow(row)
         observations = batch.observer.assemble(frames, slice(None))
         return observations, rewards, terminated, truncated, infos
 

@@ -1,6 +1,7 @@
 """Importing files, and exchanging networks with NetworkX."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
@@ -191,7 +192,10 @@ def to_networkx(network: Network | Scenario) -> Any:
 
 
 def from_networkx(graph: Any, **options: Any) -> Network:
-    """A network from any NetworkX graph, with the attributes and options of `hetbp import`."""
+    """A network from any NetworkX graph, with the attributes and options of `hetbp import`.
+
+    Its defaults fill what the graph lacks, and a warning tells of anything left out.
+    """
     import networkx as nx
 
     if not isinstance(graph, nx.Graph):
@@ -199,7 +203,10 @@ def from_networkx(graph: Any, **options: Any) -> Network:
     chosen, draft = NetworkOptions.from_keywords(options), Draft()
     graphs.read_networkx(graph, draft, chosen)
     if _NETWORK_KEY not in graph.graph or options:
-        return assemble(draft, chosen)
+        network = assemble(draft, chosen)
+        if draft.report.left_out:
+            warnings.warn(f"left out: {'; '.join(draft.report.left_out)}", stacklevel=2)
+        return network
     parts = schema.validated(schema.NetworkParts, graph.graph[_NETWORK_KEY])
     links = [
         Link(

@@ -134,6 +134,8 @@ def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
     """Refuse a control whose action the policy's stage would ignore."""
     if _forwards(policy) and controls != ("scheduler",):
         raise ValueError("this policy forwards by a table, so only its scheduler can be controlled")
+    if "bias" in controls and policy.bias == "none":
+        raise ValueError("control='bias' rescales the bias, and this policy has none")
     for stage in ("modality", "routing"):
         if stage in controls and not isinstance(getattr(policy, stage), str):
             raise ValueError(

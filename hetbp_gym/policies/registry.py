@@ -8,7 +8,7 @@ from hetbp_gym.policies.exact import ExactScheduler
 from hetbp_gym.policies.policy import Policy, Pooled, plan_of
 from hetbp_gym.scenario.generator import Settings
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.arrays import PHASES, SCHEDULE
+from hetbp_gym.sim.arrays import PHASES, TRANSMIT
 from hetbp_gym.sim.result import Result
 from hetbp_gym.sim.signalling import SignallingMeter
 from hetbp_gym.sim.simulation import Simulation
@@ -67,7 +67,7 @@ def simulate(
     meter = SignallingMeter(simulation) if signalling else None
     if meter is not None or progress is not None:
         for slot in (progress or iter)(range(scenario.slots)):
-            simulation.run_to(slot * PHASES + SCHEDULE)
+            simulation.run_to(slot * PHASES + TRANSMIT)
             if meter is not None:
                 meter.count_slot()
     simulation.run_to(simulation.end)

@@ -10,7 +10,15 @@ import numpy as np
 from hetbp_gym import checks
 from hetbp_gym.scenario import limits, schema, text
 from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
-from hetbp_gym.scenario.network import CoBand, Interferers, Link, Modality, Network, SharedChain
+from hetbp_gym.scenario.network import (
+    CoBand,
+    Conflict,
+    Interferers,
+    Link,
+    Modality,
+    Network,
+    SharedChain,
+)
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.storage import PathLike, write_text
@@ -76,6 +84,11 @@ def network_from(
 def dynamics_from_dict(data: Any) -> Dynamics:
     with text.naming("dynamics"):
         return _dynamics(schema.validated(schema.DynamicsEntry, data))
+
+
+def conflict_from_dict(data: Any) -> Conflict:
+    parts = schema.validated(schema.NetworkParts, {"modalities": [], "conflicts": [data]})
+    return _of_kind(parts.conflicts[0])
 
 
 def _dynamics(entry: schema.DynamicsEntry) -> Dynamics:

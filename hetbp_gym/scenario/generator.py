@@ -14,6 +14,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario import limits, seeds
 from hetbp_gym.scenario.dynamics import Dynamics
+from hetbp_gym.scenario.files import conflict_from_dict
 from hetbp_gym.scenario.interference import pairs_within, relation
 from hetbp_gym.scenario.network import Conflict, Modality, Network
 from hetbp_gym.scenario.scenario import Scenario, as_dynamics
@@ -68,9 +69,14 @@ class Settings(Record):
             checks.number("rate", self.rate, 0, limits.MAX_RATE)
         if self.num_flows is not None:
             checks.whole("num_flows", self.num_flows)
+        checks.of_type("conflicts", self.conflicts, list, tuple)
         self._set(
             energies=[1.0] * len(self.modalities) if self.energies is None else self.energies,
             dynamics=as_dynamics(self.dynamics),
+            conflicts=tuple(
+                each if isinstance(each, Conflict) else conflict_from_dict(each)
+                for each in self.conflicts
+            ),
         )
         for name in ("ranges", "interference_radii", "rate_shares", "energies"):
             self._store_numbers(name, len(self.modalities), "one per modality")

@@ -109,8 +109,9 @@ class Scenario(Record):
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some fields changed."""
-        for name in changes:
-            checks.one_of("scenario field", name, self.__dataclass_fields__)
+        for name in changes.keys() - self.__dataclass_fields__.keys():
+            known = ", ".join(self.__dataclass_fields__)
+            raise ValueError(f"{name} cannot be set on a given scenario, which has only {known}")
         return dataclasses.replace(self, **changes)
 
     def save(self, path: PathLike) -> None:

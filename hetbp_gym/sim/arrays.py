@@ -79,6 +79,7 @@ class Queues(NamedTuple):
     bias: Array  # (S, C) B
     biased: Array  # (S, C) U = q + B
     waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
+    equipped: Array  # (S,) has an outgoing link in the scenario's first network
     held: Array  # (N,) packets on the device
     capacity: Array  # (N,) the most that it may hold
     link_backlog: Array  # (L,) packets in each link's own FIFO, under FORWARDING

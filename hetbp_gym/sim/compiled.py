@@ -25,6 +25,7 @@ from hetbp_gym.sim.pipeline import LongLoopCompiler, ShortLoopCompiler
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _INTERNAL = {"_nrt": False, "no_cpython_wrapper": True}
+_ALSO_COMPILED_IN = ("arrays", "compiled", "observations", "pipeline", "seeds")
 _ENTRY_FOLDERS: set[str] = set()
 
 
@@ -32,13 +33,12 @@ _ENTRY_FOLDERS: set[str] = set()
 def _fingerprint(folder: Path) -> str:
     """A digest of the compiled code in `folder` and in the simulator."""
     digest = hashlib.sha256()
-    for source in sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")}):
+    simulator = Path(__file__).parent
+    for source in sorted(
+        {*folder.glob("*.py"), *simulator.glob("*.py"), simulator.parent / "scenario/seeds.py"}
+    ):
         code = source.read_bytes()
-        if b"sim.compiled import" in code or source.name in (
-            "arrays.py",
-            "compiled.py",
-            "pipeline.py",
-        ):
+        if b"sim.compiled import" in code or source.stem in _ALSO_COMPILED_IN:
             digest.update(code)
     return digest.hexdigest()[:10]
 

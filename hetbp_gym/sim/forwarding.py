@@ -67,14 +67,18 @@ def _dispatch_oldest(state: State, pool: Pool, queue: int) -> None:
 
 
 @kernel
-def offer_link_queues(state: State, slot: int) -> None:
+def offer_link_queues(state: State, pool: Pool, slot: int) -> None:
     """Each link with packets offers them, at a weight of backlog × rate."""
     offers, count = state.offers, 0
     for link, backlog in enumerate(state.queues.link_backlog):
         if backlog > 0:
             draw_rates(state.links, state.channel, state.links.sender[link], slot)
             rate = state.channel.rate[link]
-            offers.link[count], offers.commodity[count] = link, 0
+            oldest = pool[state.queues.head[link_queue(state.queues, link)]]
+            offers.link[count], offers.commodity[count] = (
+                link,
+                state.traffic.commodity[oldest["flow"]],
+            )
             offers.packets[count] = min(backlog, rate)
             offers.pressure[count], offers.weight[count] = backlog, backlog * rate
             count += rate > 0

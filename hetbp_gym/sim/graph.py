@@ -58,15 +58,15 @@ class LayeredGraph:
         Two devices interfere if any of their radios do, or else within `radius` if it is given.
         """
         devices, modalities = network.num_devices, network.num_modalities
-        codes = network.link_source * devices + network.link_target
-        pairs, pair_of_link = np.unique(codes, return_inverse=True)
-        radios = np.full((modalities, len(pairs)), -1)
+        source, target, pair_of_link = linked_pairs(
+            network.link_source, network.link_target, devices
+        )
+        radios = np.full((modalities, len(source)), -1)
         radios[network.link_modality, pair_of_link] = np.arange(network.num_links)
         if radius is None:
             close = nearby_radios(network) // modalities
         else:
             close = device_pairs(devices, pairs_within(network.located("a radius"), radius))
-        source, target = np.divmod(pairs, devices)
         return cls._one_layer(network, "pooled", source, target, radios, relation(close, devices))
 
     @classmethod
@@ -144,6 +144,11 @@ class LayeredGraph:
         return checks.frozen(count_conflicts(self.arrays), int)
 
     @cached_property
+    def pairs(self) -> tuple[Array, Array, Array]:
+        """The sources and targets of the linked pairs of devices, and each link's pair."""
+        return linked_pairs(self.link_source, self.link_target, self.num_devices)
+
+    @cached_property
     def link_ends(self) -> Array:
         """(L, 2) the sending and the receiving subnode."""
         return checks.frozen(np.column_stack([self.link_sender, self.link_receiver]), int)
@@ -169,6 +174,11 @@ class LayeredGraph:
             first_nearby=self.nearby.indptr.astype(np.uint32),
             nearby=self.nearby.indices.astype(np.uint32),
         )
+
+
+def linked_pairs(source: Array, target: Array, devices: int) -> tuple[Array, Array, Array]:
+    codes, pair_of_link = np.unique(source * devices + target, return_inverse=True)
+    return codes // devices, codes % devices, pair_of_link
 
 
 def incidence(ends: Array, subnodes: int) -> csr_array:

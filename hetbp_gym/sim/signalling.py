@@ -15,7 +15,7 @@ class SignallingMeter:
         self.announced = simulation.state.queues.backlog.copy()
 
     def count_slot(self) -> None:
-        """Call this just before scheduling. LGS is counted on the weights as they stand."""
+        """Call this just before transmission. LGS is counted on the weights as they stand."""
         graph, state = self.simulation.graph, self.simulation.state
         offering = slice(state.offers.size[0])
         changed = state.queues.backlog != self.announced

@@ -168,8 +168,11 @@ class Simulation:
 
     def _warn_of_missing_routes(self, bias: Array) -> None:
         scenario, graph = self.scenario, self.graph
-        if not bias.any():  # an all-zero bias knows nothing of routes
-            bias = shortest_path_bias(graph, np.ones(graph.num_links), scenario.destinations)
+        # An all-zero bias knows nothing of routes, and an outage at slot 0 hides some for a time.
+        if not bias.any() or self.timeline is not None:
+            graph = self.plan.graph(scenario.network)
+            weights, switching = np.ones(graph.num_links), self.plan.rules.switching
+            bias = shortest_path_bias(graph, weights, scenario.destinations, switching)
         by_device = bias.reshape(graph.num_devices, graph.num_layers, bias.shape[1])
         distance = by_device[scenario.flow_source, :, scenario.flow_commodity].min(axis=1)
         names = [scenario.flows[flow].name for flow in np.flatnonzero(np.isinf(distance))]

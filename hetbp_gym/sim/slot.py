@@ -25,9 +25,9 @@ from hetbp_gym.sim.transmission import transmit
 
 
 @inline
-def _route(state: State, slot: int) -> None:
+def _route(state: State, pool: Pool, slot: int) -> None:
     if state.rules.routing == FORWARDING:
-        offer_link_queues(state, slot)
+        offer_link_queues(state, pool, slot)
     else:
         make_offers(state, slot)
 
@@ -48,7 +48,7 @@ def _run_phases(state: State, pool: Pool, stop: int) -> int:
             if state.rules.routing == FORWARDING:
                 dispatch(state, pool)
         elif phase == ROUTE:
-            _route(state, slot)
+            _route(state, pool, slot)
         elif phase == STEER:
             steer_weights(state.offers, state.steering.link_scale)
         elif phase == SCHEDULE:
@@ -79,7 +79,7 @@ def reveal_rates(handle: Handle) -> None:
 @entry
 def preview_offers(handle: Handle) -> None:
     """Make the offers that the queues as they stand would give."""
-    _route(handle.state, handle.state.clock[NOW] // PHASES)
+    _route(handle.state, handle.pool, handle.state.clock[NOW] // PHASES)
 
 
 @entry

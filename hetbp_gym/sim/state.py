@@ -119,6 +119,7 @@ def _queues(graph: LayeredGraph, commodities: int, buffer: int) -> arrays.Queues
         bias=np.zeros(table),
         biased=np.zeros(table),
         waiting=np.zeros((graph.num_subnodes, -(-commodities // 64)), np.uint64),
+        equipped=graph.out_degree > 0,
         held=np.zeros(graph.num_devices, np.int64),
         capacity=np.full(graph.num_devices, buffer, np.int64),
         link_backlog=np.zeros(graph.num_links, np.int64),

@@ -44,14 +44,26 @@ def _biased(state: State, subnode: int, commodity: int) -> float:
 
 @inline
 def _least_biased(state: State, device: int, commodity: int) -> int:
-    """Among subnodes with an outgoing link. A device with none parks packets on its first."""
+    """Among subnodes with an outgoing link."""
     first, layers = state.links.first, state.links.layers
     best, least = -1, math.inf
     for subnode in range(device * layers, (device + 1) * layers):
         biased = _biased(state, subnode, commodity)
         if first[subnode + 1] > first[subnode] and (best < 0 or biased < least):
             best, least = subnode, biased
-    return best if best >= 0 else device * layers
+    return best if best >= 0 else _parking(state, device, commodity)
+
+
+@inline
+def _parking(state: State, device: int, commodity: int) -> int:
+    """For a device without links: the emptiest subnode that has had any, or else its first."""
+    layers, queues = state.links.layers, state.queues
+    best = device * layers
+    for subnode in range(device * layers, (device + 1) * layers):
+        emptier = queues.backlog[subnode, commodity] < queues.backlog[best, commodity]
+        if queues.equipped[subnode] and (emptier or not queues.equipped[best]):
+            best = subnode
+    return best
 
 
 @inline

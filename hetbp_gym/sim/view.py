@@ -81,6 +81,11 @@ class SlotState:
         return self._live.state.queues.backlog[self.graph.link_sender].astype(np.int64)
 
     @cached_property
+    def forwarded(self) -> Array:
+        """(L,) packets in each link's own FIFO, if routing is by a table. `backlog` omits them."""
+        return self._live.state.queues.link_backlog.copy()
+
+    @cached_property
     def pressure(self) -> Array:
         """(L, C) U_e: sender's U minus receiver's U; -inf where either has no route."""
         biased = self._live.state.queues.biased

@@ -57,8 +57,6 @@ def _parse_value(text: str) -> Any:
 def scenario_from(file: Path | None, settings: dict[str, Any]) -> hb.Scenario:
     if file is None:
         return hb.random_scenario(**settings)
-    for name in settings.keys() - hb.Scenario.__dataclass_fields__.keys():
-        raise ValueError(f"{name} is a setting of random scenarios, so it cannot go with a file")
     return hb.load_scenario(file).replace(**settings)
 
 

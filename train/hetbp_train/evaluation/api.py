@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,11 @@ from hetbp_gym.storage import PathLike, write_text
 from hetbp_train import folders
 from hetbp_train.evaluation import plots, tables
 from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
+from hetbp_train.evaluation.fingerprint import fingerprint
 from hetbp_train.evaluation.runs import Job, Journal, Row, run_job
 from hetbp_train.evaluation.summary import REFERENCE, summarise
 from hetbp_train.progress import track
-from hetbp_train.specs import fingerprint, resolve_policy
+from hetbp_train.specs import resolve_policy
 from hetbp_train.workers import as_finished, worker_count
 
 FORMAT = "hetbp-evaluation/1"
@@ -39,6 +40,10 @@ class Evaluation:
     def against(self, baseline: str) -> pd.DataFrame:
         """The summary with differences from another of the policies."""
         return summarise(self.runs, checks.one_of("policy", baseline, self.runs["policy"].unique()))
+
+    def plot(self, stem: PathLike) -> None:
+        """Save goodput, delivery ratio and delay as `stem`.png and `stem`.pdf."""
+        plots.plot_summary(self.summary, Path(stem))
 
     def __str__(self) -> str:
         return tables.markdown(tables.summary_tables(self.summary))
@@ -70,7 +75,9 @@ def evaluate(
     cases, settings = (
         random_cases(**protocol) if scenarios is None else given_cases(scenarios, **protocol)
     )
-    settings["policies"] = [[label, fingerprint(spec)] for label, spec in specs.items()]
+    settings["policies"] = [
+        [label, fingerprint(resolve_policy(spec))] for label, spec in specs.items()
+    ]
     settings["signalling"] = signalling
     processes = worker_count(workers)
     _check_runnable(specs, cases)
@@ -127,7 +134,9 @@ def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> Non
         for spec in specs.values():
             if isinstance(layers := resolve_policy(spec).layers, str):
                 network.modality_index(layers)
-    hb.simulate(hb.random_scenario(2, slots=1))
+    for spec in specs.values():
+        if isinstance(spec, str) and ":" not in spec:  # a user's code first runs on a real case
+            hb.simulate(hb.random_scenario(2, slots=1), replace(resolve_policy(spec), layers=None))
 
 
 def _run(
@@ -159,7 +168,7 @@ def _write_reports(evaluation: Evaluation, folder: Path) -> None:
     tables.write_csv(folder / "summary.csv", evaluation.summary)
     write_text(folder / "summary.md", str(evaluation))
     write_text(folder / "summary.tex", tables.latex(tables.summary_tables(evaluation.summary)))
-    plots.plot_summary(evaluation.summary, folder / "summary")
+    evaluation.plot(folder / "summary")
 
 
 def _repeat_warnings(runs: pd.DataFrame) -> None:

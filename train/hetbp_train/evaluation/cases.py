@@ -81,9 +81,9 @@ def random_cases(
     **settings: Any,
 ) -> tuple[list[Case], dict[str, Any]]:
     """The cases, and their description for the manifest."""
-    for name, better in {"rate": "rates", "num_devices": "devices"}.items():
+    for name, better in {"rate": "rates", "num_devices": "devices", "repeats": "flow_sets"}.items():
         if name in settings:
-            raise ValueError(f"an evaluation takes {better}, not {name}")
+            raise ValueError(f"an evaluation on random scenarios takes {better}, not {name}")
     sizes = {checks.whole("devices", n, 2, limits.MAX_DEVICES) for n in as_list("devices", devices)}
     kinds = {checks.one_of("traffic", kind, TRAFFIC_KINDS) for kind in as_list("traffic", traffic)}
     loads: list[Any] = [None]
@@ -130,10 +130,6 @@ def given_cases(
             for index, each in enumerate(as_list("scenarios", scenarios))
         ]
     checks.distinct("scenario", (name for name, _ in named))
-    for name in changes.keys() - hb.Scenario.__dataclass_fields__.keys():
-        raise ValueError(
-            f"{name} is a setting of random scenarios, so it cannot go with given ones"
-        )
     cases, digests = [], {}
     for name, entry in named:
         scenario = as_scenario(entry).replace(**changes)

@@ -21,6 +21,8 @@ LABELS = {
     "streaming_delay": "Streaming delay (slots)",
     "bursty_delivery_ratio": "Bursty delivery ratio",
     "bursty_delay": "Bursty delay (slots)",
+    "delay_p95": "95th-percentile delay (slots)",
+    "bias_period": "Slots between refreshes of the bias",
     "devices": "Devices",
     "rate": "Rate of each flow, λ (packets per slot)",
 }
@@ -40,15 +42,18 @@ _PLOTTED = ("goodput", "delivery_ratio", "delay")
 _MOST_ROWS = 12
 
 
-def draw_curves(axes: Axes, summary: pd.DataFrame, metric: str, along: str) -> None:
-    """A line for each policy, with its interval shaded."""
+def draw_curves(
+    axes: Axes, summary: pd.DataFrame, metric: str, along: str, value: str = "mean"
+) -> None:
+    """A line for each policy, with its interval shaded. `value` may also be "percent"."""
     for index, policy in enumerate(summary["policy"].unique()):
         rows = summary[(summary["policy"] == policy) & (summary["metric"] == metric)]
         colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
-        axes.plot(rows[along], rows["mean"], color=colour, marker=marker, markersize=4)
-        bounds = rows["mean_low"], rows["mean_high"]
+        axes.plot(rows[along], rows[value], color=colour, marker=marker, markersize=4)
+        bounds = rows[f"{value}_low"], rows[f"{value}_high"]
         axes.fill_between(rows[along], *bounds, color=colour, alpha=0.15, linewidth=0)
-    axes.set(xlabel=LABELS.get(along, along), ylabel=LABELS[metric])
+    change = f"{LABELS[metric].split(' (')[0]}, change in %"
+    axes.set(xlabel=LABELS[along], ylabel=LABELS[metric] if value == "mean" else change)
 
 
 def add_legend(figure: Figure, policies: Sequence[str], columns: int = 4) -> None:

@@ -12,7 +12,7 @@ from hetbp_gym.storage import PathLike, write_text
 from hetbp_train import folders
 from hetbp_train.evaluation import plots
 from hetbp_train.evaluation.api import evaluate
-from hetbp_train.evaluation.cases import plain
+from hetbp_train.evaluation.cases import plain, random_cases
 from hetbp_train.evaluation.tables import markdown_table
 from hetbp_train.paper.statements import Statement, on_goodput, on_mixed_traffic
 
@@ -66,6 +66,7 @@ def reproduce(
     for name in settings.keys() & {"devices", "rates", "traffic"}:
         raise ValueError(f"the paper's protocol fixes {name}; hetbp evaluate takes any")
     folder, protocol = Path(out), {**(QUICK if quick else FULL), **settings}
+    random_cases(**protocol)[0][0].build()  # a wrong setting must not claim the folder
     with folders.claimed(folder, FORMAT, plain(protocol)):
         sizes, rates = protocol.pop("devices"), protocol.pop("rates")
         protocol.update(workers=workers, scheduler=scheduler)

@@ -62,12 +62,16 @@ def train(
         return pool(joblib.delayed(function)(*job) for job in jobs)
 
     with folders.claimed(folder, FORMAT, chosen.model_dump()), pool:
-        _Run(chosen, folder, run).until(deadline)
+        training = _Run(chosen, folder, run)
+        training.until(deadline)
+    if training.best_loss == 0:
+        print("No validation has beaten the reference, so the best checkpoint is still untrained")
     return folder / BEST
 
 
 def _warm_up(config: Config) -> None:
-    """Read every scenario file, and compile once for all workers."""
+    """Try the settings and every scenario file, and compile once for all workers."""
+    validation_trials(config)[0].scenario()
     for path in config.scenarios:
         hb.load_scenario(path)
     hb.simulate(hb.random_scenario(4, slots=2), Model.untrained(config.architecture()).policy())

@@ -10,8 +10,10 @@ import numpy as np
 import hetbp_gym as hb
 from hetbp_agents.model import Model
 from hetbp_agents.stages import LearnedScheduler
+from hetbp_gym.checks import Array
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.arrays import PHASES, SCHEDULE
+from hetbp_gym.sim.simulation import Simulation
 from hetbp_gym.sim.slot import preview_schedule
 from hetbp_train.training.config import Config
 
@@ -88,27 +90,33 @@ def measure_models(trial: Trial, models: Sequence[Model]) -> list[float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hb.NoRouteWarning)
         if trial.measure == "mwis":
-            return _schedule_weights(scenario, models)
+            return _weight_ratios(scenario, models)
         values = [getattr(hb.simulate(scenario, model.policy()), trial.measure) for model in models]
     return [1.0 if math.isnan(value) else max(value, 1e-6) for value in values]
 
 
-def _schedule_weights(scenario: hb.Scenario, models: Sequence[Model]) -> list[float]:
+def _weight_ratios(scenario: hb.Scenario, models: Sequence[Model]) -> list[float]:
     """The mean weight of each model's schedule over that of LGS, on slots of the reference."""
     simulation = start(scenario, "reference")
     stages = [LearnedScheduler(model.layers("scheduler")) for model in models]
     ratios = []
     for slot in np.unique(np.linspace(0, scenario.slots - 1, _SLOTS_PER_MWIS_TRIAL).astype(int)):
         simulation.run_to(int(slot) * PHASES + SCHEDULE)
-        offers = simulation.state.offers
-        offering = slice(offers.size[0])
-        weights, totals = offers.weight[offering].copy(), []
-        for stage in (None, *stages):
-            if stage is not None:
-                stage.adjust(simulation)
-            preview_schedule(simulation.handle)
-            totals.append(weights[offers.scheduled[offering]].sum())
-            offers.weight[offering] = weights
+        totals = scheduled_weights(simulation, stages)
         if totals[0] > 0:
-            ratios.append(np.array(totals[1:]) / totals[0])
+            ratios.append(totals[1:] / totals[0])
     return np.mean(ratios or [np.ones(len(models))], axis=0).clip(1e-6).tolist()
+
+
+def scheduled_weights(simulation: Simulation, stages: Sequence[LearnedScheduler]) -> Array:
+    """The weight that plain LGS schedules in the coming slot, and then that each stage would."""
+    offers = simulation.state.offers
+    offering = slice(offers.size[0])
+    weights, totals = offers.weight[offering].copy(), []
+    for stage in (None, *stages):
+        if stage is not None:
+            stage.adjust(simulation)
+        preview_schedule(simulation.handle)
+        totals.append(weights[offers.scheduled[offering]].sum())
+        offers.weight[offering] = weights
+    return np.array(totals)

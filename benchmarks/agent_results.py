@@ -1,0 +1,107 @@
+"""The tables and the plot of docs/agents.md: python benchmarks/agent_results.py [PART ...]
+
+Parts: headline, sweeps. Finished runs are kept in results/agents.
+"""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from hetbp_train import evaluate
+from hetbp_train.evaluation import plots
+from hetbp_train.evaluation.tables import markdown_table, with_interval
+
+OUT = Path("results/agents")
+AGENTS = ["gcn-lgs", "gnn-bias", "formula", "gnn-full"]
+HEAVY = {"traffic": "streaming", "devices": 100}
+
+
+def cell(
+    summary: pd.DataFrame, policy: str, metric: str, name: str = "percent", form: str = "+.1f"
+) -> str:
+    row = summary[(summary["policy"] == policy) & (summary["metric"] == metric)].iloc[0]
+    return with_interval(row, name, form)
+
+
+def headline() -> None:
+    unseen = {"topologies": 100, "flow_sets": 1}
+    mixed = evaluate(AGENTS, OUT / "mixed", devices=100, **unseen)
+    heavy = evaluate(AGENTS, OUT / "heavy", rates=5, **HEAVY, **unseen)
+    table = [["Agent", "Delay, mixed", "95th percentile, mixed", "Goodput, λ = 5"]]
+    for policy, baseline in (*((agent, "reference") for agent in AGENTS), ("gnn-full", "formula")):
+        first, second = mixed.against(baseline), heavy.against(baseline)
+        label = policy if baseline == "reference" else f"{policy} against {baseline}"
+        table.append(
+            [
+                label,
+                cell(first, policy, "delay"),
+                cell(first, policy, "delay_p95"),
+                cell(second, policy, "goodput"),
+            ]
+        )
+    means = [(mixed, "delay"), (mixed, "delay_p95"), (heavy, "goodput")]
+    table.append(
+        [
+            "(the reference's own)",
+            *(cell(run.summary, "reference", metric, "mean", ".1f") for run, metric in means),
+        ]
+    )
+    print(markdown_table(table))
+
+    ratios = [
+        (mixed, "streaming_delivery_ratio"),
+        (mixed, "bursty_delivery_ratio"),
+        (heavy, "delivery_ratio"),
+    ]
+    rows = [
+        [agent, *(cell(run.summary, agent, metric, "difference", "+.4f") for run, metric in ratios)]
+        for agent in AGENTS
+    ]
+    print(markdown_table([["Agent", "Streaming, mixed", "Bursty, mixed", "λ = 5"], *rows]))
+
+
+def sweeps() -> None:
+    unseen = {"topologies": 20, "flow_sets": 1}
+    by_size = evaluate(AGENTS, OUT / "sizes", devices=[20, 40, 60, 100, 150, 200], **unseen).summary
+    by_rate = evaluate(
+        AGENTS, OUT / "rates", rates=[0.3, 1, 3, 5, 8, 12], **HEAVY, **unseen
+    ).summary
+    panels = [
+        (by_size, "delay", "devices"),
+        (by_size, "delay_p95", "devices"),
+        (by_rate, "goodput", "rate"),
+        (by_rate, "delay_p95", "rate"),
+    ]
+    with rc_context(plots.STYLE):
+        figure = Figure((14, 3.8), layout="constrained")
+        for axes, (summary, metric, along) in zip(figure.subplots(1, 4), panels, strict=True):
+            plots.draw_curves(axes, summary, metric, along, "percent")
+        plots.add_legend(figure, ["reference", *AGENTS], 5)
+        plots.save(figure, OUT / "sweeps")
+
+    table = [["Agent", "Devices", "Traffic", "Measure", "Change in %"]]
+    for summary in (by_size, by_rate):
+        higher_is_better = summary["metric"].str.contains("goodput|delivery")
+        worse = (summary["percent_high"] < 0).where(higher_is_better, summary["percent_low"] > 0)
+        shown = summary["metric"].str.contains("goodput|delivery|delay")
+        for row in summary[worse & shown].to_dict("records"):
+            traffic = "mixed" if pd.isna(row["rate"]) else f"λ = {row['rate']:g}"
+            if traffic == "mixed" or not row["metric"].startswith("streaming"):
+                table.append(
+                    [
+                        row["policy"],
+                        str(row["devices"]),
+                        traffic,
+                        row["metric"],
+                        with_interval(row, "percent", "+.2f"),
+                    ]
+                )
+    print(f"Where an agent loses, with an interval that excludes 0:\n\n{markdown_table(table)}")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["headline", "sweeps"]:
+        {"headline": headline, "sweeps": sweeps}[part]()

@@ -1,0 +1,58 @@
+"""How much of LGS's gap to the exact MWIS a scheduler closes, on slots of unseen scenarios.
+
+python benchmarks/mwis_gap.py CHECKPOINT ...
+"""
+
+import sys
+
+import numpy as np
+from scipy import stats
+
+import hetbp_agents
+import hetbp_gym as hb
+from hetbp_gym.policies.registry import start
+from hetbp_gym.sim.arrays import PHASES, SCHEDULE
+from hetbp_train.evaluation.tables import markdown_table
+from hetbp_train.progress import track
+from hetbp_train.training.trials import scheduled_weights
+
+SCENARIOS, SLOTS = 30, range(50, 1000, 100)
+
+
+def shares_of_the_optimum(seed: int, stages: list) -> np.ndarray:
+    """The mean over slots, for LGS and then each stage."""
+    simulation, shares = start(hb.random_scenario(100, seed=seed), "reference"), []
+    for slot in SLOTS:
+        simulation.run_to(slot * PHASES + SCHEDULE)
+        state = hb.SlotState(simulation)
+        optimum = state.weight[hb.ExactScheduler(time_limit=60)(state)].sum()
+        shares.append(scheduled_weights(simulation, stages) / optimum)
+    return np.mean(shares, axis=0)
+
+
+def closed(greedy: np.ndarray, learned: np.ndarray, axis: int = -1) -> np.ndarray:
+    return 100 * (learned - greedy).mean(axis) / (1 - greedy).mean(axis)
+
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or ["gcn-lgs"]
+    stages = [hetbp_agents.load(name).scheduler for name in names]
+    greedy, *others = np.transpose(
+        [shares_of_the_optimum(seed, stages) for seed in track(range(SCENARIOS), "Scenarios")]
+    )
+    table = [
+        ["Scheduler", "Share of the optimum", "Gap closed, %"],
+        ["LGS", f"{greedy.mean():.4f}", ""],
+    ]
+    for name, learned in zip(names, others, strict=True):
+        low, high = stats.bootstrap(
+            (greedy, learned), closed, paired=True, method="percentile", rng=0
+        ).confidence_interval
+        table.append(
+            [
+                name,
+                f"{learned.mean():.4f}",
+                f"{closed(greedy, learned):.0f} [{low:.0f}, {high:.0f}]",
+            ]
+        )
+    print(markdown_table(table))

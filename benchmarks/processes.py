@@ -1,0 +1,67 @@
+"""Figures that need processes of their own."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+from hetbp_train import evaluate
+from timing import print_table, race, seconds, unit
+
+FIRST_STEP = """
+import gymnasium as gym, hetbp_gym
+env = gym.make("HetMuNet-v0")
+env.reset(seed=0)
+env.step(env.action_space.sample())
+"""
+PEAK_MEMORY = """
+import resource, sys, hetbp_gym as hb
+hb.simulate(hb.random_scenario({}))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(peak if sys.platform == "darwin" else 1024 * peak)
+"""
+
+
+def python(program: str, **environment: str) -> str:
+    command, variables = [sys.executable, "-c", program], {**os.environ, **environment}
+    return subprocess.run(command, env=variables, capture_output=True, text=True, check=True).stdout
+
+
+def workers() -> None:
+    run = partial(evaluate, ["reference"], devices=100, topologies=10, flow_sets=10)
+    times = race({f"{count}": partial(run, workers=count) for count in (1, 2)}, 3)
+    print_table(
+        "Workers of evaluate", [{"Episodes per second, 2 over 1": f"{times['1'] / times['2']:.2f}"}]
+    )
+
+
+def memory() -> None:
+    cases = {
+        "2 devices": "2",
+        "2,000 devices, mixed": "2000",
+        "100 devices, streaming, 10,000 slots": "100, 'streaming', slots=10_000",
+        "100 devices, streaming, 100,000 slots": "100, 'streaming', slots=100_000",
+    }
+    peaks = {name: int(python(PEAK_MEMORY.format(arguments))) for name, arguments in cases.items()}
+    rows = [
+        {
+            "Episode": name,
+            "MB": f"{peak / 1e6:.0f}",
+            "Over 2 devices": f"{peak / peaks['2 devices']:.2f}",
+        }
+        for name, peak in peaks.items()
+    ]
+    print_table("Peak memory of the process", rows)
+
+
+def startup() -> None:
+    times = race({"unit": unit, "warm cache": partial(python, FIRST_STEP)}, 3)
+    with tempfile.TemporaryDirectory() as empty:
+        times["first compile"] = seconds(partial(python, FIRST_STEP, NUMBA_CACHE_DIR=empty))
+    one = times.pop("unit")
+    rows = [
+        {"Start": name, "Seconds": f"{time:.1f}", "Units": f"{time / one:.0f}"}
+        for name, time in times.items()
+    ]
+    print_table("From a new process to its first step", rows)

@@ -1,0 +1,74 @@
+"""The tables of docs/training.md: python benchmarks/training_results.py [PART ...]
+
+Parts: seeds, methods. Each trains from scratch into runs/, and tests on unseen scenarios.
+"""
+
+import sys
+from pathlib import Path
+
+from agent_results import HEAVY, cell
+from hetbp_agents.checkpoint import read_checkpoint
+from hetbp_train import evaluate, train
+from hetbp_train.evaluation.tables import markdown_table
+
+RUNS = Path("runs")
+MINUTES = {"gcn-lgs": 0.5, "gnn-bias": 0.5, "gnn-full": 1.0}
+METHODS = {
+    "gnn-bias-no-flows": ("gnn-bias", {"knows_flows": False, "steps": 120}),
+    "gnn-bias-duty-cycle": ("gnn-bias", {"method": "duty-cycle"}),
+    "gnn-bias-ppo": ("gnn-bias", {"method": "ppo"}),
+    "gcn-lgs-mwis": (
+        "gcn-lgs",
+        {
+            "objective": "mwis",
+            "rounds": 2,
+            "steps": 250,
+            "batch": 4,
+            "learning_rate": 0.1,
+            "noise": 0.1,
+        },
+    ),
+}
+
+
+def report(part: str, checkpoints: dict[str, Path], topologies: int) -> None:
+    policies, unseen = (
+        {name: str(path) for name, path in checkpoints.items()},
+        {"topologies": topologies, "flow_sets": 1},
+    )
+    mixed = evaluate(policies, f"results/{part}/mixed", devices=100, **unseen).summary
+    heavy = evaluate(policies, f"results/{part}/heavy", rates=5, **HEAVY, **unseen).summary
+    table = [["Run", "Seconds", "Delay, mixed", "Goodput, λ = 5"]]
+    for name, path in checkpoints.items():
+        seconds = read_checkpoint(path.with_name("last.safetensors")).notes["seconds"]
+        table.append(
+            [name, f"{seconds:.0f}", cell(mixed, name, "delay"), cell(heavy, name, "goodput")]
+        )
+    print(markdown_table(table))
+
+
+def seeds() -> None:
+    checkpoints = {}
+    for agent, minutes in MINUTES.items():
+        for seed in (1, 2, 3):
+            folder = RUNS / f"{agent}-seed-{seed}"
+            if not folder.exists():
+                train(agent, folder, seed=seed, minutes=minutes)
+            checkpoints[f"{agent}, seed {seed}"] = folder / "best.safetensors"
+    report("seeds", checkpoints, 16)
+
+
+def methods() -> None:
+    report(
+        "methods",
+        {
+            name: train(agent, RUNS / name, **settings)
+            for name, (agent, settings) in METHODS.items()
+        },
+        40,
+    )
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["seeds", "methods"]:
+        {"seeds": seeds, "methods": methods}[part]()

@@ -1,0 +1,81 @@
+"""The package as users get it: a wheel, away from the checkout, without the extras."""
+
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from hatchling.build import build_wheel
+
+import hetbp_agents
+import hetbp_gym as hb
+from hetbp_train import load_evaluation
+
+ROOT = Path(__file__).parents[1]
+FORMATS = ROOT / "tests" / "data" / "formats"
+
+
+def test_the_wheel_has_three_packages_the_weights_and_the_command(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    with zipfile.ZipFile(tmp_path / build_wheel(str(tmp_path))) as wheel:
+        names = wheel.namelist()
+        scripts = wheel.read(next(name for name in names if name.endswith("entry_points.txt")))
+    folders = {name.split("/")[0] for name in names if ".dist-info" not in name}
+    assert folders == {"hetbp_gym", "hetbp_agents", "hetbp_train"}
+    assert {f"hetbp_agents/weights/{name}.safetensors" for name in hetbp_agents.SHIPPED} < set(
+        names
+    )
+    assert b"hetbp = hetbp_train.cli:main" in scripts
+
+
+WITHOUT_EXTRAS = """
+import sys
+for name in "torch torch_geometric stable_baselines3 safetensors tensorboard distributed".split():
+    sys.modules[name] = None
+import gymnasium as gym, hetbp_gym as hb, hetbp_train, hetbp_train.cli
+gym.make("HetMuNet-v0").reset()
+hb.parallel_env().reset()
+hetbp_train.evaluate(["mcf-prob"], "out", devices=5, topologies=2, flow_sets=1, slots=9, workers=1)
+sys.argv = ["hetbp", "run", "--policy", "gnn-full"]
+hetbp_train.cli.main()
+"""
+
+
+def test_all_but_the_agents_works_without_the_extras_beside_a_users_own_files(tmp_path):
+    (tmp_path / "agents").mkdir()
+    for own in ("train.py", "agents/__init__.py"):
+        (tmp_path / own).write_text("raise SystemExit('imported a file of the user')")
+    run = subprocess.run(
+        [sys.executable, "-c", WITHOUT_EXTRAS], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (tmp_path / "out" / "summary.pdf").exists()
+    assert run.stderr.strip().endswith('pip install ".[learn]"')
+
+
+@pytest.mark.parametrize(("cache", "cached"), [("writable", True), ("a-file/below", False)])
+def test_code_in_a_folder_that_takes_no_cache_still_compiles(tmp_path, cache, cached):
+    for blocked in ("__pycache__", "a-file"):  # a file in a folder's place stops root too
+        (tmp_path / blocked).touch()
+    (tmp_path / "kernels.py").write_text(
+        "from hetbp_gym.sim.compiled import entry\n@entry\ndef double(x):\n    return 2 * x\n"
+    )
+    home = str(tmp_path / cache)
+    variables = {**os.environ, "XDG_CACHE_HOME": home, "HOME": home, "NUMBA_CACHE_DIR": ""}
+    command = [sys.executable, "-c", "import kernels; print(kernels.double(21))"]
+    run = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert run.stdout == "42\n"
+    assert "compiling" in run.stderr
+    assert any(tmp_path.rglob("*.nbi")) == cached
+
+
+def test_a_sample_of_each_stored_format_opens_and_gives_its_result():
+    scenario = hb.load_scenario(FORMATS / "scenario-1.json")
+    stored = json.loads((FORMATS / "result-1.json").read_text())
+    now = hb.simulate(scenario, hetbp_agents.load(FORMATS / "agent-1.safetensors")).to_dict()
+    for key in ("format", "injected", "delivered", "dropped", "modality_load", "backlog"):
+        assert now[key] == stored[key]
+    assert stored.keys() <= now.keys()
+    assert len(load_evaluation(FORMATS / "evaluation-1").summary) > 0

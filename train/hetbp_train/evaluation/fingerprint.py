@@ -1,0 +1,80 @@
+"""A digest that changes when a policy's code or data does, so that results are never mixed."""
+
+import hashlib
+import inspect
+import sysconfig
+from collections.abc import Iterator
+from functools import partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+import hetbp_gym as hb
+
+_DEEPEST = 12
+_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+def fingerprint(policy: hb.Policy) -> str:
+    return hashlib.sha256(repr(_identity(vars(policy), [])).encode()).hexdigest()[:16]
+
+
+def _identity(value: Any, within: list[Any]) -> Any:
+    """What `value` is made of: the user's source, and the values that it holds or refers to."""
+    if isinstance(value, str | bytes | int | float | None):
+        return value
+    if len(within) > _DEEPEST or any(value is outer for outer in within):
+        return type(value).__name__
+    inner = partial(_identity, within=[*within, value])
+    if isinstance(value, np.ndarray | np.generic):
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, dict):
+        return [(str(key), inner(item)) for key, item in value.items()]
+    if isinstance(value, partial):
+        return inner([value.func, value.args, value.keywords])
+    if inspect.ismethod(value):
+        return inner([value.__func__, value.__self__])
+    if inspect.isfunction(value) and _is_users(value):
+        names = sorted(set(_names(value.__code__)) & value.__globals__.keys())
+        referred = [inspect.getclosurevars(value).nonlocals, [value.__globals__[n] for n in names]]
+        return [_source(value), inner([value.__defaults__, *referred])]
+    if inspect.isroutine(value) or inspect.ismodule(value) or inspect.isclass(value):
+        return _source(value) if _is_users(value) else value.__name__
+    if hasattr(type(value), "digest"):  # a trained stage
+        return value.digest
+    if hasattr(type(value), "detach") and hasattr(value, "tolist"):  # a torch tensor
+        return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()
+    methods = [each for each in vars(type(value)).values() if inspect.isfunction(each)]
+    return inner(
+        [type(value), methods if _is_users(type(value)) else [], getattr(value, "__dict__", {})]
+    )
+
+
+def _is_users(code: Any) -> bool:
+    """Whether `code` belongs to neither this project nor an installed library."""
+    module = code if inspect.ismodule(code) else inspect.getmodule(code)
+    if module is None or module.__name__ == "__main__":
+        return True
+    file = getattr(module, "__file__", None) or _LIBRARY_FOLDERS[0]
+    return not module.__name__.startswith("hetbp_") and not file.startswith(_LIBRARY_FOLDERS)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _source(code: Any) -> Any:
+    try:
+        return inspect.getsource(code)
+    except (OSError, TypeError):  # typed at a prompt
+        compiled = getattr(code, "__code__", None)
+        if compiled is None:
+            return code.__name__
+        constants = [each for each in compiled.co_consts if isinstance(each, str | int | float)]
+        return [compiled.co_code, compiled.co_names, constants]
