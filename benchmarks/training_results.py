@@ -1,6 +1,6 @@
 """The tables of docs/training.md: python benchmarks/training_results.py [PART ...]
 
-Parts: seeds, methods. Each trains from scratch into runs/, and tests on unseen scenarios.
+Parts: seeds, methods. Each trains from scratch on one core into runs/, and tests on unseen scenarios.
 """
 
 import sys
@@ -12,9 +12,9 @@ from hetbp_train import evaluate, train
 from hetbp_train.evaluation.tables import markdown_table
 
 RUNS = Path("runs")
-MINUTES = {"gcn-lgs": 0.5, "gnn-bias": 0.5, "gnn-full": 1.0}
+MINUTES = {"gcn-lgs": 0.5, "gnn-bias": 0.5, "gnn-full": 0.5}
 METHODS = {
-    "gnn-bias-no-flows": ("gnn-bias", {"knows_flows": False, "steps": 120}),
+    "gnn-bias-no-flows": ("gnn-bias", {"knows_flows": False, "steps": 100}),
     "gnn-bias-duty-cycle": ("gnn-bias", {"method": "duty-cycle"}),
     "gnn-bias-ppo": ("gnn-bias", {"method": "ppo"}),
     "gcn-lgs-mwis": (
@@ -53,7 +53,7 @@ def seeds() -> None:
         for seed in (1, 2, 3):
             folder = RUNS / f"{agent}-seed-{seed}"
             if not folder.exists():
-                train(agent, folder, seed=seed, minutes=minutes)
+                train(agent, folder, seed=seed, minutes=minutes, workers=1)
             checkpoints[f"{agent}, seed {seed}"] = folder / "best.safetensors"
     report("seeds", checkpoints, 16)
 
@@ -62,7 +62,7 @@ def methods() -> None:
     report(
         "methods",
         {
-            name: train(agent, RUNS / name, **settings)
+            name: train(agent, RUNS / name, workers=1, **settings)
             for name, (agent, settings) in METHODS.items()
         },
         40,

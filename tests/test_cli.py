@@ -5,8 +5,10 @@ import json
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.spatial.distance import pdist
 
 import hetbp_gym as hb
+from hetbp_gym.viewer.layout import drawn_places
 from support import make, zeros
 
 
@@ -71,3 +73,12 @@ def test_frames_show_the_slot_and_take_any_name():
     env.step(zeros(env))
     assert first.shape == (600, 1200, 3)
     assert (first != env.render()).any()
+
+
+def test_bunched_devices_are_laid_out_by_their_links():
+    places = {str(index): (index * 1e-3 + 1e4 * (index > 4), 0) for index in range(10)}
+    links = [(str(index), str(index + 1), "m", 1) for index in range(9) if index != 4]
+    scenario = hb.Scenario(hb.Network.from_links([hb.Modality("m")], places, links), [])
+    assert pdist(drawn_places(scenario, "auto")).min() > 0.2
+    assert drawn_places(scenario, "positions") is None
+    assert drawn_places(hb.random_scenario(100), "auto") is None

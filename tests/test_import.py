@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from pathlib import Path
 
 import networkx as nx
@@ -71,6 +72,7 @@ SAVED_AS = {
     "title": lambda text: f"Survey of the village, spring,,\n\n{text}".encode(),
     "empty rows": lambda text: text.replace("\n", "\n,,,\n\n").encode(),
     "old mac": lambda text: text.replace("\n", "\r").encode(),
+    "decomposed accents": lambda text: unicodedata.normalize("NFD", text).encode(),
     "quoted": lambda text: re.sub(r"[^,\n]+", r'"\g<0>"', text).encode(),
 }
 
@@ -102,6 +104,7 @@ def test_a_number_that_could_be_thousands_needs_a_word(imported):
         ({"links": "source,target,rate\na,b,0,5\n"}, "row 2 has more cells"),
         ({"links": "source,target,rate,Rate\na,b,1,2\n"}, "two columns"),
         ({"links": "source,target\na,\n"}, "row 2: target is empty"),
+        ({"links": "source,target\n"}, "a header and no rows"),
         ({"links": "source,target\na,a\n"}, "no link between two devices"),
         ({"links": "source,target\n" + "\n" * 3_000_001}, "more rows than the limit"),
         ({"links": "source,target\n" + "".join(f"a,{n}\n" for n in range(20_001))}, "20,000"),

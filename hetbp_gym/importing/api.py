@@ -1,6 +1,7 @@
 """Importing files, and exchanging networks with NetworkX."""
 
 import re
+import unicodedata
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -107,7 +108,8 @@ class _Sources:
         data = text.read_bytes(path)
         if data.startswith(_SPREADSHEET_MARKS):
             raise ValueError("this is a workbook or an archive; save each sheet as CSV")
-        content, options = text.decode(data), self.options
+        # macOS may spell an accented letter as two characters, and other systems as one.
+        content, options = unicodedata.normalize("NFC", text.decode(data)), self.options
         suffix, opening = Path(path).suffix.casefold(), content.lstrip()[:1]
         if kind is None and suffix not in (".csv", ".tsv"):
             if opening == "<":
@@ -120,6 +122,8 @@ class _Sources:
             table = Table(content, options.rate_column, options.decimal)
         if kind != "devices" and not table.has("source", "target"):
             raise ValueError(f"a table of {kind} needs the columns source and target")
+        if not table.body:
+            raise ValueError(f"the table of {kind} has a header and no rows")
         if table.ignored:
             hint = " (--rate-column)" if kind == "links" and not table.has("rate") else ""
             self.draft.report.left_out.append(

@@ -116,9 +116,9 @@ def _as_position(value: Any) -> tuple[float, float]:
 def _match_lengths(positions: Mapping[str, tuple[float, float]], edges: list[Edge]) -> bool:
     """Whether the positions, read as degrees, give the lengths in km that the links state."""
     measured = [
-        (*positions[source], *positions[target], attributes["dist"])
+        (*positions[source], *positions[target], as_number("dist", attributes["dist"]))
         for source, target, attributes in edges
-        if source in positions and target in positions and isinstance(attributes.get("dist"), float)
+        if source in positions and target in positions and attributes.get("dist") is not None
     ]
     if not measured or (np.abs(list(positions.values())) > (180, 90)).any():
         return False
@@ -201,7 +201,10 @@ def read_json_graph(data: Any, draft: Draft, options: NetworkOptions) -> None:
         draft.lists_links = True
         edges = _radio_links(nodes, edges, draft, options)
     elif str(data.get("metric")).casefold().startswith("etx") and options.rate_column is None:
-        edges = [(source, target, _with_etx_quality(link)) for source, target, link in edges]
+        edges = [
+            (source, target, _with_etx_quality(source, target, link))
+            for source, target, link in edges
+        ]
     if isinstance(data.get("graph"), dict) and data["graph"].get("demands"):
         draft.report.left_out.append(
             "the demand matrix: its unit is unknown (--flows takes a table)"
@@ -221,7 +224,7 @@ def _name(place: str, entry: Attributes, key: str) -> str:
     value = entry.get(key)
     if isinstance(value, bool | dict | None) or value == "":
         raise ValueError(f'{place} needs "{key}", the name of a node')
-    return str(value).strip()
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
 def _with_properties(entry: dict[str, Any]) -> dict[str, Any]:
@@ -229,9 +232,9 @@ def _with_properties(entry: dict[str, Any]) -> dict[str, Any]:
     return {**properties, **entry} if isinstance(properties, dict) else entry
 
 
-def _with_etx_quality(link: Attributes) -> Attributes:
+def _with_etx_quality(source: str, target: str, link: Attributes) -> Attributes:
     """ETX is the expected number of transmissions for each packet delivered."""
-    cost = as_number("a link's cost", link.get("cost"))
+    cost = as_number(f"the cost of link {source} → {target}", link.get("cost"))
     others = {key: value for key, value in link.items() if key != "cost"}
     return others if cost is None else {"quality": 1 / max(cost, 1.0), **others}
 
@@ -243,7 +246,7 @@ def _radio_links(
     kept: list[Edge] = []
     skipped = Counter[str]()
     for source, target, link in edges:
-        kind = str(link.get("type") or "wifi")
+        kind = str(link.get("type") or "wifi").strip().casefold()
         if source not in nodes or target not in nodes:
             skipped["to nodes that the map does not list"] += 1
         elif kind != "wifi" and not options.all_links:

@@ -10,10 +10,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.viewer.layout import LAYOUTS, drawn_places
 
 _LAYER_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _INK, _FAINT = "#222222", "#9AA0A6"
@@ -24,8 +26,8 @@ _MOST_COLUMNS = 4
 class Panels:
     """The figure keeps one size for every network, so that frames can be stacked."""
 
-    def __init__(self, window: bool = False) -> None:
-        self.window = window
+    def __init__(self, window: bool = False, layout: str = "auto") -> None:
+        self.window, self.layout = window, checks.one_of("layout", layout, LAYOUTS)
         if window:
             from matplotlib import pyplot
 
@@ -43,9 +45,9 @@ class Panels:
         if simulation.graph is not self._graph:
             if simulation.scenario.network is not self._network:
                 self._network = simulation.scenario.network
-                self._first_places = _layout(self._network)
-            moved = simulation.graph.network.positions
-            self._places = self._first_places if moved is None else moved
+                self._drawn = drawn_places(simulation.scenario, self.layout)
+            own = simulation.graph.network
+            self._places = own.located("a picture") if self._drawn is None else self._drawn
             self._draw_network(simulation)
         for artist in self._moving:
             artist.remove()
@@ -66,8 +68,12 @@ class Panels:
         self._layers = [self.figure.add_subplot(grid[layer]) for layer in range(graph.num_layers)]
         for layer, axes in enumerate(self._layers):
             _draw_layer(axes, simulation, layer, self._places)
-            axes.update_datalim(self._first_places)
-        self._timeline = self.figure.add_axes((0.075, 0.085, 0.9, 0.135))
+            axes.update_datalim(self._places)
+            if self._drawn is None:  # the first positions too, so that the view holds still
+                axes.update_datalim(simulation.scenario.network.located("a picture"))
+        if self._drawn is not None:
+            self.figure.text(0.015, 0.255, "not to scale", color=_FAINT)
+        self._timeline = self.figure.add_axes((0.095, 0.085, 0.88, 0.135))
         self._timeline.set(xlabel="slot", ylabel="packets in\nthe network")
         self._timeline.spines[["top", "right"]].set_visible(False)
         self.figure.legend(
@@ -94,19 +100,6 @@ class Panels:
             from matplotlib import pyplot
 
             pyplot.close(self.figure)
-
-
-def _layout(network: Network) -> Array:
-    """The devices' positions, or a drawing of the graph if they have none."""
-    if network.positions is not None:
-        return network.positions
-    import networkx as nx
-
-    graph = nx.empty_graph(network.num_devices)
-    graph.add_edges_from(
-        zip(network.link_source.tolist(), network.link_target.tolist(), strict=True)
-    )
-    return np.array(list(nx.spring_layout(graph, seed=0).values()))
 
 
 def _colour(layer: int) -> str:

@@ -23,6 +23,7 @@ def render_episode(
     *,
     slot: int | None = None,
     every: int = 1,
+    layout: str = "auto",
     progress: Callable[[range], Iterable[int]] = iter,
 ) -> None:
     """Save a .png or .pdf of `slot`, or a .gif with a frame for `every` so many slots up to it.
@@ -32,13 +33,13 @@ def render_episode(
     suffix = checks.one_of("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".gif"))
     default = min(100 if suffix == ".gif" else 30, scenario.slots)
     last = default if slot is None else checks.whole("slot", slot, 1, scenario.slots)
-    simulation, panels = start(scenario, policy), Panels()
+    simulation, panels = start(scenario, policy), Panels(layout=layout)
 
     def frames(slots: range) -> Iterator[Image.Image]:
         for shown in progress(slots):
             simulation.run_to(shown * PHASES)
             panels.draw(simulation)
-            yield Image.fromarray(panels.pixels()).quantize(96, dither=Image.Dither.NONE)
+            yield Image.fromarray(panels.pixels()).quantize(128, Image.Quantize.FASTOCTREE)
 
     with replacing(path) as draft:
         if suffix == ".gif":

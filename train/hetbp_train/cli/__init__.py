@@ -1,5 +1,6 @@
 """The `hetbp` command. Each subcommand imports its heavy libraries only when it runs."""
 
+import io
 import os
 import sys
 import warnings
@@ -38,6 +39,10 @@ def _describe(error: Exception) -> str:
 
 def main() -> None:
     warnings.showwarning = _show_warning
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a name or a λ must not fail on a legacy code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="hetbp")
     except Exception as error:

@@ -19,6 +19,9 @@ def render(
         int | None, Option(help="The slot shown, or a GIF's last.  [default: 30; GIF: 100]")
     ] = None,
     every: Annotated[int, Option(help="Slots between the frames of a GIF.")] = 1,
+    layout: Annotated[
+        str, Option(help="positions, graph, or auto: positions if readable.")
+    ] = "auto",
     devices: options.Devices = None,
     traffic: options.Traffic = None,
     rate: options.Rate = None,
@@ -33,5 +36,5 @@ def render(
     flags = {"num_devices": devices, "traffic": traffic, "rate": rate, "seed": seed, "slots": slots}
     scenario = options.scenario_from(file, options.parse_settings(settings, **flags))
     progress = partial(track, description="Drawing")
-    render_episode(scenario, out, chosen, slot=slot, every=every, progress=progress)
+    render_episode(scenario, out, chosen, slot=slot, every=every, layout=layout, progress=progress)
     print(f"Saved {out}")

@@ -78,7 +78,7 @@ class Config(BaseModel):
 def read_toml(path: PathLike) -> dict[str, Any]:
     with text.naming(path):
         try:
-            return tomllib.loads(text.decode(text.read_bytes(path)).replace("\r\n", "\n"))
+            return tomllib.loads("\n".join(text.decode(text.read_bytes(path)).splitlines()))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ValueError(f"not valid TOML: {error}") from None
 
