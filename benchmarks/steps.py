@@ -13,20 +13,27 @@ from timing import print_table, race, unit
 SLOTS = 1000
 
 
-def stepping(env: Any, episodes: int, slots: int = SLOTS) -> None:
+def stepping(env: Any, scenarios: list[hb.Scenario], slots: int = SLOTS) -> None:
     action = np.zeros(env.action_space.shape, np.float32)
-    for seed in range(episodes):
-        env.reset(seed=seed)
+    for scenario in scenarios:
+        env.reset(options={"scenario": scenario})
         for _ in range(slots):
             env.step(action)
 
 
-def stepping_agents(env: Any, episodes: int) -> None:
+def stepping_agents(env: Any, scenarios: list[hb.Scenario]) -> None:
     actions = {a: np.zeros(env.action_space(a).shape, np.float32) for a in env.possible_agents}
-    for seed in range(episodes):
-        env.reset(seed=seed)
+    for scenario in scenarios:
+        env.reset(options={"scenario": scenario})
         while env.agents:
             env.step(actions)
+
+
+def stepping_vector(env: Any) -> None:
+    actions = np.zeros(env.action_space.shape, np.float32)
+    env.reset(seed=0)
+    for _ in range(SLOTS):
+        env.step(actions)
 
 
 def steps() -> None:
@@ -34,21 +41,26 @@ def steps() -> None:
     native, plain = (
         gym.make_vec("HetMuNet-v0", 16, mode) for mode in ("vector_entry_point", "sync")
     )
+    scenarios, agents = drawn(100, 5), hb.parallel_env(num_devices=100)
     # Each job, the calls that it makes, and its baseline.
     jobs = {
         "unit": (unit, 1, None),
-        "slot of simulate": (simulating(drawn(100, 5)), 5 * SLOTS, "unit"),
-        "env.reset": (partial(stepping, single, 5, 0), 5, "unit"),
-        "env.step": (partial(stepping, single, 5), 5 * SLOTS, "slot of simulate"),
-        "PettingZoo step": (
-            partial(stepping_agents, hb.parallel_env(num_devices=100), 5),
-            5 * SLOTS,
-            "env.step",
+        "slot of simulate": (simulating(scenarios), 5 * SLOTS, "unit"),
+        "env.step": (partial(stepping, single, scenarios), 5 * SLOTS, "slot of simulate"),
+        "PettingZoo step": (partial(stepping_agents, agents, scenarios), 5 * SLOTS, "env.step"),
+        "env.reset, with a new topology": (
+            lambda: [single.reset(seed=s) for s in range(5)],
+            5,
+            "unit",
         ),
-        "env.step, 1,000 devices, first 100 slots": (partial(stepping, large, 1, 100), 100, "unit"),
-        "native step, 16 × 30 devices": (partial(stepping, native, 1), SLOTS, "unit"),
+        "env.step, 1,000 devices, first 100 slots": (
+            partial(stepping, large, drawn(1000, 1), 100),
+            100,
+            "unit",
+        ),
+        "native step, 16 × 30 devices": (partial(stepping_vector, native), SLOTS, "unit"),
         "SyncVectorEnv step, 16 × 30 devices": (
-            partial(stepping, plain, 1),
+            partial(stepping_vector, plain),
             SLOTS,
             "native step, 16 × 30 devices",
         ),
@@ -64,4 +76,6 @@ def steps() -> None:
         for name, (_, _, baseline) in jobs.items()
         if baseline
     ]
-    print_table("Steps, at 100 devices unless stated; each includes its share of the reset", rows)
+    print_table(
+        "Steps, at 100 devices unless stated; each includes its share of the episode's set-up", rows
+    )

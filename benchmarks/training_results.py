@@ -1,6 +1,6 @@
 """The tables of docs/training.md: python benchmarks/training_results.py [PART ...]
 
-Parts: seeds, methods. Each trains from scratch on one core into runs/, and tests on unseen scenarios.
+Parts: seeds, methods. Each trains on one core into runs/, and tests on unseen scenarios.
 """
 
 import sys

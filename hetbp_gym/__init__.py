@@ -14,7 +14,8 @@ from hetbp_gym.policies.registry import get_policy, policy_names, simulate
 from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
 from hetbp_gym.scenario.files import load_scenario, save_scenario
 from hetbp_gym.scenario.generator import random_flows, random_scenario
-from hetbp_gym.scenario.network import CoBand, Interferers, Link, Modality, Network, SharedChain
+from hetbp_gym.scenario.modalities import CoBand, Interferers, Modality, SharedChain
+from hetbp_gym.scenario.network import Link, Network
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.sim.result import Result

@@ -6,7 +6,7 @@ from hetbp_agents.inference import Layers, bounded_exp, forward, take_logs
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.arrays import Links, State
 from hetbp_gym.sim.compiled import entry, kernel
-from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.handle import Handle, borrowed
 from hetbp_gym.sim.queues import list_waiting
 from hetbp_gym.sim.simulation import Simulation
 
@@ -46,7 +46,7 @@ def scale_commodities(
     handle: Handle, layers: Layers, detour: Array, rate_unit: float, bias_unit: float
 ) -> None:
     """Set `steering.commodity_scale` of every waiting queue to e^output."""
-    state = handle.state
+    state = borrowed(handle.state)
     places = np.empty((2, state.queues.backlog.size), np.uint32)
     count = _list_queues(state, places)
     features = np.empty((_ROWS, count), np.float32)

@@ -11,7 +11,7 @@ from hetbp_agents.inference import Layers, bounded_exp, forward, pool, take_logs
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.arrays import Links, State
 from hetbp_gym.sim.compiled import entry, kernel
-from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.handle import Handle, borrowed
 
 # Rows, in the order of `FEATURES["scheduler"]`. Logarithms are taken of those before _PROGRESS.
 (_OFFER, _PRESSURE, _DISTANCE, _REMAINING, _RATE, _FADING) = range(6)
@@ -31,7 +31,7 @@ class LinkFacts(NamedTuple):
 @entry
 def offer_features(handle: Handle, facts: LinkFacts) -> tuple[Array, Array, Array]:
     """The (features, n) features, (2, n) end subnodes and (n,) attention of the offers."""
-    state = handle.state
+    state = borrowed(handle.state)
     count = state.offers.size[0]
     features, ends = np.empty((_ROWS, count), np.float32), np.empty((2, count), np.uint32)
     attention = np.empty(count, np.float32)
@@ -93,5 +93,5 @@ def rescale(
 @entry
 def rescale_offers(handle: Handle, facts: LinkFacts, layers: Layers) -> None:
     features, ends, attention = offer_features(handle, facts)
-    state = handle.state
+    state = borrowed(handle.state)
     rescale(layers, features, ends, attention, state.links, state.offers.weight)

@@ -9,7 +9,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.sim.arrays import NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel
 from hetbp_gym.sim.fading import draw_rates
-from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.handle import Handle, borrowed
 from hetbp_gym.sim.queues import list_waiting
 
 # Rows, in the order of `FEATURES["modality"]`. Logarithms are taken of those before _ON_PATH.
@@ -21,7 +21,7 @@ def prefer_modalities(
     handle: Handle, layers: Layers, detour: Array, onward_rate: Array, rate_unit: float
 ) -> None:
     """Set `steering.preference` to r̄ × output, for each commodity on a device, on every layer."""
-    state = handle.state
+    state = borrowed(handle.state)
     subnodes = len(state.queues.backlog)
     places = np.empty(
         (2, state.queues.backlog.size + len(state.traffic.rate) * state.links.layers), np.uint32

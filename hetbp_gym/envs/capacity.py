@@ -8,7 +8,7 @@ import numpy as np
 
 from hetbp_gym.scenario.generator import Settings
 from hetbp_gym.scenario.mobility import reach_of
-from hetbp_gym.scenario.network import CoBand, Conflict, Interferers
+from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.graph import LayeredGraph
 

@@ -10,7 +10,7 @@ from hetbp_gym.envs.observations import LINK_FEATURES, Fixed, Frames
 from hetbp_gym.sim.arrays import FORWARDING, NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
 from hetbp_gym.sim.fading import draw_all_rates, draw_links
-from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.handle import Handle, borrowed
 from hetbp_gym.sim.queues import list_waiting
 
 # Columns that the kernels write, in the order of the tuples in observations.py.
@@ -23,7 +23,7 @@ _QUEUE_BACKLOG, _QUEUE_ARRIVALS, _QUEUE_DISTANCE, _QUEUE_ONWARD = range(4)
 @entry
 def observe(handle: Handle, fixed: Fixed, frames: Frames, row: int, bias_due: bool) -> None:
     """Write episode `row` of `frames`. The offers must be up to date."""
-    state = handle.state
+    state = borrowed(handle.state)
     slot = state.clock[NOW] // PHASES
     rate_unit, bias_unit = fixed.rate_unit[row], fixed.bias_unit[row]
     links, subnodes = frames.links[row], frames.subnodes[row]

@@ -11,19 +11,16 @@ from pettingzoo import ParallelEnv
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import store_action
-from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.episode import Episode
+from hetbp_gym.envs.face import OneEpisodeFace
 from hetbp_gym.envs.local import LocalLayout
 from hetbp_gym.envs.observations import Frames
-from hetbp_gym.envs.task import Task
-from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.result import Result
-from hetbp_gym.viewer.screen import RENDER_METADATA, Screen
+from hetbp_gym.viewer.screen import RENDER_METADATA
 
 ByAgent = dict[str, Any]
 
 
-class HetMuNetParallelEnv(ParallelEnv):
+class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
     """`HetMuNetEnv` with one agent for each device.
 
     | agents      | `device_0`, `device_1`, ...; all have spaces of the same shape          |
@@ -40,11 +37,9 @@ class HetMuNetParallelEnv(ParallelEnv):
     def __init__(
         self, local_reward: bool = False, render_mode: str | None = None, **arguments: Any
     ) -> None:
-        self._screen = Screen(render_mode)
-        self.render_mode = render_mode
+        super().__init__(render_mode, arguments)
         self.local_reward = local_reward
-        self._task = task = Task(**arguments)
-        self._batch = Batch(task, 1)
+        task = self._task
         self._layout = layout = LocalLayout(task)
         self._frames: Frames = self._batch.observer.new_frames()
         self.np_random = seeding.np_random()[0]
@@ -126,19 +121,6 @@ class HetMuNetParallelEnv(ParallelEnv):
     def state(self) -> Array:
         self._batch.episode(0)
         return np.concatenate([part.reshape(-1) for part in self._frames])
-
-    @property
-    def scenario(self) -> Scenario:
-        return self._batch.episode(0).simulation.scenario
-
-    def result(self) -> Result:
-        return self._batch.episode(0).simulation.result()
-
-    def render(self) -> Any:
-        return self._screen.render(self._batch.episode(0).simulation)
-
-    def close(self) -> None:
-        self._screen.close()
 
 
 def _box(size: int) -> spaces.Box:

@@ -7,18 +7,14 @@ import gymnasium as gym
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import store_action
-from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.episode import Episode
-from hetbp_gym.envs.task import Task
-from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.result import Result
-from hetbp_gym.sim.view import SlotState
-from hetbp_gym.viewer.screen import RENDER_METADATA, Screen
+from hetbp_gym.envs.face import OneEpisodeFace
+from hetbp_gym.viewer.screen import RENDER_METADATA
 
 Observation = dict[str, Array]
 
 
-class HetMuNetEnv(gym.Env[Observation, Array]):
+class HetMuNetEnv(OneEpisodeFace, gym.Env[Observation, Array]):
     """A multihop network under multi-layer SP-BP, with some stages in an agent's hands.
 
     ## Actions
@@ -64,10 +60,8 @@ class HetMuNetEnv(gym.Env[Observation, Array]):
     metadata = RENDER_METADATA
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
-        self._screen = Screen(render_mode)
-        self.render_mode = render_mode
-        self._task = task = Task(**arguments)
-        self._batch = Batch(task, 1)
+        super().__init__(render_mode, arguments)
+        task = self._task
         self.observation_space: Any = task.observation_space
         self.action_space = task.action_space
         self.action_slices = task.action_slices
@@ -94,22 +88,3 @@ class HetMuNetEnv(gym.Env[Observation, Array]):
             self.render()
         observation = batch.observer.assemble(frames, 0)
         return observation, batch.team_reward(0), *episode.ending, batch.info(0)
-
-    @property
-    def scenario(self) -> Scenario:
-        """The scenario of the current episode."""
-        return self._batch.episode(0).simulation.scenario
-
-    def slot_state(self) -> SlotState:
-        """The unscaled arrays behind the current observation, valid until the next step."""
-        return SlotState(self._batch.episode(0).simulation)
-
-    def result(self) -> Result:
-        """The episode's measures so far, as `simulate` gives them."""
-        return self._batch.episode(0).simulation.result()
-
-    def render(self) -> Any:
-        return self._screen.render(self._batch.episode(0).simulation)
-
-    def close(self) -> None:
-        self._screen.close()

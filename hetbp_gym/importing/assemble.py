@@ -13,7 +13,8 @@ from hetbp_gym.importing.geography import to_metres
 from hetbp_gym.importing.options import DEFAULT_HOPS, DEFAULT_RATE, NetworkOptions, value_for
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.interference import pairs_within, relation
-from hetbp_gym.scenario.network import Link, Modality, Network
+from hetbp_gym.scenario.modalities import Modality
+from hetbp_gym.scenario.network import Link, Network
 
 Positions = dict[str, tuple[float, float]]
 Rates = dict[tuple[str, str, str], float]  # by source, target and modality

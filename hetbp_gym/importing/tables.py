@@ -9,7 +9,8 @@ from hetbp_gym import checks
 from hetbp_gym.importing.draft import Draft, DraftLink
 from hetbp_gym.importing.table import Row, Table
 from hetbp_gym.scenario import limits
-from hetbp_gym.scenario.network import Interferers, Network
+from hetbp_gym.scenario.modalities import Interferers
+from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 
 Value = TypeVar("Value")

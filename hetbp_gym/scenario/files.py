@@ -10,15 +10,8 @@ import numpy as np
 from hetbp_gym import checks
 from hetbp_gym.scenario import limits, schema, text
 from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
-from hetbp_gym.scenario.network import (
-    CoBand,
-    Conflict,
-    Interferers,
-    Link,
-    Modality,
-    Network,
-    SharedChain,
-)
+from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers, Modality, SharedChain
+from hetbp_gym.scenario.network import Link, Network
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.storage import PathLike, write_text

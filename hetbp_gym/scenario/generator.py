@@ -16,7 +16,8 @@ from hetbp_gym.scenario import limits, seeds
 from hetbp_gym.scenario.dynamics import Dynamics
 from hetbp_gym.scenario.files import conflict_from_dict
 from hetbp_gym.scenario.interference import pairs_within, relation
-from hetbp_gym.scenario.network import Conflict, Modality, Network
+from hetbp_gym.scenario.modalities import Conflict, Modality
+from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario, as_dynamics
 from hetbp_gym.scenario.seeds import Stream
 from hetbp_gym.scenario.traffic import Flow

@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.limits import MAX_NEARBY_PAIRS
-from hetbp_gym.scenario.network import CoBand, Interferers, Network
+from hetbp_gym.scenario.modalities import CoBand, Interferers
+from hetbp_gym.scenario.network import Network
 
 # 0.4 - 0.1 exceeds 0.3 in floating point, yet those two points are within a radius of 0.3.
 _ROUNDING_MARGIN = 1 + 1e-9

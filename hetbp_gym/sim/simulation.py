@@ -23,7 +23,7 @@ from hetbp_gym.sim.slot import advance
 from hetbp_gym.sim.state import UNLIMITED, initial_state
 
 # Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
-_LONGEST_RUN = 1000 * PHASES
+_LONGEST_RUN = 250 * PHASES
 
 
 class NoRouteWarning(UserWarning):
@@ -121,15 +121,16 @@ class Simulation:
         places = changes.places_in(old, graph)
         state = changes.moved_state(self.state, scenario, graph, places)
         if "link_scale" in self.plan.steering:
-            scale = changes.carry(state.steering.link_scale, places, 1.0)
-            state = state._replace(steering=state.steering._replace(link_scale=scale))
-        self.graph = graph
-        self._attach(state, pool_of(self.handle))
-        self.link_weights = changes.carry(
+            held = changes.carry(state.steering.link_scale, places, 1.0)
+            state = state._replace(steering=state.steering._replace(link_scale=held))
+        weights = changes.carry(
             self.link_weights, places, inverse_rate_weights(graph.long_term_rate)
         )
-        if self.bias_scale is not None:
-            self.bias_scale = changes.carry(self.bias_scale, places, 1.0)
+        scale = None if self.bias_scale is None else changes.carry(self.bias_scale, places, 1.0)
+        handle = new_handle(state, pool_of(self.handle))
+        # No call comes between these, so Ctrl-C cannot leave arrays of two graphs side by side.
+        self.graph, self.state, self.handle = graph, state, handle
+        self.link_weights, self.bias_scale, self.memo = weights, scale, {}
         upcoming = timeline.next_change(self.slot)
         self.change_due = int(upcoming) * PHASES if upcoming < scenario.slots else self.end + 1
         if self.position != self.bias_due:
