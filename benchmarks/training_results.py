@@ -12,7 +12,7 @@ from hetbp_train import evaluate, train
 from hetbp_train.evaluation.tables import markdown_table
 
 RUNS = Path("runs")
-MINUTES = {"gcn-lgs": 0.5, "gnn-bias": 0.5, "gnn-full": 0.5}
+MINUTES = {"gcn-lgs": 1.5, "gnn-bias": 0.5, "gnn-full": 0.75}
 METHODS = {
     "gnn-bias-no-flows": ("gnn-bias", {"knows_flows": False, "steps": 100}),
     "gnn-bias-duty-cycle": ("gnn-bias", {"method": "duty-cycle"}),

@@ -1,0 +1,237 @@
+"""The learned stages, their checkpoints, and the shipped weights."""
+
+import importlib.util
+import json
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
+
+import hetbp_agents
+import hetbp_gym as hb
+import oracle
+from hetbp_agents import SHIPPED
+from hetbp_agents.architecture import FEATURES, architecture_of
+from hetbp_agents.checkpoint import WEIGHTS_FOLDER, Checkpoint, read_checkpoint, write_checkpoint
+from hetbp_agents.inference import forward
+from hetbp_agents.link_features import bias_features
+from hetbp_agents.model import Model
+from hetbp_agents.networks import ConflictPool, LinkNet
+from hetbp_agents.scheduling import offer_features
+from hetbp_agents.stages import link_facts
+from hetbp_gym.policies.registry import start
+from hetbp_gym.sim.arrays import PHASES, SCHEDULE
+from hetbp_train.training.config import make_config
+from support import finish, general_scenario, make_for
+
+pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
+
+SCENARIO = hb.random_scenario(25, seed=4, slots=80)
+
+
+def random_model(agent, **shape):
+    model = Model.untrained(architecture_of(agent, **shape))
+    return model.with_vector(np.random.default_rng(1).normal(0, 0.3, model.vector().shape))
+
+
+def before_scheduling(scenario, slot=20):
+    simulation = start(scenario, "reference")
+    simulation.run_to(slot * PHASES + SCHEDULE)
+    return simulation
+
+
+@pytest.mark.parametrize("agent", SHIPPED)
+def test_an_untrained_model_is_the_reference(agent):
+    policy = Model.untrained(architecture_of(agent)).policy()
+    for scenario in (SCENARIO, *map(general_scenario, range(5))):
+        assert hb.simulate(scenario, policy) == hb.simulate(scenario)
+
+
+def test_the_formula_has_thirteen_numbers_or_fewer():
+    assert len(Model.untrained(architecture_of("formula")).vector()) <= 13
+
+
+@pytest.mark.parametrize("shape", [{}, {"hidden": 0}, {"hidden": 5, "rounds": 3}], ids=str)
+def test_the_compiled_forward_pass_equals_the_pyg_model(shape):
+    model, simulation = random_model("gcn-lgs", **shape), before_scheduling(SCENARIO)
+    graph = simulation.graph
+    features, ends, attention = offer_features(simulation.handle, link_facts(simulation))
+    compiled = forward(model.layers("scheduler"), features, ends, attention, graph.arrays)
+    nearby = torch.tensor(np.array(graph.nearby.tocoo().coords, np.int64))
+    inputs = torch.tensor(features.T), torch.tensor(ends.astype(np.int64)), nearby
+    expected = LinkNet.of(model, "scheduler")(*inputs, graph.num_subnodes, torch.tensor(attention))
+    assert features.shape[1] > 50
+    np.testing.assert_allclose(compiled.T, expected.detach(), rtol=1e-4, atol=1e-4)
+
+
+def test_a_message_reaches_exactly_the_links_in_conflict():
+    scenario = general_scenario(7)
+    graph, conflicts = start(scenario, "reference").graph, oracle.Oracle(scenario).conflict_graph()
+    nearby = torch.tensor(np.array(graph.nearby.tocoo().coords, np.int64))
+    sent = torch.eye(graph.num_links)
+    heard = ConflictPool()(sent, torch.tensor(graph.link_ends.T), nearby, graph.num_subnodes)
+    for link in conflicts:
+        assert set(np.flatnonzero(heard[:, link])) == {link, *conflicts[link]}
+
+
+def test_scheduler_features_are_as_documented():
+    simulation = before_scheduling(SCENARIO)
+    state, graph = hb.SlotState(simulation), simulation.graph
+    links = np.flatnonzero(state.offer)
+    ends = [
+        (side[links], graph.link_layer[links], state.commodity[links])
+        for side in (graph.link_source, graph.link_target)
+    ]
+    own, far = (state.bias[end] / graph.max_rate for end in ends)
+    length, weight = state.edge_weights[links] / graph.max_rate, state.weight[links]
+    peaks = np.zeros(graph.num_subnodes)
+    np.maximum.at(peaks, graph.link_ends[links], weight[:, None])
+    logs = {
+        "offer": state.offer[links] / graph.mean_rate,
+        "pressure": weight / state.offer[links] / graph.max_rate,
+        "distance": own,
+        "remaining": far + 0.5,
+        "rate": state.rate[links] / graph.mean_rate,
+        "fading": (state.rate[links] + 1) / (graph.long_term_rate[links] + 1),
+        "sender_backlog": 1 + state.backlog[ends[0]] / graph.mean_rate,
+        "receiver_backlog": 1 + state.backlog[ends[1]] / graph.mean_rate,
+        "detour": 1 + length - (own - far),
+        "contention": 16 * weight / (graph.nearby @ peaks)[graph.link_ends[links]].sum(axis=1),
+        "sender_share": weight / peaks[graph.link_sender[links]],
+        "receiver_share": weight / peaks[graph.link_receiver[links]],
+    }
+    expected = {name: np.log(values).clip(-8, 8) for name, values in logs.items()} | {
+        "progress": (own - far) / (abs(own - far) + 1),
+        "efficiency": ((own - far) / length).clip(-1, 1),
+        "last_hop": far == 0,
+        "conflict_degree": np.log(graph.conflict_degree[links] / 100),
+    }
+    assert tuple(expected) == FEATURES["scheduler"]
+    features, *_ = offer_features(simulation.handle, link_facts(simulation))
+    np.testing.assert_allclose(features, list(expected.values()), atol=1e-3)
+
+
+def renumbered(scenario):
+    network = scenario.network
+    order = np.random.default_rng(0).permutation(network.num_devices)
+    devices = {network.device_ids[index]: tuple(network.positions[index]) for index in order}
+    return scenario.replace(
+        network=hb.Network.from_links(network.modalities, devices, network.links())
+    )
+
+
+@pytest.mark.parametrize("flows", [True, False])
+def test_the_stages_do_not_depend_on_how_devices_are_numbered(flows):
+    policy, views = random_model("gnn-full", flows=flows).policy(), []
+    for scenario in (SCENARIO.replace(fading_std=0), renumbered(SCENARIO.replace(fading_std=0))):
+        simulation = start(scenario, policy)
+        simulation.run_to(SCHEDULE + 1)
+        names = map(simulation.graph.link_name, range(simulation.graph.num_links))
+        values = zip(simulation.link_weights, hb.SlotState(simulation).weight, strict=True)
+        views.append(np.array([value for _, value in sorted(zip(names, values, strict=True))]))
+    assert views[0][:, 1].any()
+    np.testing.assert_allclose(*views, rtol=1e-3)
+
+
+def test_only_a_bias_that_knows_the_flows_looks_at_them():
+    graph, other = start(SCENARIO, "reference").graph, SCENARIO.replace(flows=SCENARIO.flows[:2])
+    for demand, same in (("uniform", True), ("flows", False)):
+        features = [
+            bias_features(each, graph, demand, FEATURES["bias"]) for each in (SCENARIO, other)
+        ]
+        assert np.array_equal(*features) == same
+
+
+@pytest.mark.parametrize("agent", SHIPPED)
+def test_shipped_weights_beat_the_reference(agent):
+    policy = hetbp_agents.load(agent)
+
+    def ratio(measure, scenarios):
+        runs = [
+            [getattr(hb.simulate(each, p), measure) for p in (policy, "reference")]
+            for each in scenarios
+        ]
+        return np.divide(*np.mean(runs, axis=0))
+
+    assert ratio("delay", [hb.random_scenario(100, seed=seed) for seed in range(8)]) < 0.95
+    assert (
+        ratio("goodput", [hb.random_scenario(100, "streaming", seed, rate=5) for seed in range(3)])
+        > 1.03
+    )
+
+
+@pytest.mark.parametrize("agent", SHIPPED)
+def test_shipped_weights_came_from_the_shipped_config(agent):
+    notes = read_checkpoint(WEIGHTS_FOLDER / f"{agent}.safetensors").notes
+    assert notes["config"] == make_config(agent).model_dump(mode="json")
+    assert notes["config"]["devices"] <= 60
+    assert sum(path.stat().st_size for path in WEIGHTS_FOLDER.iterdir()) < 2_000_000
+
+
+@pytest.mark.parametrize("agent", SHIPPED)
+def test_agents_run_on_any_network_and_inside_environments(agent):
+    policy = hetbp_agents.load(agent)
+    bare = hb.Network.from_links([hb.Modality("m")], {"a": (0, 0), "b": (1, 0)}, [])
+    odd = [hb.Scenario(bare, flows, slots=3) for flows in ([], [hb.Flow("a", "b", 1)])]
+    for scenario in (*odd, *map(general_scenario, range(8))):
+        env = make_for(scenario, policy=policy, control=("bias", "scheduler"))
+        env.reset()
+        env = pickle.loads(pickle.dumps(env))
+        finish(env)
+        assert env.unwrapped.result() == hb.simulate(scenario, policy)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    path = tmp_path / "agent.safetensors"
+    write_checkpoint(path, Checkpoint(random_model("gnn-full"), {}, {}))
+    return path
+
+
+def test_a_checkpoint_gives_its_policy_back(saved):
+    expected = hb.simulate(SCENARIO, random_model("gnn-full").policy())
+    assert hb.simulate(SCENARIO, hetbp_agents.load(saved)) == expected != hb.simulate(SCENARIO)
+
+
+def redescribe(old, new):
+    def damage(path):
+        with safe_open(path, "numpy") as file:
+            description = file.metadata()["hetbp"]
+        assert old in description
+        save_file(load_file(path), path, {"hetbp": description.replace(old, new)})
+
+    return damage
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-9]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-1] + b"\1"), "checksum"),
+        (lambda path: path.write_bytes(pickle.dumps({})), "not a safetensors file"),
+        (lambda path: save_file({"w": np.zeros(3)}, path), "not a checkpoint of hetbp-gym"),
+        (
+            lambda path: save_file({"w": np.zeros(3)}, path, {"hetbp": json.dumps([])}),
+            "not a checkpoint",
+        ),
+        (redescribe("hetbp-agent/1", "hetbp-agent/9"), "upgrade"),
+        (redescribe('"last_hop"', '"mood"'), "unknown scheduler feature 'mood'"),
+        (redescribe('"hidden": 8', '"hidden": 9'), "must have shape"),
+        (redescribe('"rounds": 1', '"rounds": 2'), "lacks the weights"),
+    ],
+)
+def test_a_damaged_or_foreign_checkpoint_is_named(saved, damage, message):
+    damage(saved)
+    with pytest.raises(ValueError, match=rf"agent\.safetensors: .*{message}"):
+        hetbp_agents.load(saved)
+
+
+def test_unknown_agents_and_a_missing_extra(saved, monkeypatch):
+    with pytest.raises(ValueError, match="Did you mean 'gnn-full'"):
+        hetbp_agents.load("gnn-ful")
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[learn\]"'):
+        hetbp_agents.load(saved)
