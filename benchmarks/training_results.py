@@ -59,14 +59,12 @@ def seeds() -> None:
 
 
 def methods() -> None:
-    report(
-        "methods",
-        {
-            name: train(agent, RUNS / name, workers=1, **settings)
-            for name, (agent, settings) in METHODS.items()
-        },
-        40,
-    )
+    """The last weights are tested, since the best of a method that never wins are untrained."""
+    checkpoints = {
+        name: train(agent, RUNS / name, workers=1, **settings).with_name("last.safetensors")
+        for name, (agent, settings) in METHODS.items()
+    }
+    report("methods", checkpoints, 30)
 
 
 if __name__ == "__main__":
