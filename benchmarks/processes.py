@@ -15,11 +15,11 @@ env = gym.make("HetMuNet-v0")
 env.reset(seed=0)
 env.step(env.action_space.sample())
 """
+# Linux only. `getrusage` will not do, since a child inherits its parent's peak.
 PEAK_MEMORY = """
-import resource, sys, hetbp_gym as hb
+import hetbp_gym as hb
 hb.simulate(hb.random_scenario({}))
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak if sys.platform == "darwin" else 1024 * peak)
+print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 """
 
 
