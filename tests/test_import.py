@@ -106,7 +106,7 @@ def test_a_number_that_could_be_thousands_needs_a_word(imported):
         ({"links": "source,target\na,\n"}, "row 2: target is empty"),
         ({"links": "source,target\n"}, "a header and no rows"),
         ({"links": "source,target\na,a\n"}, "no link between two devices"),
-        ({"links": "source,target\n" + "\n" * 3_000_001}, "more rows than the limit"),
+        ({"links": "source,target\n" + "\n" * 1_000_001}, "more rows than the limit"),
         ({"links": "source,target\n" + "".join(f"a,{n}\n" for n in range(20_001))}, "20,000"),
         ({"links": "source,target\nmill,towr\n", "devices": "id\nmill\ntower\n"}, "mean 'tower'"),
         ({"devices": "id,lat,lon\na,95,0\n"}, "row 2: latitude must be at most 90"),

@@ -140,6 +140,7 @@ def read_graphml(content: str, draft: Draft, options: NetworkOptions) -> None:
     if "<!ENTITY" in content:
         raise ValueError("XML entities are not read; save the file again without them")
     content = re.sub(r"^\s*<\?xml[^>]*\?>", "", content)  # its encoding no longer applies
+    checks.whole("the number of edges", content.count("<edge "), 0, limits.MAX_ROWS)
     _check_xml(content)
     try:
         with warnings.catch_warnings():
@@ -195,7 +196,7 @@ def read_json_graph(data: Any, draft: Draft, options: NetworkOptions) -> None:
             _name(f"{key}[{index}]", link, "target"),
             _with_properties(link),
         )
-        for index, link in enumerate(_objects(data, key, limits.MAX_LINKS))
+        for index, link in enumerate(_objects(data, key, limits.MAX_ROWS))
     ]
     if is_map:
         draft.lists_links = True

@@ -31,7 +31,7 @@ class Table:
     """Columns go by the keys of `ALIASES`. `ignored` lists the others."""
 
     def __init__(self, content: str, rate_column: str | None, decimal: str | None) -> None:
-        if content.count("\n") > limits.MAX_ROWS:
+        if max(content.count("\n"), content.count("\r")) > limits.MAX_ROWS:
             raise ValueError(f"the table has more rows than the limit of {limits.MAX_ROWS:,}")
         self.aliases = (
             ALIASES if rate_column is None else {**ALIASES, "rate": (plain_name(rate_column),)}

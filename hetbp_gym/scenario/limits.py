@@ -13,6 +13,6 @@ MAX_PACKETS = 200_000_000  # expected arrivals in an episode
 MAX_QUEUES = 60_000_000  # devices × modalities × destinations
 MAX_NEARBY_PAIRS = 20_000_000  # ordered pairs of radios that interfere
 MAX_HOPS = 20
-MAX_ROWS = 3_000_000  # of a table
+MAX_ROWS = MAX_LINKS // 2  # of a table or a graph's edges, where each may be two links
 MAX_RECORDED = 20_000_000  # recorded arrivals, or recorded link rates
 MAX_OUTAGES = 10_000
