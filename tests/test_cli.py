@@ -53,6 +53,7 @@ def test_a_policy_from_a_module_in_this_folder(hetbp, tmp_path):
     ],
 )
 def test_bad_input_gets_a_message(hetbp, command, message):
+    hb.random_scenario(3).save("s.json")
     with pytest.raises(SystemExit, match=f"^error: .*{message}"):
         hetbp(command)
 
