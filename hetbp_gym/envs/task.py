@@ -47,10 +47,11 @@ class Task:
         **settings: Any,
     ) -> None:
         self.controls = _controls(control)
-        plan = plan_of(get_policy(policy))
+        chosen = get_policy(policy)
+        check_controllable(chosen, self.controls)
+        plan = plan_of(chosen)
         steered = (STEERED[name] for name in self.controls if name in STEERED)
         self.plan = replace(plan, steering=(*plan.steering, *steered))
-        check_controllable(get_policy(policy), self.controls)
         self.reward = as_reward(reward)
         if slots_per_step is not None:
             slots_per_step = checks.whole("slots_per_step", slots_per_step, 1, limits.MAX_SLOTS)

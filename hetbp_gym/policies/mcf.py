@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from hetbp_gym.checks import Array
+from hetbp_gym.sim.graph import linked_pairs
 
 # Prices of carried traffic, against a median link cost of 1. A low one first converges faster.
 _PRICES = (1e2, 1e7)
@@ -58,12 +59,12 @@ class _PathProgram:
     def __init__(self, problem: FlowProblem, most: float) -> None:
         self.problem = problem
         self.devices = int(max(problem.tail.max(), problem.head.max())) + 1
-        codes = problem.tail * self.devices + problem.head
-        self.pairs, self.pair_of_link = np.unique(codes, return_inverse=True)
-        self.pair_index = {code: index for index, code in enumerate(self.pairs.tolist())}
+        tail, head, self.pair_of_link = linked_pairs(problem.tail, problem.head, self.devices)
+        self.pairs = np.column_stack([tail, head])
+        self.pair_index = {(a, b): index for index, (a, b) in enumerate(self.pairs.tolist())}
         self.paths: dict[tuple[int, ...], None] = {}  # each as its rows
         self.unit = float(np.median(problem.capacity))
-        pairs, links, demands = len(self.pairs), len(codes), len(problem.demand)
+        pairs, links, demands = len(self.pairs), len(problem.cost), len(problem.demand)
         cost = problem.cost / np.median(problem.cost)
         self.cheapest = np.full(pairs, np.inf)
         np.minimum.at(self.cheapest, self.pair_of_link, cost)
@@ -114,14 +115,14 @@ class _PathProgram:
         """Add each demand's cheapest path under the duals, if it would help."""
         problem, pairs, devices = self.problem, len(self.pairs), self.devices
         lengths = self.cheapest + np.maximum(-duals[:pairs], 0.0)
-        graph = csr_array((lengths, np.divmod(self.pairs, devices)), shape=(devices, devices))
+        graph = csr_array((lengths, self.pairs.T), shape=(devices, devices))
         distance, previous = dijkstra(graph, indices=problem.source, return_predecessors=True)
         best = distance[np.arange(len(distance)), problem.target]
         new = []
         for demand in np.flatnonzero(best < duals[pairs:] * (1 - _TOLERANCE)).tolist():
             rows, device = [pairs + demand], problem.target.item(demand)
             while (before := previous.item(demand, device)) >= 0:
-                rows.append(self.pair_index[before * devices + device])
+                rows.append(self.pair_index[before, device])
                 device = before
             if tuple(rows) not in self.paths:
                 new.append(tuple(rows))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from hetbp_gym import checks
@@ -251,8 +251,7 @@ def _connected_positions(num_devices: int, settings: Settings, rng: np.random.Ge
         stray |= attempt < whole_draws
         positions[stray] = rng.uniform(0, side, (stray.sum(), 2))
         edges = pairs_within(positions, reach, limits.MAX_LINKS)
-        graph = coo_array((np.ones(len(edges)), edges.T), shape=(num_devices, num_devices))
-        count, component = connected_components(graph, directed=False)
+        count, component = connected_components(relation(edges, num_devices), directed=False)
         if count == 1:
             return positions
         stray = component != np.bincount(component).argmax()

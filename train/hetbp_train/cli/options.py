@@ -54,7 +54,8 @@ def _parse_value(text: str) -> Any:
         return text
 
 
-def scenario_from(file: Path | None, settings: dict[str, Any]) -> hb.Scenario:
+def scenario_from(file: Path | None, assignments: list[str] | None, **flags: Any) -> hb.Scenario:
+    settings = parse_settings(assignments, **flags)
     if file is None:
         return hb.random_scenario(**settings)
     return hb.load_scenario(file).replace(**settings)

@@ -33,8 +33,9 @@ def render(
     from hetbp_gym.viewer.recording import render_episode
 
     chosen = resolve_policy(policy)
-    flags = {"num_devices": devices, "traffic": traffic, "rate": rate, "seed": seed, "slots": slots}
-    scenario = options.scenario_from(file, options.parse_settings(settings, **flags))
+    scenario = options.scenario_from(
+        file, settings, num_devices=devices, traffic=traffic, rate=rate, seed=seed, slots=slots
+    )
     progress = partial(track, description="Drawing")
     render_episode(scenario, out, chosen, slot=slot, every=every, layout=layout, progress=progress)
     print(f"Saved {out}")

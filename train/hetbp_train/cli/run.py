@@ -45,8 +45,9 @@ def run(
 ) -> None:
     """Run one episode and print its result."""
     chosen = resolve_policy(policy)
-    flags = {"num_devices": devices, "traffic": traffic, "rate": rate, "seed": seed, "slots": slots}
-    scenario = options.scenario_from(file, options.parse_settings(settings, **flags))
+    scenario = options.scenario_from(
+        file, settings, num_devices=devices, traffic=traffic, rate=rate, seed=seed, slots=slots
+    )
     if save is not None:
         scenario.save(save)
     progress = partial(track, description="Running")

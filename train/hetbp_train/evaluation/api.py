@@ -75,12 +75,11 @@ def evaluate(
     cases, settings = (
         random_cases(**protocol) if scenarios is None else given_cases(scenarios, **protocol)
     )
-    settings["policies"] = [
-        [label, fingerprint(resolve_policy(spec))] for label, spec in specs.items()
-    ]
+    resolved = {label: resolve_policy(spec) for label, spec in specs.items()}
+    settings["policies"] = [[label, fingerprint(policy)] for label, policy in resolved.items()]
     settings["signalling"] = signalling
     processes = worker_count(workers)
-    _check_runnable(specs, cases)
+    _check_runnable(specs, resolved, cases)
 
     folder = None if out is None else Path(out)
     seeds = sorted({(case.topology_seed or 0, case.seed) for case in cases})
@@ -126,17 +125,19 @@ def _labelled(policies: Policies) -> dict[str, str | hb.Policy]:
     return {REFERENCE: REFERENCE, **specs}
 
 
-def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> None:
+def _check_runnable(
+    specs: dict[str, str | hb.Policy], resolved: dict[str, hb.Policy], cases: list[Case]
+) -> None:
     """Find what can be found before any work starts. This also compiles, once for all workers."""
     firsts = {case.scenario: case for case in reversed(cases)}
     for case in firsts.values():
         network = case.build().network
-        for spec in specs.values():
-            if isinstance(layers := resolve_policy(spec).layers, str):
-                network.modality_index(layers)
-    for spec in specs.values():
+        for policy in resolved.values():
+            if isinstance(policy.layers, str):
+                network.modality_index(policy.layers)
+    for label, spec in specs.items():
         if isinstance(spec, str) and ":" not in spec:  # a user's code first runs on a real case
-            hb.simulate(hb.random_scenario(2, slots=1), replace(resolve_policy(spec), layers=None))
+            hb.simulate(hb.random_scenario(2, slots=1), replace(resolved[label], layers=None))
 
 
 def _run(
