@@ -17,17 +17,7 @@ METHODS = {
     "gnn-bias-no-flows": ("gnn-bias", {"knows_flows": False, "steps": 100}),
     "gnn-bias-duty-cycle": ("gnn-bias", {"method": "duty-cycle"}),
     "gnn-bias-ppo": ("gnn-bias", {"method": "ppo"}),
-    "gcn-lgs-mwis": (
-        "gcn-lgs",
-        {
-            "objective": "mwis",
-            "rounds": 2,
-            "steps": 250,
-            "batch": 4,
-            "learning_rate": 0.1,
-            "noise": 0.1,
-        },
-    ),
+    "gcn-lgs-mwis": ("gcn-lgs", {"objective": "mwis"}),
 }
 
 

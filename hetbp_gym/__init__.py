@@ -1,18 +1,19 @@
 """HetBP Gym: backpressure routing in multihop networks whose devices carry several radios."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 import gymnasium
 
 from hetbp_gym import rewards
 from hetbp_gym.envs.graphs import GraphObservation, to_pyg
 from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.factories import parallel_env, sb3_vec_env
-from hetbp_gym.importing.api import from_networkx, import_scenario, to_networkx
 from hetbp_gym.policies.biases import CostBias
 from hetbp_gym.policies.exact import ExactScheduler, NotOptimalWarning
 from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.policies.registry import get_policy, policy_names, simulate
 from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
-from hetbp_gym.scenario.files import load_scenario, save_scenario
 from hetbp_gym.scenario.generator import random_flows, random_scenario
 from hetbp_gym.scenario.modalities import CoBand, Interferers, Modality, SharedChain
 from hetbp_gym.scenario.network import Link, Network
@@ -21,6 +22,10 @@ from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.sim.result import Result
 from hetbp_gym.sim.simulation import NoRouteWarning
 from hetbp_gym.sim.view import SlotState
+
+if TYPE_CHECKING:
+    from hetbp_gym.importing.api import from_networkx, import_scenario, to_networkx
+    from hetbp_gym.scenario.files import load_scenario, save_scenario
 
 __all__ = [
     "LINK_FEATURES",
@@ -64,6 +69,23 @@ __all__ = [
     "to_networkx",
     "to_pyg",
 ]
+
+# The file readers take a tenth of the time to import, and many programs never use them.
+_ON_FIRST_USE = {
+    **dict.fromkeys(("from_networkx", "import_scenario", "to_networkx"), "importing.api"),
+    **dict.fromkeys(("load_scenario", "save_scenario"), "scenario.files"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 gymnasium.register(
     "HetMuNet-v0",

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from hetbp_agents.scheduling import offer_features
 from hetbp_agents.stages import link_facts
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.arrays import PHASES, SCHEDULE
+from hetbp_gym.sim.handle import pool_of
 from hetbp_train.training.config import make_config
 from support import finish, general_scenario, make_for
 
@@ -56,7 +58,7 @@ def test_the_formula_has_thirteen_numbers_or_fewer():
 
 @pytest.mark.parametrize("shape", [{}, {"hidden": 0}, {"hidden": 5, "rounds": 3}], ids=str)
 def test_the_compiled_forward_pass_equals_the_pyg_model(shape):
-    model, simulation = random_model("gcn-lgs", **shape), before_scheduling(SCENARIO)
+    model, simulation = random_model("gnn-full", **shape), before_scheduling(SCENARIO)
     graph = simulation.graph
     features, ends, attention = offer_features(simulation.handle, link_facts(simulation))
     compiled = forward(model.layers("scheduler"), features, ends, attention, graph.arrays)
@@ -89,6 +91,16 @@ def test_scheduler_features_are_as_documented():
     length, weight = state.edge_weights[links] / graph.max_rate, state.weight[links]
     peaks = np.zeros(graph.num_subnodes)
     np.maximum.at(peaks, graph.link_ends[links], weight[:, None])
+    held, commodity = state.backlog.sum(axis=1), state.commodity[links]
+    source, target = graph.link_source[links], graph.link_target[links]
+    others = held.sum(axis=1, keepdims=True) - held
+    others[SCENARIO.destinations, np.arange(held.shape[1])] = 0
+    air = np.sqrt(state.edge_weights / graph.max_rate * graph.conflict_degree / 100)
+    air_distance = state.distances(air * graph.max_rate) / graph.max_rate
+    air_gain = air_distance[ends[0]] - air_distance[ends[1]]
+    sizes = {flow.target: flow.rate * (flow.stop or 80) for flow in SCENARIO.flows}
+    volume = np.array([sizes[str(device)] for device in SCENARIO.destinations])
+    oldest = pool_of(simulation.handle)["born"][simulation.state.queues.head]
     logs = {
         "offer": state.offer[links] / graph.mean_rate,
         "pressure": weight / state.offer[links] / graph.max_rate,
@@ -102,16 +114,34 @@ def test_scheduler_features_are_as_documented():
         "contention": 16 * weight / (graph.nearby @ peaks)[graph.link_ends[links]].sum(axis=1),
         "sender_share": weight / peaks[graph.link_sender[links]],
         "receiver_share": weight / peaks[graph.link_receiver[links]],
+        "age": (3 + 20 - oldest[source * held.shape[1] + commodity]) / 10,
+        "sender_load": 1 + others[source, commodity] / graph.mean_rate,
+        "receiver_load": 1 + others[target, commodity] / graph.mean_rate,
+        "device_share": state.backlog[ends[0]] / held[source, commodity],
     }
     expected = {name: np.log(values).clip(-8, 8) for name, values in logs.items()} | {
         "progress": (own - far) / (abs(own - far) + 1),
         "efficiency": ((own - far) / length).clip(-1, 1),
         "last_hop": far == 0,
         "conflict_degree": np.log(graph.conflict_degree[links] / 100),
+        "company": held[target, commodity] > 0,
+        "air_progress": 2 * air_gain / (abs(air_gain) + 1),
+        "air_efficiency": 2 * (air_gain / air[links]).clip(-1, 1),
+        "volume": 2 * np.log((0.1 + volume[commodity] / volume.mean()) / 1.1),
     }
     assert tuple(expected) == FEATURES["scheduler"]
     features, *_ = offer_features(simulation.handle, link_facts(simulation))
     np.testing.assert_allclose(features, list(expected.values()), atol=1e-3)
+
+
+def test_air_distances_go_stale_with_the_bias():
+    moving = SCENARIO.replace(dynamics=hb.Dynamics(hb.RandomWalk(0.05), period=5), bias_period=30)
+    simulation, seen = start(moving, random_model("gcn-lgs").policy()), []
+    for slot in (2, 22, 32):
+        simulation.run_to(slot * PHASES)
+        seen.append(link_facts(simulation).air_distance)
+    assert np.array_equal(seen[0], seen[1])
+    assert not np.array_equal(seen[1], seen[2])
 
 
 def renumbered(scenario):
@@ -143,6 +173,20 @@ def test_only_a_bias_that_knows_the_flows_looks_at_them():
             bias_features(each, graph, demand, FEATURES["bias"]) for each in (SCENARIO, other)
         ]
         assert np.array_equal(*features) == same
+
+
+@pytest.mark.parametrize(("agent", "flows"), [("gcn-lgs", True), ("gnn-full", False)])
+def test_an_agent_without_the_flows_ignores_one_that_has_not_begun(agent, flows):
+    last = SCENARIO.flows[-1]
+    coming = [replace(last, start=70, stop=80, rate=rate) for rate in (1, 500)]
+    early = [
+        hb.simulate(
+            SCENARIO.replace(flows=(*SCENARIO.flows[:-1], flow)),
+            random_model(agent, flows=flows).policy(),
+        ).backlog[:70]
+        for flow in coming
+    ]
+    np.testing.assert_array_equal(*early)
 
 
 @pytest.mark.parametrize("agent", SHIPPED)

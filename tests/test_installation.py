@@ -37,6 +37,7 @@ for name in "torch torch_geometric stable_baselines3 safetensors tensorboard dis
     sys.modules[name] = None
 import gymnasium as gym, hetbp_gym as hb, hetbp_train, hetbp_train.cli
 gym.make("HetMuNet-v0").reset()
+assert all(hasattr(hb, name) and name in dir(hb) for name in hb.__all__)
 hb.parallel_env().reset()
 hetbp_train.evaluate(["mcf-prob"], "out", devices=5, topologies=2, flow_sets=1, slots=9, workers=1)
 sys.argv = ["hetbp", "run", "--policy", "gnn-full"]

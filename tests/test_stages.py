@@ -1,5 +1,8 @@
 """Stages written in Python."""
 
+from itertools import permutations, product
+
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -88,6 +91,8 @@ def switching(packets):
         ({"bias": lambda s: -s.edge_weights}, "negative"),
         ({"bias": lambda s: s.edge_weights * np.nan}, "NaN"),
         ({"bias": lambda s: s.edge_weights[1:]}, "shape"),
+        ({"bias": lambda s: (s.edge_weights, np.ones((2, 2)))}, "virtual weights must have shape"),
+        ({"bias": lambda s: (s.edge_weights, -s.virtual_rate - 1)}, "negative"),
     ],
 )
 def test_an_illegal_stage_is_refused_before_anything_changes(stage, message):
@@ -122,3 +127,26 @@ def test_a_network_without_links_or_flows_runs():
     with pytest.warns(hb.NoRouteWarning):
         result = hb.simulate(hb.Scenario(network, [hb.Flow("a", "b", 3)], slots=5))
     assert result.in_network == result.injected > 0
+
+
+def test_virtual_weights_give_the_distances_that_networkx_finds():
+    scenario, seen = hb.random_scenario(12, seed=2, slots=1), {}
+    tolls = np.random.default_rng(0).uniform(0, 30, (12, 3))
+
+    def record(state):
+        seen.update(bias=state.bias.copy(), weights=state.edge_weights, graph=state.graph)
+        return []
+
+    hb.simulate(scenario, hb.Policy(lambda state: (state.edge_weights, tolls), scheduler=record))
+    backwards, graph = nx.DiGraph(), seen["graph"]
+    backwards.add_weighted_edges_from(
+        zip(graph.link_receiver, graph.link_sender, seen["weights"], strict=True)
+    )
+    for device, (into, origin) in product(range(12), permutations(range(3), 2)):
+        backwards.add_edge(3 * device + into, 3 * device + origin, weight=tolls[device, into])
+    for commodity, device in enumerate(scenario.destinations):
+        found = nx.multi_source_dijkstra_path_length(
+            backwards, {*range(3 * device, 3 * device + 3)}
+        )
+        expected = [found[subnode] for subnode in range(36)]
+        np.testing.assert_allclose(seen["bias"][..., commodity].ravel(), expected)

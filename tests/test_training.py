@@ -78,7 +78,7 @@ def test_ctrl_c_a_pause_and_more_workers_change_nothing(tmp_path, monkeypatch):
     ("agent", "settings"),
     [
         ("formula", {"objective": "goodput"}),
-        ("gcn-lgs", {"objective": "mwis"}),
+        ("gcn-lgs", {"objective": "mwis", "rounds": 1}),
         ("gcn-lgs", {"method": "ppo", "batch": 32}),
         ("gnn-bias", {"method": "ppo", "batch": 16}),
         ("gnn-bias", {"method": "duty-cycle", "knows_flows": False}),
@@ -92,6 +92,13 @@ def test_each_method_moves_the_weights_and_resumes(tmp_path, agent, settings):
     assert np.isfinite(last_weights(tmp_path)).all()
     assert (last_weights(tmp_path) != paused).any()
     assert hb.simulate(hb.random_scenario(9, slots=20), hetbp_agents.load(best)).injected > 0
+
+
+def test_imitation_schedules_more_weight_than_lgs(tmp_path):
+    small = {"devices": 30, "slots": 100, "validation_slots": 100, "validation_scenarios": 8}
+    shape = {"hidden": 8, "rounds": 1, "learning_rate": 0.02}
+    best = train("gcn-lgs", tmp_path, objective="mwis", steps=4, workers=1, **small, **shape)
+    assert read_checkpoint(best).notes["best_loss"] < -0.002
 
 
 def test_the_command_takes_a_config_flags_and_own_networks(hetbp, tmp_path):
@@ -112,6 +119,7 @@ def test_the_command_takes_a_config_flags_and_own_networks(hetbp, tmp_path):
         ("gnn", "unknown agent 'gnn'"),
         ("formula --method ppo", "ppo trains"),
         ("gnn-bias --objective mwis", "for gcn-lgs"),
+        ("gcn-lgs --objective mwis --method es", "go together"),
         ("formula --steps 0", "steps"),
         ("formula --set speed=3", "speed is not a known key"),
         ("formula --set generator.colour=3", "unknown setting 'colour'"),

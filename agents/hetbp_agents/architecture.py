@@ -34,7 +34,7 @@ FEATURES = {
         "total",
         "on_path",
     ),
-    "routing": ("fill", "backlog", "distance", "detour"),
+    "routing": ("fill", "backlog", "distance", "detour", "volume"),
     "scheduler": (
         "offer",
         "pressure",
@@ -48,14 +48,22 @@ FEATURES = {
         "contention",
         "sender_share",
         "receiver_share",
+        "age",
+        "sender_load",
+        "receiver_load",
+        "device_share",
         "progress",
         "efficiency",
         "last_hop",
         "conflict_degree",
+        "company",
+        "air_progress",
+        "air_efficiency",
+        "volume",
     ),
 }
-# The scheduler's second output can silence a link.
-OUTPUTS = {"bias": 1, "modality": 1, "routing": 1, "scheduler": 2}
+# A second output weighs the virtual links for the bias, and can silence a link for the scheduler.
+OUTPUTS = {"bias": 2, "modality": 1, "routing": 1, "scheduler": 2}
 
 
 class Net(BaseModel):
@@ -113,10 +121,13 @@ class Architecture(BaseModel):
 
 
 _FORMULA = {
-    "bias": Net(features=("faded_rate", "conflict_degree", "price")),
+    "bias": Net(features=("faded_rate", "price")),
     "modality": Net(features=("prospect", "rivals"), offset=False),
-    "routing": Net(features=("fill", "distance"), offset=False),
-    "scheduler": Net(features=("distance", "fading", "contention", "efficiency"), offset=False),
+    "routing": Net(features=("fill", "volume"), offset=False),
+    "scheduler": Net(
+        features=("remaining", "fading", "contention", "sender_load", "air_efficiency", "volume"),
+        offset=False,
+    ),
 }
 AGENT_STAGES = {
     "gcn-lgs": ("scheduler",),
@@ -131,11 +142,13 @@ def architecture_of(
 ) -> Architecture:
     if checks.one_of("agent", agent, AGENT_STAGES) == "formula":
         return Architecture(stages=_FORMULA)
+    # `gcn-lgs` uses only what a link can learn from its neighbours.
+    unknown = () if flows and agent != "gcn-lgs" else ("volume",)
     stages = {}
     for stage in AGENT_STAGES[agent]:
         on_links = stage in ("bias", "scheduler")
         stages[stage] = Net(
-            features=FEATURES[stage],
+            features=tuple(name for name in FEATURES[stage] if name not in unknown),
             hidden=hidden if on_links else hidden // 2,
             rounds=rounds if on_links and hidden else 0,
             outputs=OUTPUTS[stage],

@@ -1,4 +1,4 @@
-"""Features of the links that hold from one refresh of the bias to the next."""
+"""Features that hold from one refresh of the bias to the next."""
 
 import numpy as np
 
@@ -7,9 +7,10 @@ from hetbp_agents.congestion import estimate_congestion
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.sim.bias import inverse_rate_weights
 from hetbp_gym.sim.graph import LayeredGraph
 
-_LOAD_FEATURES = FEATURES["bias"][FEATURES["bias"].index("price") :]
+LOAD_FEATURES = FEATURES["bias"][FEATURES["bias"].index("price") :]
 
 # A burst's packets are taken to drain over its own length and this many slots more.
 _DRAIN_SLOTS = 100
@@ -18,6 +19,24 @@ _UNIFORM_RATE = 1.0  # packets per slot from each device, when the flows are not
 
 def degree_feature(graph: LayeredGraph) -> Array:
     return np.log(np.maximum(graph.conflict_degree, 1) / 100)
+
+
+def volume_feature(scenario: Scenario) -> Array:
+    """(C,) each commodity's expected packets against the mean."""
+    packets = np.zeros(len(scenario.destinations))
+    expected = [flow.expected_packets(scenario.slots) for flow in scenario.flows]
+    np.add.at(packets, scenario.flow_commodity, expected)
+    return 2 * (_relative(packets) - np.log(1.1))
+
+
+def _relative(values: Array) -> Array:
+    return np.log(0.1 + values / max(values.sum() / max(len(values), 1), 1e-12))
+
+
+def air_weights(graph: LayeredGraph) -> Array:
+    """(L,) weights less steep in the rate than δ_e, which grow with the links that are silenced."""
+    delay = inverse_rate_weights(graph.long_term_rate)
+    return np.sqrt(delay * graph.max_rate * np.exp(degree_feature(graph)))
 
 
 def bias_features(
@@ -36,7 +55,7 @@ def bias_features(
         "pair_share": np.log(2 * faded / np.bincount(pair, faded)[pair]),
         "peak_rate": np.log(graph.max_rate / unit / 10),
     }
-    if graph.num_links and not set(wanted).isdisjoint(_LOAD_FEATURES):
+    if graph.num_links and not set(wanted).isdisjoint(LOAD_FEATURES):
         rows |= _load_features(scenario, graph, faded, demand)
     features = np.zeros((len(FEATURES["bias"]), graph.num_links), np.float32)
     for index, name in enumerate(FEATURES["bias"]):
@@ -62,14 +81,11 @@ def _load_features(
         )
     congestion = estimate_congestion(graph, faded, destinations, table)
 
-    def relative(values: Array) -> Array:
-        return np.log(0.1 + values / max(values.mean(), 1e-12))
-
     return {
         "price": np.log(congestion.price / congestion.price.mean()) / 2 + 0.5,
-        "exposure": relative(congestion.exposure),
-        "crowding": relative(congestion.crowding),
-        "direct_crowding": relative(congestion.direct_crowding),
+        "exposure": _relative(congestion.exposure),
+        "crowding": _relative(congestion.crowding),
+        "direct_crowding": _relative(congestion.direct_crowding),
         "load": np.log1p(10 * congestion.load / graph.mean_rate),
         "overall_load": np.log(np.clip(congestion.crowding.mean() / 3, 0.1, 10)),
         "burstiness": np.array(2 * bursty_share - 1),

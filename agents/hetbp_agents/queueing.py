@@ -6,12 +6,12 @@ from hetbp_agents.inference import Layers, bounded_exp, forward, take_logs
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.arrays import Links, State
 from hetbp_gym.sim.compiled import entry, kernel
-from hetbp_gym.sim.handle import Handle, borrowed
+from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import list_waiting
 from hetbp_gym.sim.simulation import Simulation
 
-# Rows, in the order of `FEATURES["routing"]`.
-_FILL, _BACKLOG, _DISTANCE, _DETOUR, _ROWS = range(5)
+# Rows, in the order of `FEATURES["routing"]`. Logarithms are taken of those before _VOLUME.
+_FILL, _BACKLOG, _DISTANCE, _DETOUR, _VOLUME, _ROWS = range(6)
 _LONGEST = 1000.0  # in units of r_max; stands in for "no route"
 
 
@@ -43,15 +43,17 @@ def _best_links(links: Links, weights: Array, rates: Array, bias: Array) -> tupl
 
 @entry
 def scale_commodities(
-    handle: Handle, layers: Layers, detour: Array, rate_unit: float, bias_unit: float
+    handle: Handle, layers: Layers, detour: Array, volume: Array, rate_unit: float, bias_unit: float
 ) -> None:
     """Set `steering.commodity_scale` of every waiting queue to e^output."""
-    state = borrowed(handle.state)
+    state = handle.state
     places = np.empty((2, state.queues.backlog.size), np.uint32)
     count = _list_queues(state, places)
     features = np.empty((_ROWS, count), np.float32)
     _describe(state, places, detour, rate_unit, bias_unit, features)
-    take_logs(features, _ROWS)
+    take_logs(features, _VOLUME)
+    for index in range(count):
+        features[_VOLUME, index] = volume[places[1, index]]
     out = forward(layers, features, places, features[0], state.links)
     scale = state.steering.commodity_scale
     for index in range(count):

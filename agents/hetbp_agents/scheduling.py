@@ -9,14 +9,16 @@ import numpy as np
 
 from hetbp_agents.inference import Layers, bounded_exp, forward, pool, take_logs
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.arrays import Links, State
+from hetbp_gym.sim.arrays import NOW, PHASES, Links, Pool, State
 from hetbp_gym.sim.compiled import entry, kernel
-from hetbp_gym.sim.handle import Handle, borrowed
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.queues import device_queue
 
 # Rows, in the order of `FEATURES["scheduler"]`. Logarithms are taken of those before _PROGRESS.
 (_OFFER, _PRESSURE, _DISTANCE, _REMAINING, _RATE, _FADING) = range(6)
 (_SENDER, _RECEIVER, _DETOUR, _CONTENTION, _SENDER_SHARE, _RECEIVER_SHARE) = range(6, 12)
-(_PROGRESS, _EFFICIENCY, _LAST_HOP, _DEGREE, _ROWS) = range(12, 17)
+(_AGE, _SENDER_LOAD, _RECEIVER_LOAD, _DEVICE_SHARE, _PROGRESS, _EFFICIENCY) = range(12, 18)
+(_LAST_HOP, _DEGREE, _COMPANY, _AIR_PROGRESS, _AIR_EFFICIENCY, _VOLUME, _ROWS) = range(18, 25)
 _FAR = 1e30  # stands in for an infinite distance
 
 
@@ -25,18 +27,21 @@ class LinkFacts(NamedTuple):
 
     rate_unit: float  # r̄
     bias_unit: float  # r_max
-    table: Array  # (L, 3) long-term rate, shortest-path weight, conflict degree as a feature
+    table: Array  # (L, 4) long-term rate, bias weight, conflict degree as a feature, air weight
+    air_distance: Array  # (S, C) by the air weights
+    volume: Array  # (C,) as a feature
 
 
 @entry
 def offer_features(handle: Handle, facts: LinkFacts) -> tuple[Array, Array, Array]:
     """The (features, n) features, (2, n) end subnodes and (n,) attention of the offers."""
-    state = borrowed(handle.state)
+    state = handle.state
     count = state.offers.size[0]
     features, ends = np.empty((_ROWS, count), np.float32), np.empty((2, count), np.uint32)
     attention = np.empty(count, np.float32)
     peaks, zones = np.empty((2, len(state.links.first) - 1), np.float32)
     _describe(state, facts, features, ends, attention)
+    _describe_devices(state, handle.pool, facts, features)
     pool(state.links, ends, attention, peaks, zones, features[_CONTENTION])
     _compare(features, ends, attention, peaks)
     take_logs(features, _PROGRESS)
@@ -68,6 +73,33 @@ def _describe(state: State, facts: LinkFacts, out: Array, ends: Array, attention
         out[_EFFICIENCY, offer] = min(max((own - far) / length, -1.0), 1.0)
         out[_LAST_HOP, offer] = far == 0.0
         out[_DEGREE, offer] = facts.table[link, 2]
+        out[_VOLUME, offer] = facts.volume[commodity]
+        gain = min(facts.air_distance[sender, commodity] * per_bias, _FAR)
+        gain -= min(facts.air_distance[receiver, commodity] * per_bias, _FAR)
+        out[_AIR_PROGRESS, offer] = 2 * gain / (abs(gain) + 1)
+        out[_AIR_EFFICIENCY, offer] = 2 * min(max(gain / facts.table[link, 3], -1.0), 1.0)
+
+
+@kernel
+def _describe_devices(state: State, runs: Pool, facts: LinkFacts, out: Array) -> None:
+    """What waits on the two devices, over all their radios."""
+    offers, queues, layers = state.offers, state.queues, state.links.layers
+    per_rate, slot = 1 / facts.rate_unit, state.clock[NOW] // PHASES
+    for offer in range(out.shape[1]):
+        link, commodity = offers.link[offer], offers.commodity[offer]
+        sender = state.links.sender[link]
+        source, target = sender // layers, state.links.receiver[link] // layers
+        here = there = 0
+        for layer in range(layers):
+            here += queues.backlog[source * layers + layer, commodity]
+            there += queues.backlog[target * layers + layer, commodity]
+        born = runs[queues.head[device_queue(queues, source, commodity)]]["born"]
+        relays = target != state.traffic.destination[commodity]
+        out[_AGE, offer] = (3 + slot - born) * 0.1
+        out[_SENDER_LOAD, offer] = 1 + (queues.held[source] - here) * per_rate
+        out[_RECEIVER_LOAD, offer] = 1 + (queues.held[target] - there) * per_rate * relays
+        out[_DEVICE_SHARE, offer] = queues.backlog[sender, commodity] / here
+        out[_COMPANY, offer] = there > 0
 
 
 @kernel
@@ -93,5 +125,5 @@ def rescale(
 @entry
 def rescale_offers(handle: Handle, facts: LinkFacts, layers: Layers) -> None:
     features, ends, attention = offer_features(handle, facts)
-    state = borrowed(handle.state)
+    state = handle.state
     rescale(layers, features, ends, attention, state.links, state.offers.weight)

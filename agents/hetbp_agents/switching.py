@@ -9,8 +9,8 @@ from hetbp_gym.checks import Array
 from hetbp_gym.sim.arrays import NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel
 from hetbp_gym.sim.fading import draw_rates
-from hetbp_gym.sim.handle import Handle, borrowed
-from hetbp_gym.sim.queues import list_waiting
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.queues import biased_backlog, list_waiting
 
 # Rows, in the order of `FEATURES["modality"]`. Logarithms are taken of those before _ON_PATH.
 _DETOUR, _ONWARD_RATE, _PROSPECT, _BACKLOG, _RIVALS, _NEARBY, _TOTAL, _ON_PATH, _ROWS = range(9)
@@ -21,7 +21,7 @@ def prefer_modalities(
     handle: Handle, layers: Layers, detour: Array, onward_rate: Array, rate_unit: float
 ) -> None:
     """Set `steering.preference` to r̄ × output, for each commodity on a device, on every layer."""
-    state = borrowed(handle.state)
+    state = handle.state
     subnodes = len(state.queues.backlog)
     places = np.empty(
         (2, state.queues.backlog.size + len(state.traffic.rate) * state.links.layers), np.uint32
@@ -82,7 +82,7 @@ def _describe_prospects(state: State, places: Array, unit: float, out: Array) ->
             own = min(queues.bias[subnode, commodity], 1e15) + total / layers
             draw_rates(links, state.channel, subnode, slot)
             for link in range(links.first[subnode], links.first[subnode + 1]):
-                pressure = own - queues.biased[links.receiver[link], commodity]
+                pressure = own - biased_backlog(queues, links.receiver[link], commodity)
                 weight = pressure * min(state.channel.rate[link], total)
                 heaviest = weight if weight > heaviest else heaviest
             out[_PROSPECT, index], best = heaviest, max(best, heaviest)

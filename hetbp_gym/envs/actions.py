@@ -8,7 +8,7 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.sim.compiled import entry, inline
-from hetbp_gym.sim.handle import Handle, borrowed
+from hetbp_gym.sim.handle import Handle
 
 # The array of `Steering` that each control writes.
 STEERED = {"modality": "preference", "routing": "commodity_scale", "scheduler": "link_scale"}
@@ -84,12 +84,12 @@ def _lean(action: float) -> float:
 
 @entry
 def steer(handle: Handle, action: Array, offsets: Offsets, mean_rate: float) -> None:
-    steering = borrowed(handle.state).steering
+    steering = handle.state.steering
     if offsets.scheduler >= 0:
         part = action[offsets.scheduler :]
         for link in range(len(steering.link_scale)):
             steering.link_scale[link] = _odds(part[link])
-    subnodes, commodities = borrowed(handle.state).queues.backlog.shape
+    subnodes, commodities = handle.state.queues.backlog.shape
     if offsets.modality >= 0:
         for subnode in range(subnodes):
             part = action[offsets.modality + subnode * offsets.commodities :]

@@ -10,8 +10,8 @@ from hetbp_gym.envs.observations import LINK_FEATURES, Fixed, Frames
 from hetbp_gym.sim.arrays import FORWARDING, NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
 from hetbp_gym.sim.fading import draw_all_rates, draw_links
-from hetbp_gym.sim.handle import Handle, borrowed
-from hetbp_gym.sim.queues import list_waiting
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.queues import biased_backlog, list_waiting
 
 # Columns that the kernels write, in the order of the tuples in observations.py.
 _RATE, _SENDER, _RECEIVER, _OFFER, _PRESSURE, _WEIGHT, _DISTANCE, _PROGRESS = range(2, 10)
@@ -23,7 +23,7 @@ _QUEUE_BACKLOG, _QUEUE_ARRIVALS, _QUEUE_DISTANCE, _QUEUE_ONWARD = range(4)
 @entry
 def observe(handle: Handle, fixed: Fixed, frames: Frames, row: int, bias_due: bool) -> None:
     """Write episode `row` of `frames`. The offers must be up to date."""
-    state = borrowed(handle.state)
+    state = handle.state
     slot = state.clock[NOW] // PHASES
     rate_unit, bias_unit = fixed.rate_unit[row], fixed.bias_unit[row]
     links, subnodes = frames.links[row], frames.subnodes[row]
@@ -133,9 +133,10 @@ def _describe_queues(state: State, out: Array, rate_unit: float, bias_unit: floa
 @inline
 def _onward_pressure(state: State, subnode: int, commodity: int) -> float:
     """The commodity's highest pressure on a link that can send in this slot; at least 0."""
-    links, biased = state.links, state.queues.biased
+    links, queues = state.links, state.queues
     lowest = math.inf
     for link in range(links.first[subnode], links.first[subnode + 1]):
         if state.channel.rate[link] > 0:
-            lowest = min(lowest, biased[links.receiver[link], commodity])
-    return biased[subnode, commodity] - lowest if lowest < biased[subnode, commodity] else 0.0
+            lowest = min(lowest, biased_backlog(queues, links.receiver[link], commodity))
+    own = biased_backlog(queues, subnode, commodity)
+    return own - lowest if lowest < own else 0.0

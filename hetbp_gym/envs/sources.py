@@ -7,7 +7,6 @@ from typing import Any
 from hetbp_gym import checks
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.scenario import limits, seeds
-from hetbp_gym.scenario.files import load_scenario
 from hetbp_gym.scenario.generator import TRAFFIC_KINDS, Settings, random_scenario
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.seeds import Stream
@@ -83,5 +82,7 @@ def as_scenario(scenario: Scenario | PathLike) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, str) or hasattr(scenario, "__fspath__"):
+        from hetbp_gym.scenario.files import load_scenario
+
         return load_scenario(scenario)
     raise ValueError(f"expected a Scenario or the path of a scenario file, not {scenario!r:.60}")

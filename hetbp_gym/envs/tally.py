@@ -3,7 +3,7 @@
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.arrays import TALLY_COLUMNS
 from hetbp_gym.sim.compiled import entry
-from hetbp_gym.sim.handle import Handle, borrowed
+from hetbp_gym.sim.handle import Handle
 
 OWN, REFERENCE = range(2)  # the sides of a tally
 
@@ -11,7 +11,7 @@ OWN, REFERENCE = range(2)  # the sides of a tally
 @entry
 def collect(handle: Handle, tallies: Array, row: int, side: int) -> None:
     """Move the sums by device into `tallies[row, side]`, with their total in its last row."""
-    tally = borrowed(handle.state).ledger.tally
+    tally = handle.state.ledger.tally
     for column in range(TALLY_COLUMNS):
         total = 0.0
         for device in range(len(tally)):

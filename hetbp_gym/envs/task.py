@@ -17,6 +17,7 @@ from hetbp_gym.policies.registry import get_policy
 from hetbp_gym.rewards import RewardLike, as_reward
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.seeds import TRAINING_SEEDS
 from hetbp_gym.sim import arrays
 from hetbp_gym.storage import PathLike
 
@@ -86,7 +87,9 @@ class Task:
         if options and options.get("scenario") is not None:
             scenario = as_scenario(options["scenario"])
         else:
-            scenario = self.source.draw(int(rng.integers(2**40, 2**53)) if seed is None else seed)
+            scenario = self.source.draw(
+                int(rng.integers(*TRAINING_SEEDS)) if seed is None else seed
+            )
         never_refreshed = scenario.bias_period is None and scenario.dynamics is None
         if self.controls == ("bias",) and self.slots_per_step and never_refreshed:
             # Each action then counts, and the reference's result is the same.

@@ -65,7 +65,8 @@ class Policy:
 
     A stage is the name of a built-in one, or a function of a `SlotState` that returns:
 
-    bias        (L,) link weights for the shortest paths, or the (N, M, C) bias itself
+    bias        (L,) link weights for the shortest paths; (weights, virtual), with the (N, M)
+                weights of the virtual links into each subnode; or the (N, M, C) bias itself
     modality    (inject, switch): (N, M, C) new packets for each subnode, and (N, M, M, C)
                 packets moved from one subnode to another
     routing     (commodity, offer) or (commodity, offer, weight), each (L,); commodity -1 is idle

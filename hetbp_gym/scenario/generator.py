@@ -14,7 +14,6 @@ from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario import limits, seeds
 from hetbp_gym.scenario.dynamics import Dynamics
-from hetbp_gym.scenario.files import conflict_from_dict
 from hetbp_gym.scenario.interference import pairs_within, relation
 from hetbp_gym.scenario.modalities import Conflict, Modality
 from hetbp_gym.scenario.network import Network
@@ -74,10 +73,7 @@ class Settings(Record):
         self._set(
             energies=[1.0] * len(self.modalities) if self.energies is None else self.energies,
             dynamics=as_dynamics(self.dynamics),
-            conflicts=tuple(
-                each if isinstance(each, Conflict) else conflict_from_dict(each)
-                for each in self.conflicts
-            ),
+            conflicts=tuple(map(_as_conflict, self.conflicts)),
         )
         for name in ("ranges", "interference_radii", "rate_shares", "energies"):
             self._store_numbers(name, len(self.modalities), "one per modality")
@@ -107,6 +103,14 @@ class Settings(Record):
             return self.num_flows, self.num_flows
         low, high = (round(fraction * num_devices, 9) for fraction in self.flow_fraction)
         return min(max(math.floor(low), 1), most), min(max(math.ceil(high), 1), most)
+
+
+def _as_conflict(value: Any) -> Conflict:
+    if isinstance(value, Conflict):
+        return value
+    from hetbp_gym.scenario.files import conflict_from_dict
+
+    return conflict_from_dict(value)
 
 
 def random_scenario(

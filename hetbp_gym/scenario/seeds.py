@@ -7,6 +7,9 @@ import numpy as np
 
 from hetbp_gym.checks import Array
 
+# Tests and seeds typed by hand lie below these, and validation above, so the three never meet.
+TRAINING_SEEDS = (2**40, 2**53)
+
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_FACTOR = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_FACTOR = np.uint64(0x94D049BB133111EB)

@@ -77,7 +77,10 @@ class Traffic(NamedTuple):
 class Queues(NamedTuple):
     backlog: Array  # (S, C) virtual queues q
     bias: Array  # (S, C) B
-    biased: Array  # (S, C) U = q + B
+    # U = q + B, which routing reads of every neighbour. Each commodity has a stretch of S entries,
+    # in which devices that are close in space are close in memory; see `biased_index`.
+    biased: Array  # (C·S,)
+    place: Array  # (S,) of each subnode within such a stretch
     waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
     equipped: Array  # (S,) has an outgoing link in the scenario's first network
     held: Array  # (N,) packets on the device
@@ -144,6 +147,7 @@ class Transport(NamedTuple):
 
 class Scratch(NamedTuple):
     commodities: Array  # (C,) those waiting at the subnode or device in hand
+    stretch: Array  # (C,) where each starts in `Queues.biased`
     own_biased: Array  # (C,)
     own_scale: Array  # (C,)
     unserved: Array  # (C,) pressures of the commodities not yet on a shared link
@@ -157,6 +161,7 @@ class Scratch(NamedTuple):
     bucket_head: Array  # (L + 1,) offers in buckets of similar weight
     bucket_next: Array  # (L,)
     contenders: Array  # (L,)
+    run_ahead: Array  # (S,) for each link that sends
 
 
 class Ledger(NamedTuple):

@@ -15,17 +15,28 @@ def inverse_rate_weights(rates: Array) -> Array:
         return np.divide(scale, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
 
 
+def virtual_link_weights(graph: LayeredGraph) -> Array:
+    """(S,) 1 / r_ev for the virtual links into each subnode; infinite where that rate is 0."""
+    rates = graph.virtual_rate
+    with np.errstate(over="ignore"):
+        return np.divide(1.0, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
+
+
 def shortest_path_bias(
-    graph: LayeredGraph, weights: Array, destinations: Array, switching: bool = True
+    graph: LayeredGraph,
+    weights: Array,
+    destinations: Array,
+    switching: bool = True,
+    virtual: Array | None = None,
 ) -> Array:
     """(S, C) the distance from each subnode to each destination; infinite without a route.
 
-    `weights` are those of the physical links. With `switching`, a virtual link of weight 1/r_ev
-    leads into each subnode that has an outgoing link, from the others on its device.
+    `weights` are those of the physical links. With `switching`, a virtual link leads into each
+    subnode that has an outgoing link, from the others on its device. Its weight is in `virtual`,
+    by default the paper's.
     """
-    virtual = np.full(graph.num_subnodes, np.inf)
-    with np.errstate(over="ignore"):
-        np.divide(1.0, graph.virtual_rate, out=virtual, where=(graph.virtual_rate > 0) & switching)
+    virtual = virtual_link_weights(graph) if virtual is None else virtual
+    virtual = np.where((graph.virtual_rate > 0) & switching, virtual, np.inf)
     device = np.arange(graph.num_subnodes) // graph.num_layers
     bias = np.where(device[:, None] == destinations, 0.0, np.inf)
     shorten(graph.arrays, np.array(weights, float), virtual, bias)

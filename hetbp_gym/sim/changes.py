@@ -7,7 +7,7 @@ from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.arrays import DROPPED, State
 from hetbp_gym.sim.compiled import entry
 from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.handle import Handle, borrowed
+from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import add_backlog, device_queue, link_queue, pop, push, release
 from hetbp_gym.sim.state import with_graph
 
@@ -50,7 +50,7 @@ def moved_state(state: State, scenario: Scenario, graph: LayeredGraph, places: A
 @entry
 def recall(handle: Handle, links: Array) -> None:
     """Return the packets in these links' FIFOs to their devices' queues."""
-    state, pool = borrowed(handle.state), handle.pool
+    state, pool = handle.state, handle.pool
     queues = state.queues
     for link in links:
         sender, queue = state.links.sender[link], link_queue(queues, link)
@@ -64,7 +64,7 @@ def recall(handle: Handle, links: Array) -> None:
 
 @entry
 def drop_everything(handle: Handle, devices: Array) -> None:
-    state, pool = borrowed(handle.state), handle.pool
+    state, pool = handle.state, handle.pool
     queues, layers = state.queues, state.links.layers
     for device in devices:
         state.ledger.tally[device, DROPPED] += queues.held[device]

@@ -1,10 +1,19 @@
-"""One pointer to an episode's arrays, so that a call from Python need not unpack them all."""
+"""One pointer to an episode's arrays, so that no call need pass them all.
+
+Numba passes a tuple as all of its numbers, some 700 for a `State`, and counts a reference to each
+array. That dominates both compiling and short calls. So in compiled code, `handle.state` and the
+tuples within it are pointers into the handle, and an array is read from there where it is named.
+"""
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
+from numba.core.imputils import lower_getattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.experimental import structref
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, overload_attribute, register_model
 
 from hetbp_gym.sim.arrays import Pool, State
 from hetbp_gym.sim.compiled import entry
@@ -16,13 +25,13 @@ class HandleType(types.StructRef):
 
 
 class Handle(structref.StructRefProxy):
-    """Its fields exist in compiled code only."""
+    """Its fields exist in compiled code only. Return no part of `state`: the handle owns it."""
 
     state: State
     pool: Pool
 
 
-structref.define_proxy(Handle, HandleType, ["state", "pool"])
+structref.define_proxy(Handle, HandleType, ["owned", "pool"])
 
 
 @entry
@@ -35,23 +44,73 @@ def pool_of(handle: Handle) -> Pool:
     return handle.pool
 
 
+class Borrowed(types.Type):
+    """A pointer to a named tuple whose members are never replaced."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        super().__init__(f"Borrowed({target.instance_class.__name__})")
+
+    @property
+    def key(self) -> Any:
+        return self.target
+
+
+@register_model(Borrowed)
+class _BorrowedModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Borrowed) -> None:
+        super().__init__(manager, kind, manager[kind.target].get_value_type().as_pointer())
+
+
 @intrinsic
-def borrowed(typing_context: Any, kind: Any) -> Any:
-    """`borrowed(handle.state)` is the state without reference counts, which would be raised and
-    lowered for each of its arrays. Use it only while the handle lives, and return no part of it."""
-
+def _borrow(typing_context: Any, kind: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _without_owners(context, builder, kind, arguments[0])
+        payload = structref._Utils(context, builder, kind).get_data_pointer(arguments[0])
+        return cgutils.gep_inbounds(builder, payload, 0, 0)
 
-    return kind(kind), generate
+    return Borrowed(kind.field_dict["owned"])(kind), generate
 
 
-def _without_owners(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if isinstance(kind, types.Array):
-        array = context.make_array(kind)(context, builder, value)
-        array.meminfo = array.meminfo.type(None)
-        return array._getvalue()
-    for index, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
-        part = _without_owners(context, builder, member, builder.extract_value(value, index))
-        value = builder.insert_value(value, part, index)
+# Not inlined: Numba would then drop writes to the arrays, taking them for dead stores.
+@overload_attribute(HandleType, "state")
+def _state(handle):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+    return lambda handle: _borrow(handle)
+
+
+@infer_getattr
+class _BorrowedMembers(AttributeTemplate):
+    key = Borrowed
+
+    def generic_resolve(self, kind: Borrowed, name: str) -> Any:
+        if name not in kind.target.fields:
+            return None
+        member = kind.target[kind.target.fields.index(name)]
+        return Borrowed(member) if isinstance(member, types.BaseNamedTuple) else member
+
+
+@lower_getattr_generic(Borrowed)
+def _read_member(context: Any, builder: Any, kind: Borrowed, pointer: Any, name: str) -> Any:
+    index = kind.target.fields.index(name)
+    member, place = kind.target[index], cgutils.gep_inbounds(builder, pointer, 0, index)
+    if isinstance(member, types.BaseNamedTuple):
+        return place
+    if not isinstance(member, types.Array):
+        return _read_constant(builder, place)
+    stored = context.make_array(member)(context, builder, ref=place)
+    array = context.make_array(member)(context, builder)  # it has no owner, so nothing is counted
+    for part in ("nitems", "itemsize", "data", "shape", "strides"):
+        setattr(array, part, _read_constant(builder, stored._get_ptr_by_name(part)))
+    return array._getvalue()
+
+
+def _read_constant(builder: Any, place: Any) -> Any:
+    """A load that the optimiser may move or repeat at will."""
+    if isinstance(place.type.pointee, ir.ArrayType):
+        places = (
+            cgutils.gep_inbounds(builder, place, 0, index)
+            for index in range(place.type.pointee.count)
+        )
+        return cgutils.pack_array(builder, [_read_constant(builder, each) for each in places])
+    value = builder.load(place)
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value

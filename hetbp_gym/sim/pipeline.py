@@ -1,8 +1,10 @@
-"""Two changes to Numba's pipeline that suit many short loops over small arrays."""
+"""Changes to Numba's pipeline for kernels: many short loops, called from compiled code alone."""
 
 from typing import Any
 
+from numba import _dynfunc
 from numba.core import ir, types
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import AnalysisPass, register_pass
 from numba.core.lowering import Lower
@@ -37,6 +39,36 @@ class _UnsignedIndices(AnalysisPass):
         return False
 
 
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """Leaves optimising and machine code to the entry that links it in.
+
+    Numba would do both for each function, and again for every caller above it.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _LinkOnlyLowering(NativeLowering):
+    _name = "hetbp_link_only_lowering"
+
+    def run_pass(self, state: Any) -> bool:
+        context, name = state.targetctx, state.func_id.func_qualname
+        state.library = _LinkOnlyLibrary(context.codegen(), name)
+        state.flags.no_compile = True
+        super().run_pass(state)
+        lowered = state["cr"]
+        # Callers find a function by its Python entry point, which need not have an address.
+        key = _dynfunc.make_function(lowered.fndesc.lookup_module(), name, "", 0, lowered.env, ())
+        context.insert_user_function(key, lowered.fndesc, [state.library])
+        state["cr"] = lowered._replace(cfunc=key)
+        return True
+
+
 class _LowerForSize(Lower):
     def pre_lower(self) -> None:
         super().pre_lower()
@@ -44,7 +76,7 @@ class _LowerForSize(Lower):
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
-class _CompactLowering(NativeLowering):
+class _CompactLowering(_LinkOnlyLowering):
     """Keeps loops rolled. Unrolling one of a few turns only adds branches to mispredict."""
 
     _name = "hetbp_compact_lowering"
@@ -52,17 +84,18 @@ class _CompactLowering(NativeLowering):
 
 
 class LongLoopCompiler(CompilerBase):
+    lowering: type = _LinkOnlyLowering
+
     def define_pipelines(self) -> list[Any]:
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.add_pass_after(_UnsignedIndices, NopythonTypeInference)
-        passes.passes = [(self.swap(step), title) for step, title in passes.passes]
+        passes.passes = [
+            (self.lowering if step is NativeLowering else step, title)
+            for step, title in passes.passes
+        ]
         passes.finalize()
         return [passes]
 
-    def swap(self, step: type) -> type:
-        return step
-
 
 class ShortLoopCompiler(LongLoopCompiler):
-    def swap(self, step: type) -> type:
-        return _CompactLowering if step is NativeLowering else step
+    lowering = _CompactLowering

@@ -9,11 +9,27 @@ from hetbp_gym.sim.compiled import entry, inline
 
 
 @inline
+def biased_index(queues: Queues, subnode: int, commodity: int) -> int:
+    return commodity * len(queues.place) + queues.place[subnode]
+
+
+@inline
+def biased_backlog(queues: Queues, subnode: int, commodity: int) -> float:
+    return queues.biased[biased_index(queues, subnode, commodity)]
+
+
+def rebuild_biased(queues: Queues) -> None:
+    """Bring U up to date after Python has written q or B."""
+    queues.biased.reshape(queues.bias.T.shape)[:, queues.place] = (queues.backlog + queues.bias).T
+
+
+@inline
 def add_backlog(queues: Queues, subnode: int, commodity: int, packets: int) -> None:
     """Change a virtual queue q, and keep U = q + B of equation (3) up to date."""
     backlog = queues.backlog[subnode, commodity] + packets
     queues.backlog[subnode, commodity] = backlog
-    queues.biased[subnode, commodity] = backlog + queues.bias[subnode, commodity]
+    biased = backlog + queues.bias[subnode, commodity]
+    queues.biased[biased_index(queues, subnode, commodity)] = biased
     word, bit = commodity >> 6, np.uint64(commodity & 63)
     others = queues.waiting[subnode, word] & ~(np.uint64(1) << bit)
     queues.waiting[subnode, word] = others | (np.uint64(backlog > 0) << bit)

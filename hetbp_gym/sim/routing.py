@@ -6,7 +6,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.sim.arrays import LINK_SHARING, RATE_WEIGHTED, Offers, State
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import draw_rates
-from hetbp_gym.sim.queues import list_waiting
+from hetbp_gym.sim.queues import biased_backlog, list_waiting
 
 
 @kernel
@@ -20,7 +20,10 @@ def make_offers(state: State, slot: int) -> None:
             waiting = list_routable(state, subnode)
             if waiting > 0:
                 draw_rates(state.links, state.channel, subnode, slot)
-                count = _offer_from(state, subnode, waiting, count)
+                first, count = count, _offer_from(state, subnode, waiting, count)
+                if state.rules.routing == LINK_SHARING:
+                    for offer in range(first, count):
+                        _share_link(state, subnode, waiting, offer)
     state.offers.size[0] = count
 
 
@@ -31,7 +34,8 @@ def list_routable(state: State, subnode: int) -> int:
     routable = 0
     for index in range(list_waiting(state.queues, subnode, subnode + 1, scratch.commodities)):
         commodity = scratch.commodities[index]
-        biased = state.queues.biased[subnode, commodity]
+        biased = biased_backlog(state.queues, subnode, commodity)
+        scratch.stretch[routable] = commodity * len(state.queues.place)
         scratch.commodities[routable] = commodity
         scratch.own_biased[routable] = biased
         scratch.own_scale[routable] = scale[subnode, commodity] if len(scale) else 1.0
@@ -42,12 +46,12 @@ def list_routable(state: State, subnode: int) -> int:
 @inline
 def choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bool]:
     """The gathered commodity of highest pressure, and whether that pressure is positive."""
-    scratch = state.scratch
-    far = state.queues.biased[receiver, scratch.commodities[0]]
+    scratch, place = state.scratch, state.queues.place[receiver]
+    far = state.queues.biased[scratch.stretch[0] + place]
     best, highest = 0, (scratch.own_biased[0] - far) * scratch.own_scale[0]
     highest = highest if highest > 0.0 else 0.0
     for index in range(1, waiting):
-        far = state.queues.biased[receiver, scratch.commodities[index]]
+        far = state.queues.biased[scratch.stretch[index] + place]
         pressure = (scratch.own_biased[index] - far) * scratch.own_scale[index]
         best = index if pressure > highest else best
         highest = pressure if pressure > highest else highest
@@ -62,7 +66,7 @@ def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
         receiver, rate = links.receiver[link], state.channel.rate[link]
         best, positive = choose_commodity(state, receiver, waiting)
         commodity = state.scratch.commodities[best]
-        pressure = state.scratch.own_biased[best] - queues.biased[receiver, commodity]
+        pressure = state.scratch.own_biased[best] - biased_backlog(queues, receiver, commodity)
         packets = min(queues.backlog[subnode, commodity], rate)
         # Writing first and keeping only good entries avoids a branch that cannot be predicted.
         offers.link[count] = link
@@ -72,8 +76,6 @@ def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
         offers.weight[count] = pressure * (
             rate if state.rules.routing == RATE_WEIGHTED else packets
         )
-        if state.rules.routing == LINK_SHARING and positive and packets < rate:
-            _share_link(state, subnode, waiting, count)
         count += positive & (packets > 0)
     return count
 
@@ -81,15 +83,14 @@ def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
 @inline
 def _share_link(state: State, subnode: int, waiting: int, offer: int) -> None:
     """Fill the link's rate with commodities in order of pressure."""
-    scratch, offers, biased = state.scratch, state.offers, state.queues.biased
-    receiver, rate = (
-        state.links.receiver[offers.link[offer]],
-        state.channel.rate[offers.link[offer]],
-    )
+    scratch, offers = state.scratch, state.offers
+    receiver = state.links.receiver[offers.link[offer]]
+    rate = state.channel.rate[offers.link[offer]]
+    if offers.packets[offer] == rate:
+        return
     for index in range(waiting):
-        scratch.unserved[index] = (
-            scratch.own_biased[index] - biased[receiver, scratch.commodities[index]]
-        )
+        far = biased_backlog(state.queues, receiver, scratch.commodities[index])
+        scratch.unserved[index] = scratch.own_biased[index] - far
     packets, weight = 0, 0.0
     while packets < rate:
         best, highest = 0, 0.0

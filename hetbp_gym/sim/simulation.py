@@ -18,6 +18,7 @@ from hetbp_gym.sim.bias import inverse_rate_weights, shortest_path_bias
 from hetbp_gym.sim.forwarding import forwarding_table
 from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.handle import new_handle, pool_of
+from hetbp_gym.sim.queues import rebuild_biased
 from hetbp_gym.sim.result import Result, summarise
 from hetbp_gym.sim.slot import advance
 from hetbp_gym.sim.state import UNLIMITED, initial_state
@@ -36,7 +37,8 @@ class Plan:
 
     graph: Callable[[Network], LayeredGraph]
     rules: Rules
-    bias: Callable[["Simulation"], Array]  # gives (L,) link weights or the (S, C) bias itself
+    # Gives (L,) link weights or the (S, C) bias itself, and (S,) weights of virtual links or None.
+    bias: Callable[["Simulation"], tuple[Array, Array | None]]
     # By phase. A hook runs as its phase is due, and returns True if it did that phase's work.
     hooks: Mapping[int, Callable[["Simulation"], bool | None]]
     steering: tuple[str, ...] = ()  # the arrays of `Steering` that will be written
@@ -57,6 +59,7 @@ class Simulation:
         self.bias_scale: Array | None = None  # (L,) rescales link weights at a refresh
         self.link_weights = inverse_rate_weights(self.graph.long_term_rate)  # δ_e behind the bias
         self.memo: dict[str, Any] = {}  # what stages have derived from the current bias and graph
+        self.refresh_memo: dict[str, Any] = {}  # the same, kept until the bias is refreshed
         self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
         self.timeline: Timeline | None = None
         self._attach(
@@ -138,20 +141,22 @@ class Simulation:
 
     def _refresh_bias(self) -> None:
         scenario, graph = self.scenario, self.graph
-        bias = self.plan.bias(self)
+        bias, virtual = self.plan.bias(self)
         if bias.ndim == 1:
             self.link_weights = bias if self.bias_scale is None else bias * self.bias_scale
             switching = self.plan.rules.switching
-            bias = shortest_path_bias(graph, self.link_weights, scenario.destinations, switching)
+            bias = shortest_path_bias(
+                graph, self.link_weights, scenario.destinations, switching, virtual
+            )
         elif self.bias_scale is not None:
             raise ValueError(
                 "control='bias' rescales link weights, but this policy's bias stage returns a table"
             )
         if self.position == 0:
             self._warn_of_missing_routes(bias)
-        queues = self.state.queues
+        queues, self.refresh_memo = self.state.queues, {}
         queues.bias[:] = bias
-        np.add(queues.backlog, bias, out=queues.biased)
+        rebuild_biased(queues)
         if self.plan.routes is not None:
             self._routed = graph, self.plan.routes(scenario, graph)
         self._derive()

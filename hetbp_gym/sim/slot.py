@@ -16,7 +16,7 @@ from hetbp_gym.sim.arrivals import draw_arrivals, enqueue_arrivals
 from hetbp_gym.sim.compiled import entry, inline, kernel
 from hetbp_gym.sim.fading import draw_all_rates
 from hetbp_gym.sim.forwarding import dispatch, offer_link_queues
-from hetbp_gym.sim.handle import Handle, borrowed
+from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import grown
 from hetbp_gym.sim.routing import make_offers, steer_weights
 from hetbp_gym.sim.scheduling import schedule_greedily
@@ -62,7 +62,7 @@ def _run_phases(state: State, pool: Pool, stop: int) -> int:
 @entry
 def advance(handle: Handle, stop: int) -> None:
     """Run the built-in stages up to position `stop`."""
-    state = borrowed(handle.state)
+    state = handle.state
     while True:
         needed = _run_phases(state, handle.pool, stop)
         if needed == 0:
@@ -73,17 +73,17 @@ def advance(handle: Handle, stop: int) -> None:
 @entry
 def reveal_rates(handle: Handle) -> None:
     """Draw this slot's rate of every link, not only of those where packets wait."""
-    state = borrowed(handle.state)
+    state = handle.state
     draw_all_rates(state.links, state.channel, state.clock[NOW] // PHASES)
 
 
 @entry
 def preview_offers(handle: Handle) -> None:
     """Make the offers that the queues as they stand would give."""
-    _route(borrowed(handle.state), handle.pool, borrowed(handle.state).clock[NOW] // PHASES)
+    _route(handle.state, handle.pool, handle.state.clock[NOW] // PHASES)
 
 
 @entry
 def preview_schedule(handle: Handle) -> None:
-    state = borrowed(handle.state)
+    state = handle.state
     schedule_greedily(state.links, state.offers, state.scratch)

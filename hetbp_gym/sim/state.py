@@ -1,6 +1,7 @@
 """Allocating the arrays of an episode."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario import limits, seeds
@@ -117,7 +118,8 @@ def _queues(graph: LayeredGraph, commodities: int, buffer: int) -> arrays.Queues
     return arrays.Queues(
         backlog=np.zeros(table, np.int32),
         bias=np.zeros(table),
-        biased=np.zeros(table),
+        biased=np.zeros(graph.num_subnodes * commodities),
+        place=_places(graph),
         waiting=np.zeros((graph.num_subnodes, -(-commodities // 64)), np.uint64),
         equipped=graph.out_degree > 0,
         held=np.zeros(graph.num_devices, np.int64),
@@ -126,6 +128,15 @@ def _queues(graph: LayeredGraph, commodities: int, buffer: int) -> arrays.Queues
         head=np.zeros(graph.num_devices * commodities + graph.num_links, INDEX),
         tail=np.zeros(graph.num_devices * commodities + graph.num_links, INDEX),
     )
+
+
+def _places(graph: LayeredGraph) -> Array:
+    """Each subnode's rank in an order that keeps close devices together."""
+    positions, layers = graph.network.positions, graph.num_layers
+    rank = np.arange(graph.num_devices)
+    if positions is not None:
+        rank = np.argsort(KDTree(positions, leafsize=4).indices)
+    return (rank[:, None] * layers + np.arange(layers)).ravel().astype(INDEX)
 
 
 def _offers(links: int) -> arrays.Offers:
@@ -157,6 +168,7 @@ def _transport(commodities: int, layers: int) -> arrays.Transport:
 def _scratch(graph: LayeredGraph, commodities: int, flows: int) -> arrays.Scratch:
     return arrays.Scratch(
         commodities=np.zeros(commodities, INDEX),
+        stretch=np.zeros(commodities, INDEX),
         own_biased=np.zeros(commodities),
         own_scale=np.zeros(commodities),
         unserved=np.zeros(commodities),
@@ -169,6 +181,7 @@ def _scratch(graph: LayeredGraph, commodities: int, flows: int) -> arrays.Scratc
         blocked=np.zeros(graph.num_subnodes, bool),
         bucket_head=np.zeros(graph.num_links + 1, np.int32),
         bucket_next=np.zeros(graph.num_links, np.int32),
+        run_ahead=np.zeros(graph.num_subnodes, INDEX),
         contenders=np.zeros(graph.num_links, INDEX),
     )
 

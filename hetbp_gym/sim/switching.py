@@ -9,7 +9,7 @@ import math
 from hetbp_gym.sim.arrays import FORWARDING, State
 from hetbp_gym.sim.compiled import inline, kernel
 from hetbp_gym.sim.fading import draw_rates
-from hetbp_gym.sim.queues import add_backlog, is_busy, list_waiting
+from hetbp_gym.sim.queues import add_backlog, biased_backlog, is_busy, list_waiting
 from hetbp_gym.sim.transport import solve_transport
 
 # Pressures become integers in units of 2^-30. The cap keeps a path's sum within 64 bits.
@@ -36,7 +36,7 @@ def assign_modalities(state: State, slot: int) -> None:
 
 @inline
 def _biased(state: State, subnode: int, commodity: int) -> float:
-    biased = state.queues.biased[subnode, commodity]
+    biased = biased_backlog(state.queues, subnode, commodity)
     if len(state.steering.preference):
         biased -= state.steering.preference[subnode, commodity]
     return biased
@@ -78,7 +78,10 @@ def _switch_device(state: State, device: int, layers: int, slot: int) -> None:
     for origin in range(layers):
         if not is_busy(state.queues, base + origin):
             continue
-        rows = _pose_transport(state, layers, waiting, origin)
+        if layers == 3:
+            rows = _pose_for_three(state, waiting, origin)
+        else:
+            rows = _pose_transport(state, layers, waiting, origin)
         if rows == 0:
             continue
         fits = True
@@ -101,6 +104,34 @@ def _virtual_rate(state: State, subnode: int, slot: int) -> int:
 
 
 @inline
+def _gain(pressure: float) -> int:
+    pressure = pressure if pressure > 0.0 else 0.0
+    return int((pressure if pressure < _MOST_PRESSURE else _MOST_PRESSURE) * _FIXED_POINT)
+
+
+@inline
+def _pose_for_three(state: State, waiting: int, origin: int) -> int:
+    """`_pose_transport` for the paper's three layers, written out: it saves 5 % of an episode."""
+    scratch, problem = state.scratch, state.transport
+    one, other = int(origin == 0), 2 - (origin == 2)
+    rows = total = to_other = 0
+    for index in range(waiting):
+        own = scratch.seen_biased[origin, index]
+        first = _gain(own - scratch.seen_biased[one, index])
+        second = _gain(own - scratch.seen_biased[other, index])
+        supply = scratch.seen_backlog[origin, index] * (first | second > 0)
+        problem.gain[origin, rows] = 0
+        problem.gain[one, rows], problem.gain[other, rows] = first, second
+        problem.supply[rows], scratch.rows[rows] = supply, scratch.commodities[index]
+        scratch.favourite[rows] = other if second > first else one
+        total, to_other = total + supply, to_other + supply * (second > first)
+        rows += supply > 0
+    scratch.demand[origin] = 0
+    scratch.demand[one], scratch.demand[other] = total - to_other, to_other
+    return rows
+
+
+@inline
 def _pose_transport(state: State, layers: int, waiting: int, origin: int) -> int:
     """One row for each commodity on layer `origin` that gains by leaving; return their number."""
     scratch, problem = state.scratch, state.transport
@@ -108,14 +139,11 @@ def _pose_transport(state: State, layers: int, waiting: int, origin: int) -> int
         scratch.demand[layer] = 0
     rows = 0
     for index in range(waiting):
-        problem.gain[origin, rows] = best = (
-            0  # the highest gain, with its layer (of at most 16) in the low bits
-        )
+        # `best` is the highest gain, with its layer (of at most 16) in the low bits.
+        problem.gain[origin, rows] = best = 0
         for other in range(layers - 1):
             layer = other + (other >= origin)
-            pressure = scratch.seen_biased[origin, index] - scratch.seen_biased[layer, index]
-            pressure = pressure if pressure > 0.0 else 0.0
-            gain = int((pressure if pressure < _MOST_PRESSURE else _MOST_PRESSURE) * _FIXED_POINT)
+            gain = _gain(scratch.seen_biased[origin, index] - scratch.seen_biased[layer, index])
             problem.gain[layer, rows] = gain
             best = max(best, gain << 4 | 15 - layer)
         favourite, supply = 15 - (best & 15), scratch.seen_backlog[origin, index] * (best > 15)

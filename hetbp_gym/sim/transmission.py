@@ -22,6 +22,9 @@ from hetbp_gym.sim.fading import radio_rate
 from hetbp_gym.sim.queues import add_backlog, device_queue, link_queue, pop, push, release
 from hetbp_gym.sim.routing import choose_commodity, list_routable
 
+_RUNS_IN_CACHE = 16_000
+_RUNS_AHEAD = 5
+
 
 @kernel
 def transmit(state: State, pool: Pool, slot: int) -> None:
@@ -32,6 +35,8 @@ def transmit(state: State, pool: Pool, slot: int) -> None:
     for index in range(count):  # what leaves in this slot makes room for what comes
         sender = state.links.sender[offers.link[sending[index]]]
         state.queues.held[sender // state.links.layers] -= offers.packets[sending[index]]
+    if pool[0]["packets"] > _RUNS_IN_CACHE:
+        _warm_cache(state, pool, count)
     for index in range(count):
         offer = intp(sending[index])
         link, left = offers.link[offer], intp(offers.packets[offer])
@@ -41,6 +46,19 @@ def transmit(state: State, pool: Pool, slot: int) -> None:
             left -= packets
         _record_link(state, offer, slot)
     _record_backlog(state, slot)
+
+
+@inline
+def _warm_cache(state: State, pool: Pool, count: int) -> None:
+    """Read the first runs of all sending queues side by side, so that their misses overlap."""
+    offers, sending, ahead = state.offers, state.scratch.contenders, state.scratch.run_ahead
+    for index in range(count):
+        device = state.links.sender[offers.link[sending[index]]] // state.links.layers
+        queue = device_queue(state.queues, device, offers.commodity[sending[index]])
+        ahead[index] = state.queues.head[queue]
+    for _ in range(_RUNS_AHEAD):
+        for index in range(count):
+            ahead[index] = pool[ahead[index]]["next"]
 
 
 @inline

@@ -16,12 +16,14 @@ def solve_transport(problem: Transport, layers: int, rows: int) -> int:
     which must be all zero at the start.
     """
     room = used = 0
+    exhausted = False
     for layer in range(layers):
         room += problem.room[layer]
         problem.first_choice[layer] = _best_row(problem, layer, rows * (problem.room[layer] > 0))
     while room > 0:
         _start_paths(problem, layers, rows)
-        _extend_paths(problem, layers, used)
+        if exhausted:  # a row that still has supply would rather send a fresh packet
+            _extend_paths(problem, layers, used)
         end = best = 0
         for layer in range(layers):
             gain = problem.path_gain[layer] * (problem.room[layer] > 0)
@@ -31,6 +33,7 @@ def solve_transport(problem: Transport, layers: int, rows: int) -> int:
             break
         row, packets = _augment(problem, end)
         room -= packets
+        exhausted |= problem.supply[row] == 0
         is_new = True
         for index in range(used):
             is_new &= problem.used[index] != row
@@ -65,7 +68,7 @@ def _start_paths(problem: Transport, layers: int, rows: int) -> None:
 @inline
 def _extend_paths(problem: Transport, layers: int, used: int) -> None:
     """Bellman-Ford: a packet may enter a full layer by pushing another on to a different one."""
-    improved = used > 0
+    improved = True
     while improved:
         improved = False
         for full in range(layers):

@@ -8,6 +8,7 @@ import numpy as np
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.queues import rebuild_biased
 from hetbp_gym.sim.simulation import Simulation
 from hetbp_gym.sim.view import SlotState, lengths
 
@@ -17,19 +18,27 @@ _MOST_PACKETS = 2**31 - 1
 _LARGEST_BIAS = 1e250  # leaves room for weights, which multiply it
 
 
-def run_bias(stage: Stage, simulation: Simulation) -> Array:
+def run_bias(stage: Stage, simulation: Simulation) -> tuple[Array, Array | None]:
     graph, commodities = simulation.graph, len(simulation.scenario.destinations)
     name = "the bias stage's result"
-    result = checks.numeric_array(name, stage(SlotState(simulation)))
+    result, virtual = stage(SlotState(simulation)), None
+    if isinstance(result, tuple) and [*map(np.ndim, result)] == [1, 2]:
+        shape = graph.num_devices, graph.num_layers
+        result, virtual = result[0], _bounded("the virtual weights", result[1], shape).ravel()
+    result = checks.numeric_array(name, result)
     weights, table = (graph.num_links,), (graph.num_devices, graph.num_layers, commodities)
     if result.shape not in (weights, table):
         raise ValueError(
             f"{name} must be link weights of shape {weights} or a bias of shape {table}, "
             f"not {result.shape}"
         )
-    result = lengths(name, result, result.shape)
-    result[result > _LARGEST_BIAS] = np.inf
-    return result if result.ndim == 1 else result.reshape(graph.num_subnodes, commodities)
+    result = _bounded(name, result, result.shape)
+    return result if result.ndim == 1 else result.reshape(graph.num_subnodes, commodities), virtual
+
+
+def _bounded(name: str, value: object, shape: tuple[int, ...]) -> Array:
+    distances = lengths(name, value, shape)
+    return np.where(distances > _LARGEST_BIAS, np.inf, distances)
 
 
 def run_modality(stage: Stage, simulation: Simulation) -> bool:
@@ -58,7 +67,7 @@ def run_modality(stage: Stage, simulation: Simulation) -> bool:
 
     queues = simulation.state.queues
     queues.backlog[:] = (remaining + switch.sum(axis=1)).reshape(queues.backlog.shape)
-    np.add(queues.backlog, queues.bias, out=queues.biased)
+    rebuild_biased(queues)
     bits = np.packbits(queues.backlog > 0, axis=1, bitorder="little")
     queues.waiting.view(np.uint8)[:, : bits.shape[1]] = bits
     simulation.state.traffic.arrivals[:] = 0
@@ -83,8 +92,9 @@ def run_routing(stage: Stage, simulation: Simulation) -> bool:
         if where.any():
             name = graph.link_name(links[where.argmax()])
             raise ValueError(f"the routing stage offers {fault}, on link {name}")
+    here, there = (queues.backlog[end] + queues.bias[end] for end in (own, far))
     with np.errstate(invalid="ignore"):
-        pressure = np.nan_to_num(queues.biased[own] - queues.biased[far], posinf=0.0, neginf=0.0)
+        pressure = np.nan_to_num(here - there, posinf=0.0, neginf=0.0)
     if len(parts) == 3:
         weight = checks.finite_array("weight", parts[2], shape)[links]
     else:

@@ -61,7 +61,11 @@ class SlotState:
     @cached_property
     def biased_backlog(self) -> Array:
         """(N, M, C) U = q + B."""
-        return self._by_device(self._live.state.queues.biased.copy())
+        return self._by_device(self._biased())
+
+    def _biased(self) -> Array:
+        queues = self._live.state.queues
+        return queues.backlog + queues.bias
 
     @cached_property
     def rate(self) -> Array:
@@ -88,7 +92,7 @@ class SlotState:
     @cached_property
     def pressure(self) -> Array:
         """(L, C) U_e: sender's U minus receiver's U; -inf where either has no route."""
-        biased = self._live.state.queues.biased
+        biased = self._biased()
         with np.errstate(invalid="ignore"):
             pressure = biased[self.graph.link_sender] - biased[self.graph.link_receiver]
         return np.where(np.isfinite(pressure), pressure, -np.inf)

@@ -13,7 +13,9 @@ def train(
     agent: Annotated[str, Argument(help="gcn-lgs, gnn-bias, gnn-full or formula.")],
     config: Annotated[Path | None, Option(help="A TOML file; flags override it.")] = None,
     out: Annotated[Path | None, Option("--out", "-o", help="[default: runs/AGENT]")] = None,
-    method: Annotated[str | None, Option(help="es, ppo or duty-cycle.  [default: es]")] = None,
+    method: Annotated[
+        str | None, Option(help="es, ppo, duty-cycle or imitation.  [default: es]")
+    ] = None,
     objective: Annotated[
         str | None, Option(help="delay, goodput, both or mwis.  [default: both]")
     ] = None,

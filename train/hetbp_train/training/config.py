@@ -27,7 +27,17 @@ _METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
         "noise": 0.1,
         "validate_every": 10,
     },
-    "duty-cycle": {"steps": 150, "batch": 4, "learning_rate": 0.01, "validate_every": 10},
+    "duty-cycle": {"steps": 150, "batch": 2, "learning_rate": 0.02, "validate_every": 25},
+    "imitation": {
+        "objective": "mwis",
+        "hidden": 24,
+        "rounds": 4,
+        "slots": 600,
+        "steps": 120,
+        "batch": 2,
+        "learning_rate": 0.008,
+        "validate_every": 20,
+    },
 }
 
 
@@ -37,7 +47,7 @@ class Config(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     agent: str
-    method: Literal["es", "ppo", "duty-cycle"] = "es"
+    method: Literal["es", "ppo", "duty-cycle", "imitation"] = "es"
     objective: Literal["both", "delay", "goodput", "mwis"] = "both"
     seed: int = Field(default=0, ge=0)
     steps: Count = 200
@@ -66,8 +76,10 @@ class Config(BaseModel):
             raise ValueError("the method ppo trains gcn-lgs or gnn-bias")
         if self.method == "duty-cycle" and self.agent != "gnn-bias":
             raise ValueError("the method duty-cycle trains gnn-bias")
-        if self.objective == "mwis" and (self.agent, self.method) != ("gcn-lgs", "es"):
-            raise ValueError("the objective mwis is for gcn-lgs with the method es")
+        if self.objective == "mwis" and self.agent != "gcn-lgs":
+            raise ValueError("the objective mwis is for gcn-lgs")
+        if (self.objective == "mwis") != (self.method == "imitation"):
+            raise ValueError("the objective mwis and the method imitation go together")
         Settings.from_keywords(self.generator).flow_count_range(self.devices)
         return self
 
@@ -95,6 +107,8 @@ def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> C
         }
         given["generator"] = generator
     given |= overrides
+    if given.get("objective") == "mwis":
+        given.setdefault("method", "imitation")
     shipped = read_toml(Path(WEIGHTS_FOLDER, f"{agent}.toml"))
     defaults = shipped | _METHOD_DEFAULTS.get(str(given.get("method")), {})
     with text.naming(path or "the training settings"):

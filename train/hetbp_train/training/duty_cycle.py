@@ -1,61 +1,46 @@
 """The published recipe for a learned bias: predict each link's duty cycle.
 
-The network's output y stands for a duty cycle x = x₀·e^(-y), so a link's weight is proportional
-to 1 / (x·r), the time that it takes to serve a packet. Each step runs the current policy and fits
-x to the share of slots in which the link was scheduled, by least squares.
+The duty cycle x is the share of slots in which the reference schedules the link, and the link's
+weight is proportional to 1 / x. The prediction is fitted by least squares, from the topology alone.
 """
 
 import numpy as np
 import torch
 
-from hetbp_agents.link_features import bias_features
+from hetbp_agents.architecture import FEATURES, Architecture, Net
+from hetbp_agents.link_features import LOAD_FEATURES, bias_features
 from hetbp_agents.model import Model
-from hetbp_agents.networks import LinkNet
 from hetbp_gym.checks import Array
 from hetbp_gym.policies.registry import start
-from hetbp_train.training import torch_state
 from hetbp_train.training.config import Config
+from hetbp_train.training.supervised import Example, Supervised
 from hetbp_train.training.trainer import Mapper
-from hetbp_train.training.trials import Trial, training_trials
+from hetbp_train.training.trials import Trial
+
+_FEATURES = tuple(name for name in FEATURES["bias"] if name not in LOAD_FEATURES)
+_MEAN_LINK_WEIGHT = 3.0  # of a link of mean duty cycle, in units of r_max; beat 1 and 10
 
 
-def observe_duty_cycles(trial: Trial, model: Model) -> tuple[Array, Array, Array, Array]:
-    """The links' features, ends, nearby subnodes, and duty cycles in units of their mean x₀."""
-    simulation = start(trial.scenario(), model.policy())
+def observe_duty_cycles(trial: Trial) -> list[Example]:
+    """The labels are duty cycles in units of their mean."""
+    simulation = start(trial.scenario(), "reference")
     simulation.run_to(simulation.end)
-    graph, architecture = simulation.graph, model.architecture
-    wanted = architecture.stages["bias"].features
-    features = bias_features(simulation.scenario, graph, architecture.demand, wanted)
-    active = simulation.state.activity.slots
-    duty = (active / max(active.mean(), 1e-9)).astype(np.float32)
-    return features.T, graph.link_ends.T, np.array(graph.nearby.tocoo().coords, np.int64), duty
+    graph, active = simulation.graph, simulation.state.activity.slots
+    features = bias_features(simulation.scenario, graph, "uniform", _FEATURES)[: len(_FEATURES)]
+    attention: Array = np.ones(graph.num_links)
+    duty = active / max(active.sum() / max(len(active), 1), 1e-9)
+    return [Example(features, graph.link_ends.T, attention, graph.nearby, duty)]
 
 
-class DutyCycle:
+class DutyCycle(Supervised):
     def __init__(self, config: Config, run: Mapper) -> None:
-        self.config, self.run = config, run
-        self.network = LinkNet.of(Model.untrained(config.architecture(), config.seed), "bias")
-        self.optimiser = torch.optim.Adam(self.network.parameters(), config.learning_rate)
+        rounds = config.rounds if config.hidden else 0
+        net = Net(features=_FEATURES, hidden=config.hidden, rounds=rounds)
+        start = Model.untrained(Architecture(stages={"bias": net}), config.seed)
+        super().__init__(config, run, start, observe_duty_cycles, updates=4, minibatch=1)
 
-    def step(self, index: int) -> dict[str, float]:
-        rng, model = np.random.default_rng([self.config.seed, index]), self.model()
-        trials = training_trials(self.config, self.config.batch, rng)
-        errors = []
-        for sample in self.run(observe_duty_cycles, [(trial, model) for trial in trials]):
-            x, ends, nearby, duty = map(torch.tensor, sample)
-            output = self.network(x, ends, nearby, int(nearby.max()) + 1, torch.ones(len(x)))
-            errors.append(torch.nn.functional.mse_loss(torch.exp(-output[:, 0].clamp(-8, 8)), duty))
-        error = torch.stack(errors).mean()
-        self.optimiser.zero_grad()
-        error.backward()
-        self.optimiser.step()
-        return {"squared_error": error.item()}
-
-    def model(self) -> Model:
-        return Model(self.config.architecture(), self.network.weights("bias"))
-
-    def state(self) -> dict[str, Array]:
-        return torch_state.as_arrays(self.network, self.optimiser)
-
-    def restore(self, state: dict[str, Array]) -> None:
-        torch_state.load_arrays(self.network, self.optimiser, state)
+    def loss(self, examples: Example, output: torch.Tensor) -> torch.Tensor:
+        # The weight is r_max · (r̄ / r) · e^output, and the feature `rate` is log(r / r̄).
+        rate = torch.as_tensor(examples.features[_FEATURES.index("rate")])
+        predicted = _MEAN_LINK_WEIGHT * torch.exp((rate - output).clamp(max=8))
+        return (predicted - torch.as_tensor(examples.labels)).square().mean()

@@ -11,13 +11,11 @@ import numpy as np
 from hetbp_agents.model import Model
 from hetbp_gym.checks import Array
 from hetbp_train.training.config import Config
-from hetbp_train.training.trainer import Mapper
+from hetbp_train.training.trainer import Mapper, falling_rate
 from hetbp_train.training.trials import loss_weight, measure_models, training_trials, trial_share
 
-_PAIRS_PER_MWIS_TRIAL = 16  # judging a slot is cheap beside simulating up to it
 _LARGEST_DIFFERENCE = 2.0  # in units of the typical one
 _MEMORY = 0.9
-_FINAL_RATE = 0.1
 
 
 class Evolution:
@@ -35,23 +33,22 @@ class Evolution:
         config = self.config
         rng = np.random.default_rng([config.seed, index])
         trials = training_trials(config, config.batch, rng)
-        pairs = _PAIRS_PER_MWIS_TRIAL if config.objective == "mwis" else 1
-        directions = rng.normal(size=(len(trials), pairs, len(self.vector))) * self.scale
+        directions = rng.normal(size=(len(trials), len(self.vector))) * self.scale
         jobs = [(trial, self._mirrored(own)) for trial, own in zip(trials, directions, strict=True)]
         logs = np.log(self.run(measure_models, jobs))
         weights = [loss_weight(config, t.measure) / trial_share(config, t.measure) for t in trials]
-        differences = (logs[:, :pairs] - logs[:, pairs:]) * np.array(weights)[:, None]
+        differences = (logs[:, 0] - logs[:, 1]) * weights
 
         self.mean_square = _MEMORY * self.mean_square + (1 - _MEMORY) * np.mean(differences**2)
         typical = math.sqrt(self.mean_square / (1 - _MEMORY ** (index + 1)))
         scores = (differences / max(typical, 1e-12)).clip(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
-        rate = config.learning_rate * (1 - (1 - _FINAL_RATE) * index / config.steps)
-        self.vector -= rate * np.einsum("tp,tpw->w", scores, directions) / math.sqrt(scores.size)
+        rate = falling_rate(config, index)
+        self.vector -= rate * np.einsum("t,tw->w", scores, directions) / math.sqrt(scores.size)
         return {"learning_rate": rate, "typical_difference": typical}
 
-    def _mirrored(self, directions: Array) -> list[Model]:
-        offsets = self.config.noise * np.concatenate([directions, -directions])
-        return [self.start.with_vector(self.vector + offset) for offset in offsets]
+    def _mirrored(self, direction: Array) -> list[Model]:
+        offset = self.config.noise * direction
+        return [self.start.with_vector(self.vector + sign * offset) for sign in (1, -1)]
 
     def model(self) -> Model:
         return self.start.with_vector(self.vector)

@@ -86,6 +86,10 @@ def _trainer(config: Config, run: Mapper) -> Trainer:
         from hetbp_train.training.duty_cycle import DutyCycle
 
         return DutyCycle(config, run)
+    if config.method == "imitation":
+        from hetbp_train.training.imitation import Imitation
+
+        return Imitation(config, run)
     return Evolution(config, run)
 
 

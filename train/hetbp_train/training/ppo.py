@@ -12,6 +12,7 @@ from hetbp_agents.architecture import AGENT_STAGES
 from hetbp_agents.model import Model
 from hetbp_agents.sb3 import GnnPolicy
 from hetbp_gym.checks import Array
+from hetbp_gym.scenario.seeds import TRAINING_SEEDS
 from hetbp_train.training import torch_state
 from hetbp_train.training.config import Config
 from hetbp_train.training.trainer import Mapper
@@ -76,7 +77,7 @@ class Ppo:
         if not self.started:
             seed = int(np.random.default_rng([self.config.seed, index]).integers(2**31))
             self.ppo.set_random_seed(seed)
-            self.env.seed(2**40 + seed)  # clear of the test seeds
+            self.env.seed(TRAINING_SEEDS[0] + seed)
         self.ppo.learn(1, log_interval=10**9, reset_num_timesteps=not self.started)
         self.started = True
         logged = self.ppo.logger.name_to_value

@@ -5,6 +5,9 @@ from typing import Any, Protocol
 
 from hetbp_agents.model import Model
 from hetbp_gym.checks import Array
+from hetbp_train.training.config import Config
+
+_FINAL_RATE = 0.02
 
 # Calls a function with each tuple of arguments, on the workers, and keeps the order.
 Mapper = Callable[[Callable[..., Any], Iterable[tuple]], list[Any]]
@@ -20,3 +23,7 @@ class Trainer(Protocol):
         """All that `restore` needs."""
 
     def restore(self, state: dict[str, Array]) -> None: ...
+
+
+def falling_rate(config: Config, index: int) -> float:
+    return config.learning_rate * (1 - (1 - _FINAL_RATE) * index / config.steps)

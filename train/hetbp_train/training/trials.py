@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,13 @@ from hetbp_agents.model import Model
 from hetbp_agents.stages import LearnedScheduler
 from hetbp_gym.checks import Array
 from hetbp_gym.policies.registry import start
+from hetbp_gym.scenario.seeds import TRAINING_SEEDS
 from hetbp_gym.sim.arrays import PHASES, SCHEDULE
 from hetbp_gym.sim.simulation import Simulation
 from hetbp_gym.sim.slot import preview_schedule
 from hetbp_train.training.config import Config
 
-# Test seeds lie below 2^40, so the three sets never meet.
-_TRAINING_SEEDS = (2**40, 2**53)
-_FIRST_VALIDATION_SEED = 2**54
+_FIRST_VALIDATION_SEED = 2 * TRAINING_SEEDS[1]
 
 # Heavy traffic costs more to simulate and is less noisy, so it gets one trial in three.
 _MEASURES = {
@@ -53,7 +52,7 @@ class Trial(NamedTuple):
 
 
 def training_trials(config: Config, count: int, rng: np.random.Generator) -> list[Trial]:
-    measures, seeds = _MEASURES[config.objective], rng.integers(*_TRAINING_SEEDS, count).tolist()
+    measures, seeds = _MEASURES[config.objective], rng.integers(*TRAINING_SEEDS, count).tolist()
     first = int(rng.integers(len(measures)))
     return [
         Trial(config, measures[(first + index) % len(measures)], seed, config.slots)
@@ -95,13 +94,20 @@ def measure_models(trial: Trial, models: Sequence[Model]) -> list[float]:
     return [1.0 if math.isnan(value) else max(value, 1e-6) for value in values]
 
 
+def before_scheduling(scenario: hb.Scenario) -> Iterator[Simulation]:
+    """A run of the reference, paused with its offers made in some evenly spaced slots."""
+    simulation = start(scenario, "reference")
+    middles = (np.arange(_SLOTS_PER_MWIS_TRIAL) + 0.5) / _SLOTS_PER_MWIS_TRIAL
+    for slot in np.unique((middles * scenario.slots).astype(int)).tolist():
+        simulation.run_to(slot * PHASES + SCHEDULE)
+        yield simulation
+
+
 def _weight_ratios(scenario: hb.Scenario, models: Sequence[Model]) -> list[float]:
     """The mean weight of each model's schedule over that of LGS, on slots of the reference."""
-    simulation = start(scenario, "reference")
     stages = [LearnedScheduler(model.layers("scheduler")) for model in models]
     ratios = []
-    for slot in np.unique(np.linspace(0, scenario.slots - 1, _SLOTS_PER_MWIS_TRIAL).astype(int)):
-        simulation.run_to(int(slot) * PHASES + SCHEDULE)
+    for simulation in before_scheduling(scenario):
         totals = scheduled_weights(simulation, stages)
         if totals[0] > 0:
             ratios.append(totals[1:] / totals[0])
