@@ -14,6 +14,8 @@ reference = np.zeros(env.action_space.shape, np.float32)  # the zero action is t
 truncated = False
 while not truncated:
     observation, reward, terminated, truncated, info = env.step(reference)
+    if info["slot"] == 30:  # the bursts end here, so the queues are at their longest
+        frame = env.render()
 
 result = env.unwrapped.result()
 print(env.unwrapped.scenario)
@@ -25,7 +27,7 @@ print(f"  bursty        {result.bursty.delay:.1f}")
 
 picture = Path("results/demo.png")
 picture.parent.mkdir(exist_ok=True)
-Image.fromarray(env.render()).save(picture)
+Image.fromarray(frame).save(picture)
 print(f"Saved {picture}\n")
 
 agents = ["gcn-lgs", "gnn-bias", "formula", "gnn-full"]

@@ -1,11 +1,10 @@
 """HetBP Gym: backpressure routing in multihop networks whose devices carry several radios."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from hetbp_gym import rewards
+from hetbp_gym import factories, rewards
 from hetbp_gym.envs.graphs import GraphObservation, to_pyg
 from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.factories import parallel_env, sb3_vec_env
@@ -78,9 +77,7 @@ _ON_FIRST_USE = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ON_FIRST_USE:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+    return factories.import_on_use(__name__, _ON_FIRST_USE, name)
 
 
 def __dir__() -> list[str]:

@@ -1,6 +1,7 @@
-"""Environments whose libraries are imported only on request."""
+"""What is imported only on request."""
 
 import importlib.util
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -16,6 +17,13 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
                 f"{purpose} needs {module}, which is not installed. Install hetbp-gym with its "
                 f'{extra!r} extra: in its checkout, pip install ".[{extra}]"'
             )
+
+
+def import_on_use(package: str, homes: Mapping[str, str], name: str) -> Any:
+    """For a package's `__getattr__`; `homes` gives the submodule of each name."""
+    if name not in homes:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)
 
 
 def parallel_env(**arguments: Any) -> "HetMuNetParallelEnv":

@@ -1,6 +1,7 @@
 """`hetbp run` and `hetbp render`."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -83,3 +84,49 @@ def test_bunched_devices_are_laid_out_by_their_links():
     assert pdist(drawn_places(scenario, "auto")).min() > 0.2
     assert drawn_places(scenario, "positions") is None
     assert drawn_places(hb.random_scenario(100), "auto") is None
+
+
+MINE = """import hetbp_gym as hb
+def stage(state):
+    return state.lgs(state.{})
+mine = hb.Policy(scheduler=stage)
+"""
+SMALL = "--devices 6 --topologies 1 --flow-sets 1 --slots 9 --workers 1"
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("run --policy typo.py", "give typo:mine"),
+        ("run --policy typo:stage", r"such as `mine = hb.Policy\(scheduler"),
+        ("run --policy typo:mine", r"weights.*\(at typo.py, line 3\)"),
+        (f"evaluate typo:mine {SMALL}", r"weights.*\(at typo.py, line 3\)"),
+        ("run typo.py", "hetbp import makes one"),
+    ],
+)
+def test_a_mistake_in_a_users_policy_is_located(hetbp, tmp_path, monkeypatch, command, message):
+    monkeypatch.delitem(sys.modules, "typo", raising=False)
+    (tmp_path / "typo.py").write_text(MINE.format("weights"))
+    with pytest.raises(SystemExit, match=message):
+        hetbp(command)
+
+
+def test_another_evaluation_gets_another_folder_unless_one_is_named(hetbp, tmp_path):
+    assert hetbp(f"evaluate siloed {SMALL}").endswith("results/evaluation\n")
+    for _ in range(2):
+        assert hetbp(f"evaluate hop-bias {SMALL}").endswith("results/evaluation-2\n")
+    for weight in ("weight", "weight * 2"):
+        (tmp_path / "edited.py").write_text(MINE.format(weight))
+        sys.modules.pop("edited", None)
+        if weight == "weight":
+            hetbp(f"evaluate edited:mine {SMALL} --out own")
+    with pytest.raises(SystemExit, match=r"weights of edited:mine have changed.*--out"):
+        hetbp(f"evaluate edited:mine {SMALL} --out own")
+
+
+def test_an_import_reads_common_headings_and_tells_of_slow_links(hetbp, tmp_path):
+    (tmp_path / "links.csv").write_text("Node 1,Node 2,Technology,Rate\nA,B,lora,0.3\nA,B,wifi,9\n")
+    printed = hetbp("import links.csv")
+    assert "2 directed links of lora" in printed
+    assert "the 2 directed links slower than 2" in printed
+    assert "slower" not in hetbp("import links.csv --rate-scale 10")

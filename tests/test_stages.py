@@ -77,7 +77,8 @@ def switching(packets):
         ({"scheduler": lambda s: [0, 1]}, "conflicting links: .* and "),
         ({"scheduler": lambda s: [10**6]}, "at most"),
         ({"scheduler": lambda s: [-1]}, "negative"),
-        ({"scheduler": lambda s: [0.5]}, "whole numbers"),
+        ({"scheduler": lambda s: [0.5]}, r"return state.lgs\(weights\)"),
+        ({"scheduler": lambda s: np.zeros(s.graph.num_links)}, "a mask of dtype bool"),
         ({"scheduler": lambda s: None}, "array of numbers"),
         ({"scheduler": lambda s: np.ones(3, bool)}, "shape"),
         ({"routing": lambda s: (s.commodity, s.offer + 10**4)}, "more packets than exist"),
@@ -150,3 +151,8 @@ def test_virtual_weights_give_the_distances_that_networkx_finds():
         )
         expected = [found[subnode] for subnode in range(36)]
         np.testing.assert_allclose(seen["bias"][..., commodity].ravel(), expected)
+
+
+def test_an_agents_name_points_to_its_loader():
+    with pytest.raises(ValueError, match=r"hetbp_agents.load\('gnn-bias'\)"):
+        hb.simulate(SCENARIO, "gnn-bias")

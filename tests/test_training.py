@@ -121,7 +121,7 @@ def test_the_command_takes_a_config_flags_and_own_networks(hetbp, tmp_path):
         ("gnn-bias --objective mwis", "for gcn-lgs"),
         ("gcn-lgs --objective mwis --method es", "go together"),
         ("formula --steps 0", "steps"),
-        ("formula --set speed=3", "speed is not a known key"),
+        ("formula --set speed=3", "unknown training setting 'speed'. Known: agent"),
         ("formula --set generator.colour=3", "unknown setting 'colour'"),
         ("formula --set generator.buffer=0", "buffer must be at least 1"),
         ("formula --config missing.toml", "No such file"),

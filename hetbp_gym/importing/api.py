@@ -94,7 +94,18 @@ def import_scenario(
             draft.report.assumed.append(
                 f"{name} = {getattr(scenario, name):g} (--{name.replace('_', '-')})"
             )
+    _note_slow_links(scenario, draft.report)
     return Imported(scenario, draft.report)
+
+
+def _note_slow_links(scenario: Scenario, report: ImportReport) -> None:
+    rates, least = scenario.network.link_rate, max(1.0, scenario.fading_std)
+    slow = ((rates > 0) & (rates < least)).sum()
+    if slow:
+        report.assumed.append(
+            f"a slot carries a whole number of packets, and fading stops at 0. That distorts the "
+            f"{slow} directed links slower than {least:g}; --rate-scale stands for longer slots"
+        )
 
 
 class _Sources:
@@ -125,7 +136,13 @@ class _Sources:
         if not table.body:
             raise ValueError(f"the table of {kind} has a header and no rows")
         if table.ignored:
-            hint = " (--rate-column)" if kind == "links" and not table.has("rate") else ""
+            mends = {
+                "rate": "--rate-column reads rates from one",
+                "modality": "radios go in one named modality",
+            }
+            hint = "".join(
+                f"; {mend}" for key, mend in mends.items() if kind == "links" and not table.has(key)
+            )
             self.draft.report.left_out.append(
                 f"the columns {some(table.ignored)} of the {kind}: not known{hint}"
             )

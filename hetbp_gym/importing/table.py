@@ -68,9 +68,9 @@ class Table:
                 except ValueError:
                     continue
         raise ValueError(
-            "found no header row. Links and flows need the columns source and target; devices need "
-            "id, with x and y or latitude and longitude. Separate them by commas, semicolons "
-            "or tabs"
+            "found no header row with known columns. Links and flows need source and target; "
+            "devices need id, with x and y or latitude and longitude. Separate them by commas, "
+            "semicolons or tabs"
         )
 
     def _decimal_mark(self) -> str | None:

@@ -1,5 +1,6 @@
 """Policies by name, and running one."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from hetbp_gym.sim.signalling import SignallingMeter
 from hetbp_gym.sim.simulation import Simulation
 
 _UNIMODAL = "unimodal-"
+_LIKE_AN_AGENT = re.compile(r"^(gcn-|gnn-|formula$)|\.safetensors$")
 _NAMED = {
     "reference": Policy(),
     "rate-weighted": Policy(routing="rate-weighted"),
@@ -42,6 +44,8 @@ def get_policy(policy: Policy | str) -> Policy:
         raise ValueError("a function is one stage, not a policy; pass Policy(scheduler=function)")
     if isinstance(policy, str) and policy.startswith(_UNIMODAL):
         return Policy(layers=policy.removeprefix(_UNIMODAL))
+    if isinstance(policy, str) and _LIKE_AN_AGENT.search(policy):
+        raise ValueError(f"for a trained agent, pass hetbp_agents.load({policy!r})")
     return _NAMED[checks.one_of("policy", policy, _NAMED)]
 
 

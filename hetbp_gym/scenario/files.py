@@ -30,7 +30,10 @@ _PLAIN_FIELDS = ("slots", "seed", "fading_std", "fading_clip", "bias_period", "b
 def load_scenario(path: PathLike) -> Scenario:
     """Read a scenario file. A wrong file raises a ValueError that names it and the cause."""
     with text.naming(path):
-        return from_dict(text.parse_json(text.decode(text.read_bytes(path))))
+        content = text.decode(text.read_bytes(path))
+        if content.lstrip()[:1] not in "{[":
+            raise ValueError("not a scenario file, which is JSON. hetbp import makes one")
+        return from_dict(text.parse_json(content))
 
 
 def save_scenario(scenario: Scenario, path: PathLike) -> None:

@@ -91,6 +91,8 @@ class Settings(Record):
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
+        if "devices" in keywords:
+            raise ValueError("the number of devices is num_devices, not devices")
         for name in keywords:
             checks.one_of("setting", name, (field.name for field in fields(cls)))
         return cls(**keywords)

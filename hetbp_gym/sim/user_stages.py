@@ -110,10 +110,15 @@ def run_routing(stage: Stage, simulation: Simulation) -> bool:
 def run_scheduler(stage: Stage, simulation: Simulation) -> bool:
     graph, offers = simulation.graph, simulation.state.offers
     name = "the scheduler's result"
-    result = checks.numeric_array(name, stage(SlotState(simulation)))
+    result = checks.finite_array(name, stage(SlotState(simulation)))
     if result.dtype == bool:
         chosen = checks.numeric_array(f"{name}, as a mask,", result, (graph.num_links,))
     else:
+        if len(np.unique(result)) < result.size or (result % 1).any():
+            raise ValueError(
+                f"{name} must be distinct link indices or a mask of dtype bool. "
+                "To schedule by weights, return state.lgs(weights)"
+            )
         chosen = np.zeros(graph.num_links, bool)
         chosen[checks.whole_array(name, result, (result.size,), 0, graph.num_links - 1)] = True
     _refuse_conflicts(graph, np.flatnonzero(chosen))

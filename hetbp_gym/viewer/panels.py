@@ -1,5 +1,6 @@
 """A picture of one slot: a panel for each layer, above the backlog over time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,14 @@ _LAYER_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E
 _INK, _FAINT = "#222222", "#9AA0A6"
 _SIZE_INCHES, _DPI = (12.0, 6.0), 100
 _MOST_COLUMNS = 4
+_MOST_NAMED, _LONGEST_NAME = 20, 16
 
 
 class Panels:
     """The figure keeps one size for every network, so that frames can be stacked."""
 
-    def __init__(self, window: bool = False, layout: str = "auto") -> None:
+    def __init__(self, window: bool = False, layout: str = "auto", last_slot: int = 0) -> None:
+        self.last_slot = last_slot  # of the timeline; 0 for the episode's
         self.window, self.layout = window, checks.one_of("layout", layout, LAYOUTS)
         if window:
             from matplotlib import pyplot
@@ -55,6 +58,7 @@ class Panels:
         for layer, axes in enumerate(self._layers):
             self._moving += _draw_slot(axes, simulation, layer, self._places)
         self._moving += _draw_backlog(self._timeline, simulation)
+        self._timeline.set_xlim(0, self.last_slot or simulation.scenario.slots)
 
     def _draw_network(self, simulation: Simulation) -> None:
         self._graph = graph = simulation.graph
@@ -134,11 +138,20 @@ def _draw_layer(axes: Axes, simulation: Simulation, layer: int, places: Array) -
             color="#C5221F",
             zorder=6,
         )
-    axes.margins(0.06)
+    if graph.num_devices <= _MOST_NAMED:
+        _name_devices(axes, graph.network.device_ids, places)
+    axes.margins(0.1 if graph.num_devices <= _MOST_NAMED else 0.06)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_title(graph.layer_names[layer], color=_colour(layer), weight="bold", parse_math=False)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set_color("#E8EAED")
+
+
+def _name_devices(axes: Axes, names: Sequence[str], places: Array) -> None:
+    style: dict[str, Any] = {"ha": "center", "size": 8, "color": _INK, "zorder": 7}
+    for name, place in zip(names, places, strict=True):
+        shown = name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+        axes.annotate(shown, place, (0, 6), textcoords="offset points", parse_math=False, **style)
 
 
 def _draw_slot(axes: Axes, simulation: Simulation, layer: int, places: Array) -> list[Artist]:
@@ -171,7 +184,6 @@ def _draw_slot(axes: Axes, simulation: Simulation, layer: int, places: Array) ->
 def _draw_backlog(axes: Axes, simulation: Simulation) -> list[Artist]:
     backlog = simulation.state.ledger.backlog[: simulation.slot]
     slots = np.arange(1, len(backlog) + 1)
-    axes.set_xlim(0, simulation.scenario.slots)
     axes.set_ylim(0, 1.1 * backlog.max(initial=1))
     status = f"slot {simulation.slot}: {simulation.state.ledger.delivered.sum():,} delivered"
     return [

@@ -33,7 +33,7 @@ def render_episode(
     suffix = checks.one_of("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".gif"))
     default = min(100 if suffix == ".gif" else 30, scenario.slots)
     last = default if slot is None else checks.whole("slot", slot, 1, scenario.slots)
-    simulation, panels = start(scenario, policy), Panels(layout=layout)
+    simulation, panels = start(scenario, policy), Panels(layout=layout, last_slot=last)
 
     def frames(slots: range) -> Iterator[Image.Image]:
         for shown in progress(slots):

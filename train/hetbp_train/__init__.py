@@ -1,7 +1,8 @@
 """Evaluation, training and the `hetbp` command."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
+
+from hetbp_gym.factories import import_on_use
 
 if TYPE_CHECKING:
     from hetbp_train.evaluation.api import Evaluation, evaluate, load_evaluation
@@ -21,6 +22,4 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return import_on_use(__name__, _HOMES, name)

@@ -18,6 +18,10 @@ _LOCK = ".lock"
 _LIBRARIES = ("hetbp-gym", "numpy", "scipy", "numba", "highspy", "gymnasium", "torch")
 
 
+class FolderTakenError(ValueError):
+    """The folder holds something else."""
+
+
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for name in _LIBRARIES:
@@ -42,17 +46,27 @@ def check_free(folder: Path, form: str, settings: dict[str, Any]) -> None:
     if (folder / MANIFEST).exists():
         before, now = read_manifest(folder, form)["settings"], json.loads(json.dumps(settings))
         changes = [
-            f"{name} was {before.get(name)} and is now {now.get(name)}"
+            _change(name, before.get(name), now.get(name))
             for name in {**before, **now}
             if before.get(name) != now.get(name)
         ]
         if changes:
-            raise ValueError(
+            raise FolderTakenError(
                 f"{folder} holds work with other settings ({'; '.join(changes)}). "
-                "Choose another output folder, or delete this one"
+                "Choose another with --out, or delete this one"
             )
     elif folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
-        raise ValueError(f"{folder} already holds other files; choose a new or empty folder")
+        raise FolderTakenError(f"{folder} already holds other files; choose a new or empty folder")
+
+
+def _change(name: str, before: Any, now: Any) -> str:
+    if name == "policies" and before and now:  # pairs of a label and a fingerprint
+        before, now = dict(before), dict(now)
+        if list(before) == list(now):
+            edited = ", ".join(label for label in now if before[label] != now[label])
+            return f"the code or weights of {edited} have changed"
+        before, now = list(before), list(now)
+    return f"{name} was {before} and is now {now}"
 
 
 @contextmanager

@@ -1,12 +1,17 @@
 """From the text that names a policy to the policy."""
 
 import importlib
+import inspect
 import os
 import sys
+from typing import Any
 
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym import checks
+from hetbp_train.user_code import describe
+
+_EXAMPLE = "`mine = hb.Policy(scheduler=...)`"
 
 
 def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
@@ -15,6 +20,10 @@ def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
         return hb.get_policy(spec)
     if spec.endswith(".json"):
         raise ValueError(f"{spec} is not a policy; hetbp evaluate takes a scenario with --scenario")
+    if spec.endswith(".py"):
+        raise ValueError(
+            f"name a policy within {spec}: for {_EXAMPLE}, give {spec.removesuffix('.py')}:mine"
+        )
     if spec in hetbp_agents.SHIPPED or spec.endswith(".safetensors") or os.path.exists(spec):
         return hetbp_agents.load(spec)
     if ":" in spec:
@@ -28,12 +37,20 @@ def _import_policy(spec: str) -> hb.Policy:
         sys.path.append(os.getcwd())  # last, so that a user's files never hide a library
     try:
         found = getattr(importlib.import_module(module_name.removesuffix(".py")), name)
-        policy = found() if callable(found) else found
+        policy = found() if _takes_nothing(found) else found
     except Exception as error:
-        raise ValueError(
-            f"cannot load policy {spec!r}: {type(error).__name__}: {error}. It must name a Policy, "
-            "or a function without arguments that returns one"
-        ) from error
+        raise ValueError(f"cannot load policy {spec!r}: {describe(error)}") from error
     if not isinstance(policy, hb.Policy):
-        raise ValueError(f"{spec!r} gives {policy!r:.60}, not a hetbp_gym.Policy")
+        raise ValueError(
+            f"{spec!r} gives {policy!r:.60}, not a hetbp_gym.Policy. Name one, such as "
+            f"{_EXAMPLE}, or a function without arguments that returns one"
+        )
     return policy
+
+
+def _takes_nothing(found: Any) -> bool:
+    try:
+        inspect.signature(found).bind()
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -8,6 +8,7 @@ from typing import Any
 
 import typer
 
+from hetbp_train import user_code
 from hetbp_train.cli.evaluate import evaluate, reproduce
 from hetbp_train.cli.importing import import_
 from hetbp_train.cli.render import render
@@ -33,15 +34,14 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, ValueError | ImportError | OSError):
-        return str(error)
-    return f"{type(error).__name__}: {error} (set HETBP_DEBUG=1 for the traceback)"
+        return f"{error}{user_code.place_of(error)}"
+    return f"{user_code.describe(error)}; set HETBP_DEBUG=1 for the traceback"
 
 
 def main() -> None:
     warnings.showwarning = _show_warning
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a name or a λ must not fail on a legacy code page
+    # A name or a λ must not fail on a legacy code page.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="hetbp")

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +26,14 @@ def resumable(out: Path) -> Iterator[None]:
 def evaluate(
     policies: Annotated[Several, Argument(help="Names, checkpoints or module:object.")] = None,
     policy: Annotated[Several, Option("--policy", "--policies", "-p", help="The same.")] = None,
-    out: Annotated[Path, Option("--out", "-o", help="A folder.")] = Path("results/evaluation"),
+    out: Annotated[
+        Path | None,
+        Option(
+            "--out",
+            "-o",
+            help="A folder.  [default: results/evaluation, numbered if that is taken]",
+        ),
+    ] = None,
     devices: Annotated[
         Several, Option("--devices", "-n", help="Such as 20,60.  [default: 30]")
     ] = None,
@@ -45,6 +54,7 @@ def evaluate(
 ) -> None:
     """Compare policies with the reference on the same scenarios."""
     from hetbp_train.evaluation import api
+    from hetbp_train.folders import FolderTakenError
 
     protocol = options.parse_settings(
         settings,
@@ -58,17 +68,23 @@ def evaluate(
         slots=slots,
     )
     specs = [*(policies or []), *options.parse_list("--policy", policy)] or ["reference"]
-    with resumable(out):
-        evaluation = api.evaluate(
-            specs,
-            out,
-            scenarios=scenario or None,
-            signalling=signalling,
-            workers=workers,
-            scheduler=scheduler,
-            **protocol,
-        )
-    print(f"{evaluation}\nRuns, tables and plots are in {out}")
+    run = partial(
+        api.evaluate,
+        scenarios=scenario or None,
+        signalling=signalling,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    for number in count(1):
+        folder = out or Path("results", "evaluation" + f"-{number}" * (number > 1))
+        try:
+            with resumable(folder):
+                evaluation = run(specs, folder, **protocol)
+            break
+        except FolderTakenError:
+            if out is not None:
+                raise
+    print(f"{evaluation}\nRuns, tables and plots are in {folder}")
 
 
 def reproduce(

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import sysconfig
 from collections.abc import Iterator
 from functools import partial
 from types import CodeType
@@ -11,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import hetbp_gym as hb
+from hetbp_train.user_code import is_users
 
 _DEEPEST = 12
-_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 def fingerprint(policy: hb.Policy) -> str:
@@ -37,29 +36,20 @@ def _identity(value: Any, within: list[Any]) -> Any:
         return inner([value.func, value.args, value.keywords])
     if inspect.ismethod(value):
         return inner([value.__func__, value.__self__])
-    if inspect.isfunction(value) and _is_users(value):
+    if inspect.isfunction(value) and is_users(value):
         names = sorted(set(_names(value.__code__)) & value.__globals__.keys())
         referred = [inspect.getclosurevars(value).nonlocals, [value.__globals__[n] for n in names]]
         return [_source(value), inner([value.__defaults__, *referred])]
     if inspect.isroutine(value) or inspect.ismodule(value) or inspect.isclass(value):
-        return _source(value) if _is_users(value) else value.__name__
+        return _source(value) if is_users(value) else value.__name__
     if hasattr(type(value), "digest"):  # a trained stage
         return value.digest
     if hasattr(type(value), "detach") and hasattr(value, "tolist"):  # a torch tensor
         return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()
     methods = [each for each in vars(type(value)).values() if inspect.isfunction(each)]
     return inner(
-        [type(value), methods if _is_users(type(value)) else [], getattr(value, "__dict__", {})]
+        [type(value), methods if is_users(type(value)) else [], getattr(value, "__dict__", {})]
     )
-
-
-def _is_users(code: Any) -> bool:
-    """Whether `code` belongs to neither this project nor an installed library."""
-    module = code if inspect.ismodule(code) else inspect.getmodule(code)
-    if module is None or module.__name__ == "__main__":
-        return True
-    file = getattr(module, "__file__", None) or _LIBRARY_FOLDERS[0]
-    return not module.__name__.startswith("hetbp_") and not file.startswith(_LIBRARY_FOLDERS)
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Plots of a summary."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from matplotlib.figure import Figure
 
 from hetbp_gym.storage import replacing
 from hetbp_train.evaluation.cases import GROUP_COLUMNS
-from hetbp_train.evaluation.tables import group_title
+from hetbp_train.evaluation.summary import REFERENCE
+from hetbp_train.evaluation.tables import group_title, with_interval
 
 LABELS = {
     "goodput": "Goodput (packets per slot)",
@@ -66,8 +68,15 @@ def _draw_bars(axes: Axes, summary: pd.DataFrame, metric: str) -> None:
     rows = summary[summary["metric"] == metric].set_index("policy").reindex(policies)
     places = range(len(policies))
     colours = [_COLOURS[index % len(_COLOURS)] for index in places]
-    axes.barh(places, rows["mean"], color=colours, alpha=0.55)
+    axes.barh(places, rows["mean"], color=colours, alpha=0.4)
     axes.hlines(places, rows["mean_low"], rows["mean_high"], color="black")
+    # The means' intervals may overlap though the paired change is clear, so that is written out.
+    for place, (policy, row) in enumerate(rows.iterrows()):
+        if policy != REFERENCE and math.isfinite(row["percent"]):
+            change = f"{with_interval(row, 'percent', '+z.1f')} %"
+            axes.text(
+                0.02, place, change, va="center", size=9, transform=axes.get_yaxis_transform()
+            )
     axes.set_yticks(places, policies if metric == _PLOTTED[0] else [""] * len(policies))
     axes.invert_yaxis()
     axes.grid(axis="y", visible=False)

@@ -9,6 +9,7 @@ from typing import Any
 import hetbp_gym as hb
 from hetbp_train.evaluation.cases import Case
 from hetbp_train.specs import resolve_policy
+from hetbp_train.user_code import describe
 
 Row = dict[str, Any]
 
@@ -38,7 +39,7 @@ def run_job(job: Job) -> Outcome:
                 warnings.simplefilter("always")
                 result = hb.simulate(scenario, resolve_policy(spec), signalling=job.signalling)
         except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
+            cause = describe(error)
             outcome.failure = outcome.failure or f"policy {name!r} failed on {job.case}: {cause}"
             continue
         counts = {

@@ -59,7 +59,7 @@ def summary_tables(summary: pd.DataFrame) -> dict[str, Table]:
             cells = rows[row["policy"]]
             cells[title] = with_interval(row, "mean", f".{decimals}f")
             if compared and row["policy"] != REFERENCE:
-                cells[f"{title}, change in %"] = with_interval(row, "percent", "+.1f")
+                cells[f"{title}, change in %"] = with_interval(row, "percent", "+z.1f")
         heading = max((list(cells) for cells in rows.values()), key=len)
         body = [
             [name, *(cells.get(title, "") for title in heading)] for name, cells in rows.items()
@@ -73,14 +73,16 @@ def _escape_markdown(text: str) -> str:
     return " ".join(escaped.split())
 
 
-def markdown_table(table: Sequence[Sequence[str]]) -> str:
+def markdown_table(table: Sequence[Sequence[str]], aligned: bool = False) -> str:
     heading, *body = ([_escape_markdown(cell) for cell in row] for row in table)
-    return "".join(f"| {' | '.join(row)} |\n" for row in (heading, ["---"] * len(heading), *body))
+    rows = [heading, ["---"] * len(heading), *body]
+    widths = [max(map(len, column)) * aligned for column in zip(*rows, strict=True)]
+    return "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)
 
 
 def markdown(tables: dict[str, Table]) -> str:
     return "\n".join(
-        f"### {_escape_markdown(title)}\n\n{markdown_table(table)}"
+        f"### {_escape_markdown(title)}\n\n{markdown_table(table, aligned=True)}"
         for title, table in tables.items()
     )
 

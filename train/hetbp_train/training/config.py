@@ -112,4 +112,6 @@ def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> C
     shipped = read_toml(Path(WEIGHTS_FOLDER, f"{agent}.toml"))
     defaults = shipped | _METHOD_DEFAULTS.get(str(given.get("method")), {})
     with text.naming(path or "the training settings"):
+        for key in given:
+            checks.one_of("training setting", key, Config.model_fields)
         return schema.validated(Config, defaults | given)
