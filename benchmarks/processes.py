@@ -56,7 +56,9 @@ def memory() -> None:
 
 
 def startup() -> None:
-    times = race({"unit": unit, "warm cache": partial(python, FIRST_STEP)}, 3)
+    # An installed package has its bytecode, so the first, untimed run may write that too.
+    warm = partial(python, FIRST_STEP, PYTHONDONTWRITEBYTECODE="")
+    times = race({"unit": unit, "warm cache": warm}, 7)
     with tempfile.TemporaryDirectory() as empty:
         times["first compile"] = seconds(partial(python, FIRST_STEP, NUMBA_CACHE_DIR=empty))
     one = times.pop("unit")

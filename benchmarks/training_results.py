@@ -1,6 +1,6 @@
 """The tables of docs/training.md: python benchmarks/training_results.py [PART ...]
 
-Parts: seeds, methods. Each trains on one core into runs/, and tests on unseen scenarios.
+Parts: seeds, methods. Each trains into runs/, and tests on unseen scenarios.
 """
 
 import sys
@@ -12,7 +12,7 @@ from hetbp_train import evaluate, train
 from hetbp_train.evaluation.tables import markdown_table
 
 RUNS = Path("runs")
-MINUTES = {"gcn-lgs": 1.5, "gnn-bias": 0.5, "gnn-full": 0.75}
+MINUTES = {"gcn-lgs": 0.75, "gnn-bias": 0.25, "gnn-full": 0.5}
 METHODS = {
     "gnn-bias-no-flows": ("gnn-bias", {"knows_flows": False, "steps": 100}),
     "gnn-bias-duty-cycle": ("gnn-bias", {"method": "duty-cycle"}),
@@ -22,18 +22,15 @@ METHODS = {
 
 
 def report(part: str, checkpoints: dict[str, Path], topologies: int) -> None:
-    policies, unseen = (
-        {name: str(path) for name, path in checkpoints.items()},
-        {"topologies": topologies, "flow_sets": 1},
-    )
+    policies = {name: str(path) for name, path in checkpoints.items()}
+    unseen = {"topologies": topologies, "flow_sets": 1}
     mixed = evaluate(policies, f"results/{part}/mixed", devices=100, **unseen).summary
     heavy = evaluate(policies, f"results/{part}/heavy", rates=5, **HEAVY, **unseen).summary
-    table = [["Run", "Seconds", "Delay, mixed", "Goodput, λ = 5"]]
+    table = [["Run", "Steps", "Seconds", "Delay, mixed", "Goodput, λ = 5"]]
     for name, path in checkpoints.items():
-        seconds = read_checkpoint(path.with_name("last.safetensors")).notes["seconds"]
-        table.append(
-            [name, f"{seconds:.0f}", cell(mixed, name, "delay"), cell(heavy, name, "goodput")]
-        )
+        notes = read_checkpoint(path.with_name("last.safetensors")).notes
+        spent = str(notes["step"]), f"{notes['seconds']:.0f}"
+        table.append([name, *spent, cell(mixed, name, "delay"), cell(heavy, name, "goodput")])
     print(markdown_table(table))
 
 
@@ -43,16 +40,14 @@ def seeds() -> None:
         for seed in (1, 2, 3):
             folder = RUNS / f"{agent}-seed-{seed}"
             if not folder.exists():
-                train(agent, folder, seed=seed, minutes=minutes, workers=1)
+                train(agent, folder, seed=seed, minutes=minutes)
             checkpoints[f"{agent}, seed {seed}"] = folder / "best.safetensors"
     report("seeds", checkpoints, 16)
 
 
 def methods() -> None:
-    """The last weights are tested, since the best of a method that never wins are untrained."""
     checkpoints = {
-        name: train(agent, RUNS / name, workers=1, **settings).with_name("last.safetensors")
-        for name, (agent, settings) in METHODS.items()
+        name: train(agent, RUNS / name, **settings) for name, (agent, settings) in METHODS.items()
     }
     report("methods", checkpoints, 30)
 

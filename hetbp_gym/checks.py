@@ -98,6 +98,14 @@ def finite_array(name: str, value: object, shape: tuple[int, ...] | None = None)
     return array
 
 
+def lengths(name: str, value: object, shape: tuple[int, ...]) -> Array:
+    """Return `value` as distances: never negative or NaN, and infinite for "no way"."""
+    array = numeric_array(name, value, shape).astype(float)
+    if not (array >= 0).all():
+        raise ValueError(f"{name} must not be negative or NaN")
+    return array
+
+
 def whole_array(
     name: str, value: object, shape: tuple[int, ...] | None, low: int, high: int
 ) -> Array:

@@ -68,10 +68,8 @@ def _load_features(
 ) -> dict[str, Array]:
     devices, bursty_share = graph.num_devices, 0.0
     if demand == "uniform":
-        destinations, table = (
-            np.arange(devices),
-            np.full((devices, devices), _UNIFORM_RATE / devices),
-        )
+        destinations = np.arange(devices)
+        table = np.full((devices, devices), _UNIFORM_RATE / devices)
     else:
         destinations, table = scenario.destinations, np.zeros((devices, len(scenario.destinations)))
         rates = np.array([_felt_rate(flow, scenario.slots) for flow in scenario.flows])

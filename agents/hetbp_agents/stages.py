@@ -46,10 +46,8 @@ class LearnedBias(_Learned):
     def __call__(self, state: SlotState) -> Array | tuple[Array, Array]:
         graph = state.graph
         features = bias_features(state.scenario, graph, self.demand, self.features)
-        ends, attention = (
-            graph.link_ends.T.astype(np.uint32, order="C"),
-            np.ones(graph.num_links, np.float32),
-        )
+        ends = graph.link_ends.T.astype(np.uint32, order="C")
+        attention = np.ones(graph.num_links, np.float32)
         output = forward(self.layers, features, ends, attention, graph.arrays).astype(float)
         weights = state.edge_weights * np.exp(output[0].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         if len(output) == 1:

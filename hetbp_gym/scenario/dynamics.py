@@ -66,10 +66,8 @@ class Outage(Record):
             start=start,
             stop=checks.whole("an outage's stop", self.stop, start + 1, limits.MAX_SLOTS),
         )
-        if (self.center is None) != (self.radius is None) or None not in (
-            self.radius,
-            self.devices,
-        ):
+        regional = self.center is not None
+        if regional != (self.radius is not None) or (regional and self.devices is not None):
             raise ValueError("an outage takes a center with a radius, or devices, or neither")
         if self.center is not None:
             center = checks.finite_array("an outage's center", self.center, (2,)).astype(float)

@@ -60,10 +60,8 @@ class Movement:
             own = np.flatnonzero(network.link_modality == modality)
             if len(own) == 0:
                 continue
-            radios, reach = (
-                np.union1d(network.link_source[own], network.link_target[own]),
-                reach_of(network, modality),
-            )
+            radios = np.union1d(network.link_source[own], network.link_target[own])
+            reach = reach_of(network, modality)
             pairs = radios[pairs_within(self.positions[radios], reach, limits.MAX_LINKS)]
             pair_codes = network.link_code(pairs[:, 0], pairs[:, 1], modality)
             drawn = own[seeds.stream_keys(self.key, pair_codes) % np.uint64(len(own))]

@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_NOT_BRACKETS = bytes(byte for byte in range(256) if byte not in b"[]{}")
 
 
 @contextmanager
@@ -70,17 +71,17 @@ def parse_json(text: str) -> Any:
 
 def _check_nesting(text: str) -> None:
     outside_strings = "".join(re.sub(r"\\.", "", text).split('"')[::2])
-    symbols = np.frombuffer(outside_strings.encode(errors="replace"), np.uint8)
-    brackets = symbols[np.isin(symbols, list(b"[]{}"))]
+    kept = outside_strings.encode(errors="replace").translate(None, _NOT_BRACKETS)
+    brackets = np.frombuffer(kept, np.uint8)
     steps = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1))
     if steps.cumsum(dtype=np.int32).max(initial=0) > MAX_NESTING:
         raise ValueError(f"the JSON is nested deeper than the limit of {MAX_NESTING} levels")
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    entries: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in entries and entries[key] != value:
-            raise ValueError(f"the key {key!r} has two values in one object; keep one")
-        entries[key] = value
+    entries = dict(pairs)
+    if len(entries) < len(pairs):
+        for key, value in pairs:
+            if value is not entries[key] and value != entries[key]:
+                raise ValueError(f"the key {key!r} has two values in one object; keep one")
     return entries

@@ -46,9 +46,8 @@ class Timeline:
         if slot > 0 and slot % self.dynamics.period == 0:
             self._take_random_step()
         positions = self.first.positions if self.movement is None else self.movement.positions
-        off = np.zeros(
-            (self.first.num_devices, self.first.num_modalities + 1), bool
-        )  # last: failed
+        # A column for each radio, and a last one for the whole device.
+        off = np.zeros((self.first.num_devices, self.first.num_modalities + 1), bool)
         off[self.broken_devices] = True
         for outage in self.dynamics.outages:
             if outage.start <= slot < outage.stop:

@@ -6,7 +6,8 @@
     vectorised  is a kernel whose loops are long enough to gain from SIMD
 
 The last three run without reference counting, which would dominate the time when tuples of arrays
-are passed. They cannot create or return arrays, and take no negative indices. None checks bounds.
+are passed. They cannot be called from Python, cannot create or return arrays, and take no negative
+indices. None checks bounds.
 """
 
 import hashlib
@@ -104,7 +105,9 @@ class _CompileNotice(event.Listener):
         folder = str(Path(started.data["dispatcher"].py_func.__code__.co_filename).parent)
         if not self.shown and folder in _ENTRY_FOLDERS:
             self.shown = True
-            notice = "hetbp-gym: compiling the simulator (up to a minute; later runs use a cache)"
+            notice = (
+                "hetbp-gym: compiling the simulator (about half a minute; later runs use a cache)"
+            )
             print(notice, file=sys.stderr, flush=True)
 
     def on_end(self, ended: Any) -> None:

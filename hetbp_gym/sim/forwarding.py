@@ -75,10 +75,8 @@ def offer_link_queues(state: State, pool: Pool, slot: int) -> None:
             draw_rates(state.links, state.channel, state.links.sender[link], slot)
             rate = state.channel.rate[link]
             oldest = pool[state.queues.head[link_queue(state.queues, link)]]
-            offers.link[count], offers.commodity[count] = (
-                link,
-                state.traffic.commodity[oldest["flow"]],
-            )
+            offers.link[count] = link
+            offers.commodity[count] = state.traffic.commodity[oldest["flow"]]
             offers.packets[count] = min(backlog, rate)
             offers.pressure[count], offers.weight[count] = backlog, backlog * rate
             count += rate > 0

@@ -10,7 +10,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.queues import rebuild_biased
 from hetbp_gym.sim.simulation import Simulation
-from hetbp_gym.sim.view import SlotState, lengths
+from hetbp_gym.sim.view import SlotState
 
 Stage = Callable[[SlotState], Any]
 
@@ -37,7 +37,7 @@ def run_bias(stage: Stage, simulation: Simulation) -> tuple[Array, Array | None]
 
 
 def _bounded(name: str, value: object, shape: tuple[int, ...]) -> Array:
-    distances = lengths(name, value, shape)
+    distances = checks.lengths(name, value, shape)
     return np.where(distances > _LARGEST_BIAS, np.inf, distances)
 
 

@@ -141,13 +141,5 @@ class SlotState:
 
     def distances(self, weights: Array) -> Array:
         """(N, M, C) the bias that (L,) shortest-path `weights` give."""
-        weights = lengths("weights", weights, (self.graph.num_links,))
+        weights = checks.lengths("weights", weights, (self.graph.num_links,))
         return self._by_device(shortest_path_bias(self.graph, weights, self.destinations))
-
-
-def lengths(name: str, value: object, shape: tuple[int, ...]) -> Array:
-    """Return `value` as distances: never negative or NaN, and infinite for "no way"."""
-    array = checks.numeric_array(name, value, shape).astype(float)
-    if not (array >= 0).all():
-        raise ValueError(f"{name} must not be negative or NaN")
-    return array

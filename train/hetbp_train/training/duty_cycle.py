@@ -10,7 +10,6 @@ import torch
 from hetbp_agents.architecture import FEATURES, Architecture, Net
 from hetbp_agents.link_features import LOAD_FEATURES, bias_features
 from hetbp_agents.model import Model
-from hetbp_gym.checks import Array
 from hetbp_gym.policies.registry import start
 from hetbp_train.training.config import Config
 from hetbp_train.training.supervised import Example, Supervised
@@ -27,9 +26,8 @@ def observe_duty_cycles(trial: Trial) -> list[Example]:
     simulation.run_to(simulation.end)
     graph, active = simulation.graph, simulation.state.activity.slots
     features = bias_features(simulation.scenario, graph, "uniform", _FEATURES)[: len(_FEATURES)]
-    attention: Array = np.ones(graph.num_links)
     duty = active / max(active.sum() / max(len(active), 1), 1e-9)
-    return [Example(features, graph.link_ends.T, attention, graph.nearby, duty)]
+    return [Example(features, graph.link_ends.T, np.ones(len(duty)), graph.nearby, duty)]
 
 
 class DutyCycle(Supervised):
