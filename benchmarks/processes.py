@@ -7,6 +7,7 @@ import tempfile
 from functools import partial
 
 from hetbp_train import evaluate
+from hetbp_train.workers import as_finished
 from timing import print_table, race, seconds, unit
 
 FIRST_STEP = """
@@ -28,12 +29,22 @@ def python(program: str, **environment: str) -> str:
     return subprocess.run(command, env=variables, capture_output=True, text=True, check=True).stdout
 
 
+def _units_on(count: int) -> None:
+    list(as_finished(_ten_units, range(8), count))
+
+
+def _ten_units(_: int) -> None:
+    for _ in range(10):
+        unit()
+
+
 def workers() -> None:
+    """Beside the same ratio for plain NumPy, which shows what the machine's two cores give."""
     run = partial(evaluate, ["reference"], devices=100, topologies=10, flow_sets=10)
-    times = race({f"{count}": partial(run, workers=count) for count in (1, 2)}, 3)
-    print_table(
-        "Workers of evaluate", [{"Episodes per second, 2 over 1": f"{times['1'] / times['2']:.2f}"}]
-    )
+    jobs = {"evaluate": lambda count: run(workers=count), "units": _units_on}
+    times = race({f"{name} {n}": partial(job, n) for name, job in jobs.items() for n in (1, 2)})
+    ratios = {name: f"{times[f'{name} 1'] / times[f'{name} 2']:.2f}" for name in jobs}
+    print_table("Work per second on two workers, over one", [ratios])
 
 
 def memory() -> None:

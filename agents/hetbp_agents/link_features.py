@@ -10,7 +10,7 @@ from hetbp_gym.scenario.traffic import Flow
 from hetbp_gym.sim.bias import inverse_rate_weights
 from hetbp_gym.sim.graph import LayeredGraph
 
-LOAD_FEATURES = FEATURES["bias"][FEATURES["bias"].index("price") :]
+TOPOLOGY_FEATURES = FEATURES["bias"][: FEATURES["bias"].index("price")]  # the rest need the load
 
 # A burst's packets are taken to drain over its own length and this many slots more.
 _DRAIN_SLOTS = 100
@@ -55,7 +55,7 @@ def bias_features(
         "pair_share": np.log(2 * faded / np.bincount(pair, faded)[pair]),
         "peak_rate": np.log(graph.max_rate / unit / 10),
     }
-    if graph.num_links and not set(wanted).isdisjoint(LOAD_FEATURES):
+    if graph.num_links and not set(wanted) <= set(TOPOLOGY_FEATURES):
         rows |= _load_features(scenario, graph, faded, demand)
     features = np.zeros((len(FEATURES["bias"]), graph.num_links), np.float32)
     for index, name in enumerate(FEATURES["bias"]):

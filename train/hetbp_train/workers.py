@@ -48,7 +48,10 @@ def as_finished(
     if scheduler is not None:
         yield from _on_cluster(work, jobs, scheduler)
         return
-    pool = local_pool(workers, return_as="generator_unordered", batch_size=1)
+    # With joblib's default of two jobs ahead, workers wait for this process to get a turn.
+    pool = local_pool(
+        workers, return_as="generator_unordered", batch_size=1, pre_dispatch=8 * workers
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
         yield from pool(map(joblib.delayed(work), jobs))

@@ -33,10 +33,11 @@ _METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
         "hidden": 24,
         "rounds": 4,
         "slots": 600,
-        "steps": 120,
+        "steps": 330,
         "batch": 2,
         "learning_rate": 0.008,
-        "validate_every": 20,
+        "validate_every": 55,
+        "validation_scenarios": 60,
     },
 }
 

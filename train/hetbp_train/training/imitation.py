@@ -7,32 +7,15 @@ inside it. The loss is a smooth count of the outside links for which that fails.
 import numpy as np
 import torch
 
-import hetbp_gym as hb
-from hetbp_agents.architecture import FEATURES
 from hetbp_agents.model import Model
-from hetbp_agents.scheduling import offer_features
-from hetbp_agents.stages import link_facts
 from hetbp_gym.sim.graph import conflicts_among
 from hetbp_train.training.config import Config
-from hetbp_train.training.supervised import Example, Supervised
+from hetbp_train.training.labels import Example, solve_slots
+from hetbp_train.training.supervised import Supervised
 from hetbp_train.training.trainer import Mapper
-from hetbp_train.training.trials import Trial, before_scheduling
 
 _SHARPNESS = 3.0  # of the comparison between two links' log weights
 _LARGEST_MARGIN = 30.0
-
-
-def solve_slots(trial: Trial) -> list[Example]:
-    """The offers of some slots of the reference, labelled true if in the optimum."""
-    used = trial.config.architecture().stages["scheduler"].features
-    examples, rows = [], [FEATURES["scheduler"].index(name) for name in used]
-    for simulation in before_scheduling(trial.scenario()):
-        features, ends, weights = offer_features(simulation.handle, link_facts(simulation))
-        links = simulation.state.offers.link[: len(weights)]
-        chosen = np.isin(links, hb.ExactScheduler()(hb.SlotState(simulation)))
-        share = weights / max(weights[chosen].sum(), 1e-30)
-        examples.append(Example(features[rows], ends, share, simulation.graph.nearby, chosen))
-    return examples
 
 
 class Imitation(Supervised):

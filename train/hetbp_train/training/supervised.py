@@ -3,31 +3,21 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import block_diag, csr_array
+from scipy.sparse import block_diag
 
 from hetbp_agents.model import Model
 from hetbp_agents.networks import LinkNet
 from hetbp_gym.checks import Array
 from hetbp_train.training import torch_state
 from hetbp_train.training.config import Config
+from hetbp_train.training.labels import Example
 from hetbp_train.training.trainer import Mapper, falling_rate
 from hetbp_train.training.trials import Trial, training_trials
 
 _REMEMBERED_STEPS = 100  # whose examples are reused; a resumed run gathers them anew
-
-
-class Example(NamedTuple):
-    """Some links of one network, each with a label."""
-
-    features: Array  # (features, n)
-    ends: Array  # (2, n) subnodes
-    attention: Array  # (n,)
-    nearby: csr_array  # (S, S)
-    labels: Array  # (n,)
 
 
 def joined(examples: Sequence[Example]) -> Example:

@@ -1,0 +1,49 @@
+"""Labelled links for the supervised methods. Workers make them, so torch is not imported here."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+import hetbp_gym as hb
+from hetbp_agents.architecture import FEATURES
+from hetbp_agents.link_features import TOPOLOGY_FEATURES, bias_features
+from hetbp_agents.scheduling import offer_features
+from hetbp_agents.stages import link_facts
+from hetbp_gym.checks import Array
+from hetbp_gym.policies.registry import start
+from hetbp_train.training.trials import Trial, before_scheduling
+
+
+class Example(NamedTuple):
+    """Some links of one network, each with a label."""
+
+    features: Array  # (features, n)
+    ends: Array  # (2, n) subnodes
+    attention: Array  # (n,)
+    nearby: csr_array  # (S, S)
+    labels: Array  # (n,)
+
+
+def observe_duty_cycles(trial: Trial) -> list[Example]:
+    """The labels are duty cycles in units of their mean."""
+    simulation = start(trial.scenario(), "reference")
+    simulation.run_to(simulation.end)
+    graph, active = simulation.graph, simulation.state.activity.slots
+    features = bias_features(simulation.scenario, graph, "uniform", TOPOLOGY_FEATURES)
+    features = features[: len(TOPOLOGY_FEATURES)]
+    duty = active / max(active.sum() / max(len(active), 1), 1e-9)
+    return [Example(features, graph.link_ends.T, np.ones(len(duty)), graph.nearby, duty)]
+
+
+def solve_slots(trial: Trial) -> list[Example]:
+    """The offers of some slots of the reference, labelled true if in the optimum."""
+    used = trial.config.architecture().stages["scheduler"].features
+    examples, rows = [], [FEATURES["scheduler"].index(name) for name in used]
+    for simulation in before_scheduling(trial.scenario()):
+        features, ends, weights = offer_features(simulation.handle, link_facts(simulation))
+        links = simulation.state.offers.link[: len(weights)]
+        chosen = np.isin(links, hb.ExactScheduler()(hb.SlotState(simulation)))
+        share = weights / max(weights[chosen].sum(), 1e-30)
+        examples.append(Example(features[rows], ends, share, simulation.graph.nearby, chosen))
+    return examples
