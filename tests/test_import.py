@@ -331,3 +331,15 @@ def test_a_failed_import_leaves_the_output_as_it_was(hetbp, tmp_path):
             hetbp(f"import {command}")
     assert (tmp_path / "s.json").read_text() == "precious"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["links.csv", "s.json"]
+
+
+def test_the_report_tells_of_a_guessed_encoding_and_of_names_that_differ_in_case(tmp_path):
+    path = tmp_path / "links.csv"
+    path.write_text("source,target\nMühle,school\nschool,tower\nSchool,tower\n", "cp1252")
+    report = str(hb.import_scenario(path).report)
+    assert "links.csv is in Windows-1252" in report
+    assert "school, School are separate devices" in report
+    path.write_text("source,target\nMühle,school\n", "utf-8")
+    report = str(hb.import_scenario(path).report)
+    assert "1252" not in report
+    assert "separate" not in report

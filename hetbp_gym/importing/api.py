@@ -61,6 +61,10 @@ def import_scenario(
                 sources.open(path, kind)
     draft = sources.draft
     sources.read_network()
+    if twins := draft.names_differing_in_case():
+        draft.report.assumed.append(
+            f"{some(twins)} are separate devices, told apart by letter case"
+        )
     with text.naming(", ".join(map(str, paths))):
         network = assemble(draft, options, "conflicts" in sources.tables)
     network = replace(
@@ -119,8 +123,13 @@ class _Sources:
         data = text.read_bytes(path)
         if data.startswith(_SPREADSHEET_MARKS):
             raise ValueError("this is a workbook or an archive; save each sheet as CSV")
+        content, encoding = text.decoded(data)
+        if encoding == "cp1252":
+            self.draft.report.assumed.append(
+                f"{Path(path).name} is in Windows-1252; if names come out garbled, save it as UTF-8"
+            )
         # macOS may spell an accented letter as two characters, and other systems as one.
-        content, options = unicodedata.normalize("NFC", text.decode(data)), self.options
+        content, options = unicodedata.normalize("NFC", content), self.options
         suffix, opening = Path(path).suffix.casefold(), content.lstrip()[:1]
         if kind is None and suffix not in (".csv", ".tsv"):
             if opening == "<":

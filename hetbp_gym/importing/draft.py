@@ -124,6 +124,9 @@ class Draft:
             raise checks.unknown("device", name, self.devices)
         return matches[0]
 
+    def names_differing_in_case(self) -> list[str]:
+        return [name for names in self._by_lower_case.values() if len(names) > 1 for name in names]
+
     def modality_named(self, name: str) -> str:
         """One spelling for "5GHz" and "5 ghz": the first that was met."""
         return self._spellings.setdefault("".join(name.split()).casefold(), name)

@@ -44,7 +44,11 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252."""
+    return decoded(data)[0]
+
+
+def decoded(data: bytes) -> tuple[str, str]:
+    """The text and its encoding: by the byte-order mark, else UTF-8, else Windows-1252."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and data[:2].count(0) == 1:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -56,7 +60,7 @@ def decode(data: bytes) -> str:
         if not text.strip():
             raise ValueError("the file is empty")
         if "\0" not in text:
-            return text.lstrip("\ufeff")
+            return text.lstrip("\ufeff"), encoding
     raise ValueError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
 
 
