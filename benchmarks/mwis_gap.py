@@ -10,20 +10,17 @@ from scipy import stats
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
-from hetbp_gym.sim.arrays import PHASES, SCHEDULE
 from hetbp_train.evaluation.tables import markdown_table
 from hetbp_train.progress import track
-from hetbp_train.training.trials import scheduled_weights
+from hetbp_train.training.trials import before_scheduling, scheduled_weights
 
-SCENARIOS, SLOTS = 30, range(50, 1000, 100)
+SCENARIOS, SLOTS = 30, 10
 
 
 def shares_of_the_optimum(seed: int, stages: list) -> np.ndarray:
     """The mean over slots, for LGS and then each stage."""
-    simulation, shares = start(hb.random_scenario(100, seed=seed), "reference"), []
-    for slot in SLOTS:
-        simulation.run_to(slot * PHASES + SCHEDULE)
+    shares = []
+    for simulation in before_scheduling(hb.random_scenario(100, seed=seed), SLOTS):
         state = hb.SlotState(simulation)
         optimum = state.weight[hb.ExactScheduler(time_limit=60)(state)].sum()
         shares.append(scheduled_weights(simulation, stages) / optimum)

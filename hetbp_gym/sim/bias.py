@@ -10,16 +10,17 @@ from hetbp_gym.sim.graph import LayeredGraph
 
 def inverse_rate_weights(rates: Array) -> Array:
     """δ_e = r̄ · r_max / r_e for physical links; infinite where the rate is 0."""
-    scale = rates.mean() * rates.max() if rates.size else 0.0
-    with np.errstate(over="ignore"):
-        return np.divide(scale, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
+    return _over_rates(rates.mean() * rates.max() if rates.size else 0.0, rates)
 
 
 def virtual_link_weights(graph: LayeredGraph) -> Array:
     """(S,) 1 / r_ev for the virtual links into each subnode; infinite where that rate is 0."""
-    rates = graph.virtual_rate
+    return _over_rates(1.0, graph.virtual_rate)
+
+
+def _over_rates(scale: float, rates: Array) -> Array:
     with np.errstate(over="ignore"):
-        return np.divide(1.0, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
+        return np.divide(scale, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
 
 
 def shortest_path_bias(

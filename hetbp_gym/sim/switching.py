@@ -111,7 +111,7 @@ def _gain(pressure: float) -> int:
 
 @inline
 def _pose_for_three(state: State, waiting: int, origin: int) -> int:
-    """`_pose_transport` for the paper's three layers, written out: it saves 5 % of an episode."""
+    """`_pose_transport` for the paper's three layers, written out since it is the hot loop."""
     scratch, problem = state.scratch, state.transport
     one, other = int(origin == 0), 2 - (origin == 2)
     rows = total = to_other = 0

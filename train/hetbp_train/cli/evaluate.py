@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Annotated
@@ -68,18 +67,19 @@ def evaluate(
         slots=slots,
     )
     specs = [*(policies or []), *options.parse_list("--policy", policy)] or ["reference"]
-    run = partial(
-        api.evaluate,
-        scenarios=scenario or None,
-        signalling=signalling,
-        workers=workers,
-        scheduler=scheduler,
-    )
     for number in count(1):
         folder = out or Path("results", "evaluation" + f"-{number}" * (number > 1))
         try:
             with resumable(folder):
-                evaluation = run(specs, folder, **protocol)
+                evaluation = api.evaluate(
+                    specs,
+                    folder,
+                    scenarios=scenario or None,
+                    signalling=signalling,
+                    workers=workers,
+                    scheduler=scheduler,
+                    **protocol,
+                )
             break
         except FolderTakenError:
             if out is not None:

@@ -94,10 +94,12 @@ def measure_models(trial: Trial, models: Sequence[Model]) -> list[float]:
     return [1.0 if math.isnan(value) else max(value, 1e-6) for value in values]
 
 
-def before_scheduling(scenario: hb.Scenario) -> Iterator[Simulation]:
-    """A run of the reference, paused with its offers made in some evenly spaced slots."""
+def before_scheduling(
+    scenario: hb.Scenario, count: int = _SLOTS_PER_MWIS_TRIAL
+) -> Iterator[Simulation]:
+    """A run of the reference, paused with its offers made in `count` evenly spaced slots."""
     simulation = start(scenario, "reference")
-    middles = (np.arange(_SLOTS_PER_MWIS_TRIAL) + 0.5) / _SLOTS_PER_MWIS_TRIAL
+    middles = (np.arange(count) + 0.5) / count
     for slot in np.unique((middles * scenario.slots).astype(int)).tolist():
         simulation.run_to(slot * PHASES + SCHEDULE)
         yield simulation
