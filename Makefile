@@ -29,5 +29,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/all-installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[learn,cluster,dev]"
+	$(INSTALL) ".[learn,marl,cluster,dev]"
 	@touch $@ .venv/core-installed

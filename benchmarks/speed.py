@@ -3,6 +3,7 @@
 import sys
 
 import episodes
+import models
 import processes
 import steps
 
@@ -11,6 +12,7 @@ SECTIONS = {
     "oracle": episodes.against_oracle,
     "stages": episodes.stages,
     "agents": episodes.agents,
+    "models": models.models,
     "scaling": episodes.scaling,
     "steps": steps.steps,
     "workers": processes.workers,

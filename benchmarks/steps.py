@@ -48,6 +48,11 @@ def steps() -> None:
         "slot of simulate": (simulating(scenarios), 5 * SLOTS, "unit"),
         "env.step": (partial(stepping, single, scenarios), 5 * SLOTS, "slot of simulate"),
         "PettingZoo step": (partial(stepping_agents, agents, scenarios), 5 * SLOTS, "env.step"),
+        "compact PettingZoo step": (
+            partial(stepping_agents, hb.parallel_env(num_devices=100, view="compact"), scenarios),
+            5 * SLOTS,
+            "PettingZoo step",
+        ),
         "env.reset, with a new topology": (
             lambda: [single.reset(seed=s) for s in range(5)],
             5,

@@ -4,14 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from hetbp_gym import factories, rewards
+from hetbp_gym import extras, rewards
+from hetbp_gym.envs.controller import as_policy
 from hetbp_gym.envs.graphs import GraphObservation, to_pyg
 from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
+from hetbp_gym.envs.task import SeedWarning
 from hetbp_gym.factories import parallel_env, sb3_vec_env
+from hetbp_gym.features.catalogue import FEATURES, Feature
+from hetbp_gym.features.graph import StageGraph
+from hetbp_gym.features.view import StageView
 from hetbp_gym.policies.biases import CostBias
 from hetbp_gym.policies.exact import ExactScheduler, NotOptimalWarning
+from hetbp_gym.policies.model_stage import ModelStage
 from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.policies.registry import get_policy, policy_names, simulate
+from hetbp_gym.policies.side_by_side import simulate_many
 from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
 from hetbp_gym.scenario.generator import random_flows, random_scenario
 from hetbp_gym.scenario.modalities import CoBand, Interferers, Modality, SharedChain
@@ -27,6 +34,7 @@ if TYPE_CHECKING:
     from hetbp_gym.scenario.files import load_scenario, save_scenario
 
 __all__ = [
+    "FEATURES",
     "LINK_FEATURES",
     "QUEUE_FEATURES",
     "SUBNODE_FEATURES",
@@ -35,11 +43,13 @@ __all__ = [
     "Dynamics",
     "ExactScheduler",
     "Failures",
+    "Feature",
     "Flow",
     "GraphObservation",
     "Interferers",
     "Link",
     "Modality",
+    "ModelStage",
     "Network",
     "NoRouteWarning",
     "NotOptimalWarning",
@@ -51,8 +61,12 @@ __all__ = [
     "RecordedRates",
     "Result",
     "Scenario",
+    "SeedWarning",
     "SharedChain",
     "SlotState",
+    "StageGraph",
+    "StageView",
+    "as_policy",
     "from_networkx",
     "get_policy",
     "import_scenario",
@@ -65,6 +79,7 @@ __all__ = [
     "save_scenario",
     "sb3_vec_env",
     "simulate",
+    "simulate_many",
     "to_networkx",
     "to_pyg",
 ]
@@ -77,7 +92,7 @@ _ON_FIRST_USE = {
 
 
 def __getattr__(name: str) -> Any:
-    return factories.import_on_use(__name__, _ON_FIRST_USE, name)
+    return extras.import_on_use(__name__, _ON_FIRST_USE, name)
 
 
 def __dir__() -> list[str]:

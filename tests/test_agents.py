@@ -17,12 +17,9 @@ import oracle
 from hetbp_agents import SHIPPED
 from hetbp_agents.architecture import FEATURES, architecture_of
 from hetbp_agents.checkpoint import WEIGHTS_FOLDER, Checkpoint, read_checkpoint, write_checkpoint
-from hetbp_agents.inference import forward
-from hetbp_agents.link_features import bias_features
 from hetbp_agents.model import Model
 from hetbp_agents.networks import ConflictPool, LinkNet
-from hetbp_agents.scheduling import offer_features
-from hetbp_agents.stages import link_facts
+from hetbp_gym.features.scheduler import link_facts
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.arrays import PHASES, SCHEDULE
 from hetbp_gym.sim.handle import pool_of
@@ -60,13 +57,12 @@ def test_the_formula_has_thirteen_numbers_or_fewer():
 def test_the_compiled_forward_pass_equals_the_pyg_model(shape):
     model, simulation = random_model("gnn-full", **shape), before_scheduling(SCENARIO)
     graph = simulation.graph
-    features, ends, attention = offer_features(simulation.handle, link_facts(simulation))
-    compiled = forward(model.layers("scheduler"), features, ends, attention, graph.arrays)
-    nearby = torch.tensor(np.array(graph.nearby.tocoo().coords, np.int64))
-    inputs = torch.tensor(features.T), torch.tensor(ends.astype(np.int64)), nearby
-    expected = LinkNet.of(model, "scheduler")(*inputs, graph.num_subnodes, torch.tensor(attention))
-    assert features.shape[1] > 50
-    np.testing.assert_allclose(compiled.T, expected.detach(), rtol=1e-4, atol=1e-4)
+    stage, state = model.stage("scheduler"), hb.SlotState(simulation)
+    data = stage.view(state).to_pyg()
+    inputs = data.x, data.ends, data.nearby, graph.num_subnodes, data.weight
+    expected = LinkNet.of(model, "scheduler")(*inputs)
+    assert len(data.x) > 50
+    np.testing.assert_allclose(stage.outputs(state), expected.detach(), rtol=1e-4, atol=1e-4)
 
 
 def test_a_message_reaches_exactly_the_links_in_conflict():
@@ -130,7 +126,7 @@ def test_scheduler_features_are_as_documented():
         "volume": 2 * np.log((0.1 + volume[commodity] / volume.mean()) / 1.1),
     }
     assert tuple(expected) == FEATURES["scheduler"]
-    features, *_ = offer_features(simulation.handle, link_facts(simulation))
+    features = hb.StageView("scheduler", "flows")(state).x.T
     np.testing.assert_allclose(features, list(expected.values()), atol=1e-3)
 
 
@@ -167,15 +163,19 @@ def test_the_stages_do_not_depend_on_how_devices_are_numbered(flows):
 
 
 def test_only_a_bias_that_knows_the_flows_looks_at_them():
-    graph, other = start(SCENARIO, "reference").graph, SCENARIO.replace(flows=SCENARIO.flows[:2])
-    for demand, same in (("uniform", True), ("flows", False)):
-        features = [
-            bias_features(each, graph, demand, FEATURES["bias"]) for each in (SCENARIO, other)
+    other = SCENARIO.replace(flows=SCENARIO.flows[:2])
+    for flows in (True, False):
+        stage = random_model("gnn-bias", flows=flows).stage("bias")
+        outputs = [
+            stage.outputs(hb.SlotState(start(each, "reference"))) for each in (SCENARIO, other)
         ]
-        assert np.array_equal(*features) == same
+        assert np.array_equal(*outputs) != flows
 
 
-@pytest.mark.parametrize(("agent", "flows"), [("gcn-lgs", True), ("gnn-full", False)])
+@pytest.mark.parametrize(
+    ("agent", "flows"),
+    [("gcn-lgs", True), ("per-device", True), ("gnn-full", False), ("formula", False)],
+)
 def test_an_agent_without_the_flows_ignores_one_that_has_not_begun(agent, flows):
     last = SCENARIO.flows[-1]
     coming = [replace(last, start=70, stop=80, rate=rate) for rate in (1, 500)]
@@ -210,7 +210,7 @@ def test_shipped_weights_beat_the_reference(agent):
 @pytest.mark.parametrize("agent", SHIPPED)
 def test_shipped_weights_came_from_the_shipped_config(agent):
     notes = read_checkpoint(WEIGHTS_FOLDER / f"{agent}.safetensors").notes
-    assert notes["config"] == make_config(agent).model_dump(mode="json")
+    assert notes["config"] == make_config(agent).stored()
     assert notes["config"]["devices"] <= 60
     assert sum(path.stat().st_size for path in WEIGHTS_FOLDER.iterdir()) < 2_000_000
 
@@ -250,6 +250,14 @@ def redescribe(old, new):
     return damage
 
 
+def in_first_format(old, new):
+    def damage(path):
+        path.write_bytes((WEIGHTS_FOLDER / "gnn-full.safetensors").read_bytes())
+        redescribe(old, new)(path)
+
+    return damage
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -261,10 +269,13 @@ def redescribe(old, new):
             lambda path: save_file({"w": np.zeros(3)}, path, {"hetbp": json.dumps([])}),
             "not a checkpoint",
         ),
-        (redescribe("hetbp-agent/1", "hetbp-agent/9"), "upgrade"),
-        (redescribe('"last_hop"', '"mood"'), "unknown scheduler feature 'mood'"),
-        (redescribe('"hidden": 8', '"hidden": 9'), "must have shape"),
-        (redescribe('"rounds": 1', '"rounds": 2'), "lacks the weights"),
+        (redescribe("hetbp-agent/2", "hetbp-agent/9"), "upgrade"),
+        (redescribe('"rounds": 1', '"rounds": 0'), "checksum"),
+        (redescribe('"demand": "flows"', '"demand": "uniform"'), "checksum"),
+        (in_first_format('"last_hop"', '"mood"'), "unknown scheduler feature 'mood'"),
+        (in_first_format('"hidden": 4', '"hidden": 9'), "must have shape"),
+        (in_first_format('"rounds": 1', '"rounds": 2'), "lacks the weights"),
+        (in_first_format('"rounds": 1', '"rounds": 0'), "has no place for"),
     ],
 )
 def test_a_damaged_or_foreign_checkpoint_is_named(saved, damage, message):

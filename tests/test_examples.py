@@ -1,9 +1,12 @@
+import re
 import runpy
+import sys
 from pathlib import Path
 
 import pytest
 
-EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+FOLDER = Path(__file__).parents[1] / "examples"
+EXAMPLES = sorted(set(FOLDER.glob("*.py")) - {FOLDER / "own_gnn.py"})  # that one is trained
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
@@ -13,3 +16,14 @@ def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "delay" in printed or "goodput" in printed
     assert "nan" not in printed
+
+
+@pytest.mark.filterwarnings("ignore:PettingZoo in TorchRL is tested")
+@pytest.mark.parametrize("name", ["supersuit_sb3", "torchrl_mappo", "benchmarl_task"])
+def test_a_multi_agent_example_trains_and_is_judged(name, tmp_path, monkeypatch, capsys):
+    pytest.importorskip(name.split("_")[0])
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(FOLDER / "multi_agent")
+    monkeypatch.setattr(sys, "argv", [name, "--minutes=0", "--devices=7", "--topologies=1"])
+    runpy.run_path(str(FOLDER / "multi_agent" / f"{name}.py"), run_name="__main__")
+    assert re.search(rf"\| {name.split('_')[0]}\S+ +\| local ", capsys.readouterr().out)

@@ -33,7 +33,8 @@ def test_the_wheel_has_three_packages_the_weights_and_the_command(tmp_path, monk
 
 WITHOUT_EXTRAS = """
 import sys
-for name in "torch torch_geometric stable_baselines3 safetensors tensorboard distributed".split():
+extras = "torch torch_geometric stable_baselines3 safetensors tensorboard distributed"
+for name in [*extras.split(), "torchrl", "supersuit"]:
     sys.modules[name] = None
 import gymnasium as gym, hetbp_gym as hb, hetbp_train, hetbp_train.cli
 gym.make("HetMuNet-v0").reset()

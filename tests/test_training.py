@@ -10,7 +10,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
-from hetbp_agents.sb3 import GnnPolicy, LinkDistribution
+from hetbp_agents.exploration import LinkDistribution
+from hetbp_agents.sb3 import GnnPolicy
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.arrays import SCHEDULE
 from hetbp_train import train

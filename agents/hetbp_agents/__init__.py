@@ -3,18 +3,19 @@
 from typing import TYPE_CHECKING, Any
 
 from hetbp_agents.checkpoint import SHIPPED, load
-from hetbp_gym.factories import require_extra
+from hetbp_gym.extras import import_on_use, require_extra
 
 if TYPE_CHECKING:
+    from hetbp_agents.modules import from_module
     from hetbp_agents.sb3 import GnnPolicy
 
-__all__ = ["SHIPPED", "GnnPolicy", "load"]
+__all__ = ["SHIPPED", "GnnPolicy", "from_module", "load"]
+
+_HOMES = {"GnnPolicy": "sb3", "from_module": "modules"}
 
 
 def __getattr__(name: str) -> Any:
-    if name != "GnnPolicy":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    require_extra("learn", "GnnPolicy", "torch", "torch_geometric", "stable_baselines3")
-    from hetbp_agents.sb3 import GnnPolicy
-
-    return GnnPolicy
+    if name in _HOMES:
+        libraries = ["torch", "torch_geometric"] + ["stable_baselines3"] * (_HOMES[name] == "sb3")
+        require_extra("learn", name, *libraries)
+    return import_on_use(__name__, _HOMES, name)

@@ -5,65 +5,16 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from hetbp_gym import checks
+from hetbp_gym.toolkit import OFFERS_SHOWN, OUTPUT_RANGE, OUTPUTS, UNIFORM, feature_names
 
-# A feature's name fixes its definition for good, since checkpoints refer to it. docs/agents.md
-# defines each. The order is that of the rows which the feature kernels write.
+# The inputs of the shipped networks. `Architecture.demand` chooses the kind of the load features.
 FEATURES = {
-    "bias": (
-        "rate",
-        "faded_rate",
-        "conflict_degree",
-        "zone_size",
-        "pair_share",
-        "peak_rate",
-        "price",
-        "exposure",
-        "crowding",
-        "direct_crowding",
-        "load",
-        "overall_load",
-        "burstiness",
-    ),
-    "modality": (
-        "detour",
-        "onward_rate",
-        "prospect",
-        "backlog",
-        "rivals",
-        "nearby_load",
-        "total",
-        "on_path",
-    ),
-    "routing": ("fill", "backlog", "distance", "detour", "volume"),
-    "scheduler": (
-        "offer",
-        "pressure",
-        "distance",
-        "remaining",
-        "rate",
-        "fading",
-        "sender_backlog",
-        "receiver_backlog",
-        "detour",
-        "contention",
-        "sender_share",
-        "receiver_share",
-        "age",
-        "sender_load",
-        "receiver_load",
-        "device_share",
-        "progress",
-        "efficiency",
-        "last_hop",
-        "conflict_degree",
-        "company",
-        "air_progress",
-        "air_efficiency",
-        "volume",
-    ),
+    stage: tuple(name for name in feature_names(stage) if not name.startswith(UNIFORM))
+    for stage in OUTPUTS
 }
-# A second output weighs the virtual links for the bias, and can silence a link for the scheduler.
-OUTPUTS = {"bias": 2, "modality": 1, "routing": 1, "scheduler": 2}
+LARGEST_OUTPUT = (
+    OUTPUT_RANGE - 0.5
+)  # of a model that an environment's actions must be able to match
 
 
 class Net(BaseModel):
@@ -76,6 +27,7 @@ class Net(BaseModel):
     rounds: int = Field(default=0, ge=0, le=16)
     outputs: int = Field(default=1, ge=1, le=2)
     offset: bool = True  # a constant term, which only some stages can feel
+    per_device: int | None = Field(default=None, ge=1, le=256)  # as in `StageView`
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The parameters, by their names in the torch module."""
@@ -109,6 +61,8 @@ class Architecture(BaseModel):
             checks.whole(f"the outputs of the {stage} stage", net.outputs, 1, OUTPUTS[stage])
             if net.rounds and (stage in ("modality", "routing") or not net.hidden):
                 raise ValueError(f"this {stage} stage cannot pass messages, so rounds must be 0")
+            if net.per_device and (stage != "scheduler" or net.rounds or net.outputs > 1):
+                raise ValueError("only a scheduler with one output and no rounds is per device")
         return self
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -118,6 +72,22 @@ class Architecture(BaseModel):
             if stage in self.stages
             for name, shape in self.stages[stage].shapes().items()
         }
+
+
+class Adaptation(BaseModel):
+    """How a user's module was wrapped for training; see `adapter`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    module: str = Field(max_length=500)  # its name, for messages alone
+    control: str = Field(pattern=f"^({'|'.join(OUTPUTS)})$")
+    features: tuple[str, ...] = Field(min_length=1, max_length=10_000)
+    rivals: int = Field(ge=0, le=256)
+    per_device: int | None = Field(ge=1, le=256)
+    tap: str | None  # the layer whose input is the last hidden layer
+    width: int = Field(ge=1, le=100_000)  # of that input and the module's output together
+    outputs: int = Field(ge=1, le=2)
+    knows: Literal["local", "global"] = "local"  # beyond its features
 
 
 _FORMULA = {
@@ -134,24 +104,33 @@ AGENT_STAGES = {
     "gnn-bias": ("bias",),
     "gnn-full": tuple(FEATURES),
     "formula": tuple(_FORMULA),
+    "per-device": ("scheduler",),
 }
 
 
 def architecture_of(
     agent: str, hidden: int = 8, rounds: int = 1, flows: bool = True
 ) -> Architecture:
-    if checks.one_of("agent", agent, AGENT_STAGES) == "formula":
-        return Architecture(stages=_FORMULA)
-    # `gcn-lgs` uses only what a link can learn from its neighbours.
-    unknown = () if flows and agent != "gcn-lgs" else ("volume",)
+    checks.one_of("agent", agent, AGENT_STAGES)
+    # The two schedulers use only what a link can learn from its neighbours.
+    unknown = () if flows and AGENT_STAGES[agent] != ("scheduler",) else ("volume",)
     stages = {}
     for stage in AGENT_STAGES[agent]:
         on_links = stage in ("bias", "scheduler")
-        stages[stage] = Net(
-            features=tuple(name for name in FEATURES[stage] if name not in unknown),
-            hidden=hidden if on_links else hidden // 2,
-            rounds=rounds if on_links and hidden else 0,
-            outputs=OUTPUTS[stage],
-            offset=on_links,
-        )
+        offered = _FORMULA[stage].features if agent == "formula" else FEATURES[stage]
+        features = tuple(name for name in offered if name not in unknown)
+        if agent == "formula":
+            stages[stage] = _FORMULA[stage].model_copy(update={"features": features})
+        elif agent == "per-device":
+            stages[stage] = Net(
+                features=features, hidden=hidden, offset=False, per_device=OFFERS_SHOWN
+            )
+        else:
+            stages[stage] = Net(
+                features=features,
+                hidden=hidden if on_links else hidden // 2,
+                rounds=rounds if on_links and hidden else 0,
+                outputs=OUTPUTS[stage],
+                offset=on_links,
+            )
     return Architecture(stages=stages, demand="flows" if flows else "uniform")

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.arrays import Links
-from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
+from hetbp_gym.toolkit import Handle, entry, pool, vectorised
 
 _TINY = np.float32(1e-20)
 
@@ -21,9 +20,19 @@ class Layers(NamedTuple):
 
 
 @entry
-def forward(layers: Layers, features: Array, ends: Array, attention: Array, links: Links) -> Array:
+def forward(
+    handle: Handle,
+    linear: Array,
+    embed: Array,
+    updates: Array,
+    head: Array,
+    features: Array,
+    ends: Array,
+    attention: Array,
+) -> Array:
     """(outputs, n) for (features, n). Rounds pass messages among the links with these (2, n) end
     subnodes, each weighted by its `attention`."""
+    layers, links = Layers(linear, embed, updates, head), handle.state.links
     count, hidden = features.shape[1], len(layers.embed)
     out = np.zeros((len(layers.linear), count), np.float32)
     _add_dense(layers.linear, features, out)
@@ -47,33 +56,6 @@ def forward(layers: Layers, features: Array, ends: Array, attention: Array, link
             state = updated
     _add_dense(layers.head, state, out)
     return out
-
-
-@kernel
-def pool(links: Links, ends: Array, values: Array, peaks: Array, zones: Array, out: Array) -> None:
-    """Link → subnode (the largest value) → nearby subnodes (their sum) → link (both ends)."""
-    for subnode in range(len(peaks)):
-        peaks[subnode] = 0.0
-    for side in range(2):
-        for link in range(len(values)):
-            value, peak = values[link], peaks[ends[side, link]]
-            peaks[ends[side, link]] = value if value > peak else peak
-    spread(links, peaks, zones)
-    for link in range(len(values)):
-        out[link] = zones[ends[0, link]] + zones[ends[1, link]]
-
-
-@inline
-def spread(links: Links, values: Array, zones: Array) -> None:
-    """Each subnode's sum of `values` over the subnodes near it."""
-    # One flat loop with a running sum: a loop for each subnode would mispredict at every end.
-    subnode, total = 0, 0.0
-    for index in range(len(links.nearby)):
-        total += values[links.nearby[index]]
-        zones[subnode] = total
-        last = index + 1 == links.first_nearby[subnode + 1]
-        subnode += last
-        total *= 1 - last
 
 
 @vectorised
@@ -107,25 +89,3 @@ def _multiply(first: Array, second: Array, out: Array) -> None:
 def _divide(values: Array, by: Array) -> None:
     for item in range(len(values)):
         values[item] /= by[item] + _TINY
-
-
-@vectorised
-def take_logs(values: Array, rows: int) -> None:
-    """Natural logarithms of the first rows, to within 0.001, and clipped to ±8."""
-    for row in range(rows):
-        for item in range(values.shape[1]):
-            value = values[row, item]
-            value = value if value > np.float32(3.3546e-4) else np.float32(3.3546e-4)
-            value = value if value < np.float32(2980.96) else np.float32(2980.96)
-            bits = np.float32(value).view(np.int32)
-            rest = np.float32(np.int32(bits & 0x7FFFFF)) * np.float32(2.0**-23)
-            bend = (
-                rest * (np.float32(1) - rest) * (np.float32(0.42086) - np.float32(0.15639) * rest)
-            )
-            exponent = np.float32(np.int32((bits >> 23) - 127))
-            values[row, item] = (exponent + rest + bend) * np.float32(0.6931472)
-
-
-@inline
-def bounded_exp(value: float) -> float:
-    return np.exp(min(max(np.float32(value), np.float32(-30.0)), np.float32(30.0)))

@@ -6,17 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hetbp_agents import stages
-from hetbp_agents.architecture import FEATURES, Architecture
-from hetbp_agents.inference import Layers
+from hetbp_agents.architecture import Architecture
+from hetbp_agents.stages import LearnedStage
 from hetbp_gym import Policy
 from hetbp_gym.checks import Array
-
-_ADJUSTERS: dict[str, Any] = {
-    "modality": stages.LearnedModality,
-    "routing": stages.LearnedRouting,
-    "scheduler": stages.LearnedScheduler,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,34 +37,12 @@ class Model:
         }
         return Model(self.architecture, weights)
 
+    def stage(self, control: str) -> LearnedStage:
+        net = self.architecture.stages[control]
+        weights = {name: self.weights[f"{control}.{name}"] for name in net.shapes()}
+        uniform = control == "bias" and self.architecture.demand == "uniform"
+        return LearnedStage(control, net, weights, uniform)
+
     def policy(self) -> Policy:
-        chosen: dict[str, Any] = {}
-        for stage, net in self.architecture.stages.items():
-            if stage == "bias":
-                chosen[stage] = stages.LearnedBias(
-                    self.layers(stage), self.architecture.demand, net.features
-                )
-            else:
-                chosen[stage] = _ADJUSTERS[stage](self.layers(stage))
-        return Policy(**chosen)
-
-    def layers(self, stage: str) -> Layers:
-        """A stage's weights for the compiled forward pass, which gets every feature."""
-        net, known = self.architecture.stages[stage], FEATURES[stage]
-        chosen = [known.index(feature) for feature in net.features]
-
-        def matrix(name: str, rows: int, inputs: int, columns: Any = slice(-1)) -> Array:
-            joined = np.zeros((rows, inputs + 1), np.float32)
-            joined[:, columns] = self.weights.get(f"{stage}.{name}.weight", 0.0)
-            joined[:, -1] = self.weights.get(f"{stage}.{name}.bias", 0.0)
-            return joined
-
-        updates = np.zeros((net.rounds, net.hidden, 2 * net.hidden + 1), np.float32)
-        for index in range(net.rounds):
-            updates[index] = matrix(f"updates.{index}", net.hidden, 2 * net.hidden)
-        return Layers(
-            linear=matrix("linear", net.outputs, len(known), chosen),
-            embed=matrix("embed", net.hidden, len(known), chosen),
-            updates=updates,
-            head=matrix("head", net.outputs, net.hidden),
-        )
+        stages: dict[str, Any] = {name: self.stage(name) for name in self.architecture.stages}
+        return Policy(**stages)

@@ -1,8 +1,10 @@
 """The agents' network in PyTorch Geometric. `inference.forward` is its compiled twin."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
-from torch_geometric.nn import MessagePassing
+from torch_geometric.nn import MessagePassing, SAGEConv
 from torch_geometric.utils import scatter
 
 from hetbp_agents.architecture import Net
@@ -78,3 +80,15 @@ class LinkNet(nn.Module):
         if not self.net.hidden:
             return self.linear(x)
         return self.linear(x) + self.head(self.encode(x, ends, nearby, subnodes, attention))
+
+
+class RivalNet(nn.Module):
+    """What `GnnPolicy` uses on a stage's graph if it is given no module."""
+
+    def __init__(self, num_features: int) -> None:
+        super().__init__()
+        self.embed, self.head = nn.Linear(num_features, 8), nn.Linear(8, 1)
+        self.hear = SAGEConv(8, 8)
+
+    def forward(self, data: Any) -> Tensor:
+        return self.head(self.hear(self.embed(data.x).relu(), data.edge_index).relu())

@@ -3,174 +3,136 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import MultiInputActorCriticPolicy
 from torch import Tensor, nn
-from torch.distributions import LowRankMultivariateNormal
 
-from hetbp_agents.architecture import Architecture, Net
+from hetbp_agents.actors import COLUMNS, GraphActor, PaddedActor
+from hetbp_agents.adapter import MODULE_RATE
 from hetbp_agents.checkpoint import Checkpoint, write_checkpoint
-from hetbp_agents.model import Model
-from hetbp_agents.networks import LinkNet
-from hetbp_gym import LINK_FEATURES, Policy, checks
-from hetbp_gym.envs.actions import BIAS_RANGE
+from hetbp_agents.exploration import EpisodeNoise
+from hetbp_agents.modules import ModuleLike
+from hetbp_agents.networks import RivalNet
+from hetbp_gym import Policy, StageView, checks
 from hetbp_gym.storage import PathLike
-
-# For each control: the agents' features, and the column of the observation that gives each.
-_COLUMNS = {
-    "bias": {"rate": "long_term_rate", "conflict_degree": "conflict_degree"},
-    "scheduler": {name: name for name in ("offer", "pressure", "distance", "rate", "progress")},
-}
-
-# The hidden path moves links in ways that the shared noise does not try, and PPO's ratio over
-# hundreds of links allows only tiny such moves. So that path learns this much more slowly.
-_HIDDEN_GAIN = 0.03
-
-
-class LinkDistribution:
-    """Normal actions on the links that are there; padding has no part in the log-probability.
-
-    Noise on each link alone averages out over hundreds of links and teaches little. So there is
-    also noise shared along each feature, as if the head's weights were perturbed.
-    """
-
-    def __init__(self, mean: Tensor, mask: Tensor, own: Tensor, shared: Tensor) -> None:
-        self.mean, self.mask = mean, mask
-        variance = torch.where(mask, own**2, 1.0)
-        self.normal = LowRankMultivariateNormal(
-            mean, shared * mask[..., None], variance, validate_args=False
-        )
-        self.padding = (~mask).sum(dim=1)
-
-    def get_actions(self, deterministic: bool = False) -> Tensor:
-        return (self.mean if deterministic else self.normal.sample()) * self.mask
-
-    def log_prob(self, actions: Tensor) -> Tensor:
-        value = torch.where(self.mask, actions, self.mean)
-        return self.normal.log_prob(value) + self.padding * math.log(2 * math.pi) / 2
-
-    def entropy(self) -> Tensor:
-        return self.normal.entropy() - self.padding * math.log(2 * math.pi * math.e) / 2
 
 
 class GnnPolicy(MultiInputActorCriticPolicy):
-    """For an environment with `control="scheduler"` or `"bias"`; give the same in `policy_kwargs`.
+    """One head serves every row, it starts at the zero action, and its noise lasts an episode.
 
-    One head serves every link, and it starts at the zero action. `to_policy()` runs the result on
-    a network of any size, and `state_dict()` loads into a policy made for another size.
+    Under `view="graph"` it trains `module`, as `hetbp train` takes it, for any one stage. Under
+    the padded view it trains the shipped agents' network, of `hidden` channels and `rounds`, for
+    the scheduler or the bias. The stage is read from the environment.
+
+    `to_policy()` runs the result on a network of any size, and its parameters load into a model
+    made for another size.
     """
+
+    actor: Any
 
     def __init__(
         self,
         observation_space: spaces.Dict,
         action_space: spaces.Space,
         lr_schedule: Any,
-        control: str = "scheduler",
+        control: str | None = None,
         hidden: int = 8,
         rounds: int = 1,
         spread: float = 0.1,
+        module: ModuleLike | None = None,
         **options: Any,
     ) -> None:
-        checks.one_of("control for GnnPolicy", control, _COLUMNS)
-        boxes = getattr(observation_space, "spaces", {})
-        if "nearby" not in boxes or action_space.shape != boxes["link_mask"].shape:
-            raise ValueError("GnnPolicy needs structure=True and one control, scheduler or bias")
+        # An environment's action space says what it is for, unless a wrapper has replaced it.
+        self.view: StageView | None
+        controls, self.view = getattr(action_space, "hetbp", ((control or "scheduler",), None))
+        if control not in (None, *controls):
+            raise ValueError(f"control={control!r}, but the environment's is {controls[0]!r}")
+        _check_spaces(observation_space, action_space, controls, self.view is not None, module)
+        self.control = controls[0]
         self.settings: dict[str, Any] = {
-            "control": control,
+            "control": self.control,
             "hidden": hidden,
             "rounds": rounds,
-            "spread": spread,
+            "spread": checks.number("spread", spread, 1e-6),
+            "module": module,
         }
-        self.control = control
+        self.noise = EpisodeNoise()
         super().__init__(observation_space, action_space, lr_schedule, **options)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return {**super()._get_constructor_parameters(), **self.settings}
 
     def _build(self, lr_schedule: Any) -> None:
-        hidden, features = self.settings["hidden"], tuple(_COLUMNS[self.control])
-        rounds = self.settings["rounds"] if hidden else 0
-        self.actor = LinkNet(Net(features=features, hidden=hidden, rounds=rounds))
-        self.log_std = nn.Parameter(torch.full((2,), math.log(self.settings["spread"])))
-        boxes: Any = self.observation_space
-        summary = len(LINK_FEATURES) + boxes["subnodes"].shape[1] + boxes["episode"].shape[0]
+        control, hidden, rounds, spread, module = self.settings.values()
+        self.actor = (
+            PaddedActor(control, hidden, rounds)
+            if self.view is None
+            else GraphActor(module or RivalNet, self.view, spread)
+        )
+        self.log_std = nn.Parameter(torch.full((2,), math.log(spread)))
+        summary = self.actor.summary_size(self.observation_space)
         self.critic = nn.Sequential(nn.Linear(summary, 32), nn.Tanh(), nn.Linear(32, 1))
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
-        self.optimizer = self.optimizer_class(self.parameters(), **options)
-
-    def _inputs(self, links: Tensor) -> Tensor:
-        """The agents' features: x / (x + unit) becomes log(x / unit)."""
-        columns = [
-            links[..., LINK_FEATURES.index(column)]
-            if column == "progress"
-            else links[..., LINK_FEATURES.index(column)].logit().clamp(-8, 8)
-            for column in _COLUMNS[self.control].values()
-        ]
-        return torch.stack(columns, dim=-1)
+        if self.view is None:
+            self.optimizer = self.optimizer_class(self.parameters(), **options)
+            return
+        own = {id(each): each for each in self.actor.adapter.network.parameters()}
+        others = [each for each in self.parameters() if id(each) not in own]
+        groups = [{"params": others}, {"params": list(own.values())}]
+        self.optimizer = self.optimizer_class(groups, **options)
+        self.optimizer.register_step_pre_hook(_slow_the_module)
 
     def get_distribution(self, obs: Any) -> Any:
-        links, mask = obs["links"].float(), obs["link_mask"].bool()
-        if self.control == "scheduler":
-            mask = mask & (links[..., LINK_FEATURES.index("offer")] > 0)
-        inputs = self._inputs(links)
-        output = torch.zeros(mask.shape, device=mask.device)
-        output[mask] = self._outputs(obs, inputs[mask], mask)
-        mean = (
-            torch.tanh(output / 2) if self.control == "scheduler" else output / math.log(BIAS_RANGE)
-        )
-        own, shared = self.log_std.exp()
-        directions = torch.cat([inputs, torch.ones_like(inputs[..., :1])], dim=-1)
-        return LinkDistribution(mean, mask, own, shared * directions)
-
-    def _outputs(self, obs: dict[str, Tensor], x: Tensor, mask: Tensor) -> Tensor:
-        """The actor on the whole batch as one graph, with a node for each link in `mask`."""
-        output = self.actor.linear(x)[:, 0]
-        if not self.actor.net.hidden:
-            return output
-        batch, subnodes = obs["subnode_mask"].shape
-        offsets = subnodes * torch.arange(batch, device=x.device)[:, None, None]
-        ends = (obs["link_ends"].long() + offsets)[mask].T
-        pairs = obs["nearby"].long() + offsets
-        pairs = pairs[pairs[..., 0] != pairs[..., 1]].T
-        itself = torch.arange(batch * subnodes, device=x.device).expand(2, -1)
-        nearby = torch.cat([pairs, pairs.flip(0), itself], dim=1)
-        attention = torch.ones_like(output)
-        if self.control == "scheduler":
-            weight = obs["links"][..., LINK_FEATURES.index("weight")][mask].float()
-            attention = weight / (1 - weight).clamp(min=1e-7)
-        state = self.actor.encode(x, ends, nearby, batch * subnodes, attention)
-        return output + _HIDDEN_GAIN * self.actor.head(state)[:, 0]
+        return self.actor.distribution(obs, self.log_std.exp())
 
     def predict_values(self, obs: Any) -> Tensor:
-        def mean(name: str) -> Tensor:
-            count = obs[f"{name}_mask"].float().sum(dim=1, keepdim=True).clamp(min=1)
-            return obs[f"{name}s"].float().sum(dim=1) / count
-
-        return self.critic(
-            torch.cat([mean("link"), mean("subnode"), obs["episode"].float()], dim=1)
-        )
+        return self.critic(self.actor.summary(obs))
 
     def forward(self, obs: Any, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         distribution = self.get_distribution(obs)
-        actions = distribution.get_actions(deterministic)
+        noise = self.noise.at(self.actor.elapsed(obs), distribution.directions)
+        actions = distribution.get_actions(deterministic, None if deterministic else noise)
         return actions, self.predict_values(obs), distribution.log_prob(actions)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         distribution = self.get_distribution(obs)
         return self.predict_values(obs), distribution.log_prob(actions), distribution.entropy()
 
-    def to_model(self) -> Model:
-        weights = self.actor.weights(self.control)
-        if self.actor.net.hidden:
-            weights[f"{self.control}.head.weight"] *= np.float32(_HIDDEN_GAIN)
-        return Model(Architecture(stages={self.control: self.actor.net}), weights)
+    def to_model(self) -> Any:
+        return self.actor.to_model()
 
     def to_policy(self) -> Policy:
-        """The mean action as a compiled `Policy`, for `simulate` and `evaluate`."""
+        """The mean action as a `Policy`, for `simulate` and `evaluate`."""
         return self.to_model().policy()
 
     def export(self, path: PathLike) -> None:
         """Save the mean action as a checkpoint that `hetbp_agents.load` reads."""
         write_checkpoint(path, Checkpoint(self.to_model(), {"method": "ppo"}, {}))
+
+
+def _slow_the_module(optimizer: Any, *step_arguments: Any) -> None:
+    """A small change of its layers moves all the head's inputs. SB3 sets one rate for all."""
+    head, module = optimizer.param_groups
+    module["lr"] = MODULE_RATE * head["lr"]
+
+
+def _check_spaces(
+    observation_space: Any, action_space: Any, controls: tuple[str, ...], rows: bool, module: Any
+) -> None:
+    boxes = getattr(observation_space, "spaces", {})
+    if not isinstance(action_space, spaces.Box):
+        raise ValueError("GnnPolicy needs continuous actions")
+    if rows and "row_mask" in boxes:
+        return
+    if module is not None or not {"link_mask"} <= set(boxes):
+        raise ValueError(
+            "make the environment with view='graph' for GnnPolicy, and keep its spaces as they are"
+        )
+    if "nearby" not in boxes or len(controls) > 1 or controls[0] not in COLUMNS:
+        raise ValueError(
+            "GnnPolicy needs structure=True and one control, scheduler or bias; "
+            "with view='graph' it takes any one control"
+        )
+    if action_space.shape != boxes["link_mask"].shape:
+        raise ValueError("GnnPolicy needs an action with one entry for each link")

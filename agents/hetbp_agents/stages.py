@@ -1,118 +1,88 @@
-"""The four learned stages. With all outputs at 0, each is exactly the paper's."""
+"""The shipped agents' stages: a `ModelStage` whose network runs in compiled code."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
+import hetbp_gym as hb
+from hetbp_agents.architecture import FEATURES, LARGEST_OUTPUT, Net
 from hetbp_agents.inference import Layers, forward
-from hetbp_agents.link_features import air_weights, bias_features, degree_feature, volume_feature
-from hetbp_agents.queueing import onward_links, scale_commodities
-from hetbp_agents.scheduling import LinkFacts, rescale_offers
-from hetbp_agents.switching import prefer_modalities
-from hetbp_gym import SlotState
-from hetbp_gym.checks import Array
-from hetbp_gym.policies.policy import Adjuster
-from hetbp_gym.sim.bias import shortest_path_bias, virtual_link_weights
-from hetbp_gym.sim.simulation import Simulation
-
-_LARGEST_EXPONENT = 8.0
-_SWITCHING_UNIT = 0.2  # of r_max, so that a useful output is near 1
+from hetbp_gym.checks import Array, frozen
+from hetbp_gym.toolkit import UNIFORM, Sight, Simulation, feature_names
 
 
-@dataclass(frozen=True, eq=False)
-class _Learned:
-    layers: Layers
+class LearnedStage(hb.ModelStage):
+    """`weights` has its parameters, by their names in `networks.LinkNet`."""
+
+    batched = False
+
+    def __init__(self, control: str, net: Net, weights: dict[str, Array], uniform: bool) -> None:
+        known = feature_names(control)
+        names = [
+            UNIFORM + name if uniform and UNIFORM + name in known else name
+            for name in FEATURES[control]
+        ]
+        seen = [names[FEATURES[control].index(name)] for name in net.features]
+        # Equal traffic between all pairs has no bursts, so that feature is then a constant.
+        self._constant = FEATURES["bias"].index("burstiness") if uniform else None
+        if uniform:
+            seen = [name for name in seen if name != "burstiness"] or ["rate"]
+        self._rows = [known.index(name) for name in names]
+        self._weights = {name: frozen(array, np.float32) for name, array in weights.items()}
+        self.layers = _layers(net, weights, FEATURES[control])
+        view = hb.StageView(control, seen, per_device=net.per_device)
+        super().__init__(view, self._not_a_function)
+
+    @property
+    def weights(self) -> MappingProxyType[str, Array]:
+        return MappingProxyType(self._weights)
+
+    @staticmethod
+    def _not_a_function(graph: hb.StageGraph) -> None:
+        raise ValueError("a shipped network runs on a state: call stage.outputs(state)")
+
+    def decide(self, simulations: Sequence[Simulation], sights: Sequence[Sight]) -> list[Array]:
+        return list(map(self._forward, simulations, sights))
+
+    def _forward(self, simulation: Simulation, sight: Sight) -> Array:
+        features, ends, weight, *_ = sight.rows
+        if self.control == "bias":
+            features, weight = features[self._rows], np.ones_like(weight)
+            if self._constant is not None:
+                features[self._constant] = -1.0
+        outputs = forward(simulation.handle, *self.layers, features, ends, weight)
+        if self.view.per_device:
+            outputs = outputs.clip(-LARGEST_OUTPUT, LARGEST_OUTPUT)
+        return outputs
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(b"".join(matrix.tobytes() for matrix in self.layers)).hexdigest()
+        parts = [matrix.tobytes() for matrix in self.layers]
+        return hashlib.sha256(b"".join([*parts, bytes(self.view.per_device or 0)])).hexdigest()
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.digest[:8]})"
+        return f"LearnedStage({self.control}, {self.digest[:8]})"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LearnedBias(_Learned):
-    """Each link's shortest-path weight is the paper's times e^output.
+def _layers(net: Net, weights: dict[str, Array], known: tuple[str, ...]) -> Layers:
+    """The weights for the compiled forward pass, which gets every feature."""
+    chosen = [known.index(feature) for feature in net.features]
 
-    A second output, as a mean over a subnode's links, adds to the weight of switching to it.
-    """
+    def matrix(name: str, rows: int, inputs: int, columns: list[int] | None = None) -> Array:
+        joined = np.zeros((rows, inputs + 1), np.float32)
+        joined[:, columns or slice(-1)] = weights.get(f"{name}.weight", 0.0)
+        joined[:, -1] = weights.get(f"{name}.bias", 0.0)
+        return joined
 
-    demand: str
-    features: tuple[str, ...]
-
-    def __call__(self, state: SlotState) -> Array | tuple[Array, Array]:
-        graph = state.graph
-        features = bias_features(state.scenario, graph, self.demand, self.features)
-        ends = graph.link_ends.T.astype(np.uint32, order="C")
-        attention = np.ones(graph.num_links, np.float32)
-        output = forward(self.layers, features, ends, attention, graph.arrays).astype(float)
-        weights = state.edge_weights * np.exp(output[0].clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-        if len(output) == 1:
-            return weights
-        total = np.bincount(graph.link_sender, output[1], graph.num_subnodes)
-        toll = _SWITCHING_UNIT * graph.max_rate * total.clip(0) / graph.out_degree.clip(1)
-        virtual = virtual_link_weights(graph) + toll
-        return weights, virtual.reshape(graph.num_devices, graph.num_layers)
-
-
-class LearnedModality(_Learned, Adjuster):
-    """Stage V sees each queue's biased backlog lowered by r̄ × output."""
-
-    steers = ("preference",)
-
-    def adjust(self, simulation: Simulation) -> None:
-        detour, rate = onward_links(simulation)
-        prefer_modalities(simulation.handle, self.layers, detour, rate, simulation.graph.mean_rate)
-
-
-class LearnedRouting(_Learned, Adjuster):
-    """A link chooses its commodity by pressure × e^output."""
-
-    steers = ("commodity_scale",)
-
-    def adjust(self, simulation: Simulation) -> None:
-        graph, (detour, _) = simulation.graph, onward_links(simulation)
-        scale_commodities(
-            simulation.handle,
-            self.layers,
-            detour,
-            _volume(simulation),
-            graph.mean_rate,
-            graph.max_rate,
-        )
-
-
-class LearnedScheduler(_Learned, Adjuster):
-    """A GCN over the conflicts among the offers rescales their weights, and LGS schedules."""
-
-    def adjust(self, simulation: Simulation) -> None:
-        rescale_offers(simulation.handle, link_facts(simulation), self.layers)
-
-
-def _volume(simulation: Simulation) -> Array:
-    if "volume" not in simulation.refresh_memo:
-        simulation.refresh_memo["volume"] = volume_feature(simulation.scenario)
-    return simulation.refresh_memo["volume"]
-
-
-def link_facts(simulation: Simulation) -> LinkFacts:
-    if "link_facts" not in simulation.memo:
-        graph = simulation.graph
-        lengths = np.clip(simulation.link_weights / graph.max_rate, 1e-9, 1e9)
-        air = air_weights(graph)
-        # Distances are news from afar, so they go stale when the bias does.
-        if "air_distance" not in simulation.refresh_memo:
-            distance = shortest_path_bias(graph, air, simulation.scenario.destinations)
-            simulation.refresh_memo["air_distance"] = distance
-        air_lengths = np.clip(air / graph.max_rate, 1e-9, 1e9)
-        simulation.memo["link_facts"] = LinkFacts(
-            graph.mean_rate,
-            graph.max_rate,
-            np.column_stack([graph.long_term_rate, lengths, degree_feature(graph), air_lengths]),
-            simulation.refresh_memo["air_distance"],
-            _volume(simulation),
-        )
-    return simulation.memo["link_facts"]
+    updates = np.zeros((net.rounds, net.hidden, 2 * net.hidden + 1), np.float32)
+    for index in range(net.rounds):
+        updates[index] = matrix(f"updates.{index}", net.hidden, 2 * net.hidden)
+    return Layers(
+        linear=matrix("linear", net.outputs, len(known), chosen),
+        embed=matrix("embed", net.hidden, len(known), chosen),
+        updates=updates,
+        head=matrix("head", net.outputs, net.hidden),
+    )

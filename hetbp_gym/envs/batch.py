@@ -7,14 +7,14 @@ from gymnasium.error import ResetNeeded
 
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.episode import Episode
-from hetbp_gym.envs.features import observe
-from hetbp_gym.envs.observations import Frames, Observer
+from hetbp_gym.envs.stage_views import DeviceView
 from hetbp_gym.envs.tally import OWN, REFERENCE, collect
 from hetbp_gym.envs.task import Task
 from hetbp_gym.rewards import Step
-from hetbp_gym.sim.arrays import PHASES, ROUTE, TALLY_COLUMNS
+from hetbp_gym.sim.arrays import TALLY_COLUMNS
 from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.slot import preview_offers
+
+METRICS = ("goodput", "delivery_ratio", "delay")
 
 
 class Batch:
@@ -22,8 +22,9 @@ class Batch:
         self.task = task
         self.episodes: list[Episode | None] = [None] * size
         self._described: list[LayeredGraph | None] = [None] * size
-        self.observer = Observer(task.observation_space, task.capacity, size)
-        self.actions = np.zeros((size, task.action_size), np.float32)
+        self.observer: Any = task.view.observer(size)
+        devices = [task.capacity.devices] * isinstance(task.view, DeviceView)
+        self.actions = np.zeros((size, *devices, task.view.action_size), np.float32)
         # The last step's sums for each device, then their total in the last row.
         self.tallies = np.zeros((size, 2, task.capacity.devices + 1, TALLY_COLUMNS))
         self.constants = np.ones((size, 3))  # the fields of `Step` that follow the sums
@@ -48,7 +49,7 @@ class Batch:
             self.observer.describe(row, episode.simulation)
             self._described[row] = episode.simulation.graph
 
-    def reset(self, row: int, episode: Episode, frames: Frames) -> None:
+    def reset(self, row: int, episode: Episode, frames: Any) -> None:
         self.episodes[row] = episode
         scenario, graph = episode.simulation.scenario, episode.simulation.graph
         self.follow_graph(row)
@@ -60,7 +61,7 @@ class Batch:
         )
         self.observe(row, frames)
 
-    def step(self, row: int, frames: Frames) -> None:
+    def step(self, row: int, frames: Any) -> None:
         """Take the action in `actions[row]`."""
         episode = self.episode(row)
         self.follow_graph(row)  # a step that raised may have got as far as a change
@@ -71,12 +72,9 @@ class Batch:
             collect(episode.twin.handle, self.tallies, row, REFERENCE)
         self.observe(row, frames)
 
-    def observe(self, row: int, frames: Frames) -> None:
+    def observe(self, row: int, frames: Any) -> None:
         episode = self.episode(row)
-        handle = episode.simulation.handle
-        if episode.simulation.position % PHASES <= ROUTE:
-            preview_offers(handle)
-        observe(handle, self.observer.fixed, frames, row, episode.bias_due)
+        self.observer.write(frames, row, episode.simulation, episode.bias_due)
 
     def reward(self, sums: Any, constants: Any) -> Any:
         """The reward for `sums[OWN or REFERENCE][tally column]`, be they numbers or arrays."""
@@ -101,5 +99,5 @@ class Batch:
         if not episode.over:
             return {"slot": episode.simulation.slot}
         result = episode.simulation.result()
-        metrics = {name: getattr(result, name) for name in ("goodput", "delivery_ratio", "delay")}
+        metrics = {name: getattr(result, name) for name in METRICS}
         return {"slot": result.slots, **metrics}

@@ -1,7 +1,6 @@
 """One episode, cut into an agent's steps."""
 
 from hetbp_gym.checks import Array
-from hetbp_gym.envs.actions import bias_scale, steer
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.envs.task import Task
 from hetbp_gym.policies.policy import Policy, plan_of
@@ -15,18 +14,27 @@ _NEVER = 2**62
 class Episode:
     """It rests where the earliest controlled stage that is due is about to run."""
 
-    def __init__(self, task: Task, scenario: Scenario) -> None:
-        self.task = task
+    def __init__(self, task: Task, simulation: Simulation) -> None:
+        self.task, self.simulation = task, simulation
         self.controls_bias = "bias" in task.controls
-        self.simulation = Simulation(scenario, task.plan)
-        self.check_fits()
-        self.twin = Simulation(scenario, plan_of(Policy())) if task.reward.needs_reference else None
-        self._one_decision = self.stride >= scenario.slots
-        self._run_to_decision(0)
+        self.twin: Simulation | None = None
+        self._one_decision = self.stride >= simulation.scenario.slots
+
+    @classmethod
+    def start(cls, task: Task, scenario: Scenario) -> "Episode":
+        episode = cls(task, Simulation(scenario, task.plan))
+        episode.check_fits()
+        if task.reward.needs_reference:
+            episode.twin = Simulation(scenario, plan_of(Policy()))
+        episode._run_to_decision(0)
+        return episode
 
     def check_fits(self) -> None:
-        simulation = self.simulation
-        self.task.capacity.check_holds(Capacity.used_by(simulation.scenario, simulation.graph))
+        simulation, capacity = self.simulation, self.task.capacity
+        used = Capacity.used_by(simulation.scenario, simulation.graph)
+        if self.task.view.size_free:  # only the rewards are kept for each device
+            used = capacity._replace(devices=used.devices)
+        capacity.check_holds(used)
 
     @property
     def stride(self) -> int:
@@ -60,13 +68,27 @@ class Episode:
         """Whether the bias part of the next action will be used."""
         return self.controls_bias and self.simulation.slot + self.stride > self.bias_deadline
 
+    def decision_position(self, start: int) -> int:
+        """Where to rest in the slot that begins at `start`, which has been reached."""
+        if self.controls_bias and self.simulation.bias_due == start:
+            return start
+        return min(start + self.task.decision_phase, self.simulation.end)
+
+    def act(self, action: Array) -> None:
+        self.task.view.act(self.simulation, action, self.bias_due)
+
     def step(self, action: Array) -> None:
-        task, simulation = self.task, self.simulation
-        steer(simulation.handle, action, task.offsets, simulation.graph.mean_rate)
-        if self.bias_due:
-            part = action[task.action_slices["bias"]]
-            simulation.bias_scale = bias_scale(part[: simulation.graph.num_links])
-        self._run_to_decision(min(simulation.slot + self.stride, simulation.scenario.slots))
+        simulation = self.simulation
+        first, last = simulation.slot, min(simulation.slot + self.stride, simulation.scenario.slots)
+        if not self.task.repeats_actions:
+            self.act(action)
+        else:
+            # After a step that raised, this slot's decision may have passed.
+            passed = simulation.position % PHASES > self.task.decision_phase
+            for slot in range(first + passed, last):
+                self._run_to_decision(slot)
+                self.act(action)
+        self._run_to_decision(last)
 
     def _run_to_decision(self, slot: int) -> None:
         simulation, start = self.simulation, slot * PHASES
@@ -74,6 +96,4 @@ class Episode:
             self.twin.run_to(start)
         if self.controls_bias:
             simulation.run_to(start)
-            if simulation.bias_due == start:
-                return
-        simulation.run_to(min(start + self.task.decision_phase, simulation.end))
+        simulation.run_to(self.decision_position(start))

@@ -2,8 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
 from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.task import Task
+from hetbp_gym.features.graph import StageGraph
+from hetbp_gym.policies.model_stage import ModelStage
+from hetbp_gym.policies.policy import Policy
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.result import Result
 from hetbp_gym.sim.view import SlotState
@@ -11,10 +18,10 @@ from hetbp_gym.viewer.screen import Screen
 
 
 class OneEpisodeFace:
-    def __init__(self, render_mode: str | None, arguments: dict[str, Any]) -> None:
+    def __init__(self, render_mode: str | None, task: Task) -> None:
         self._screen = Screen(render_mode)
         self.render_mode = render_mode
-        self._task = Task(**arguments)
+        self._task = task
         self._batch = Batch(self._task, 1)
 
     @property
@@ -25,6 +32,23 @@ class OneEpisodeFace:
     def slot_state(self) -> SlotState:
         """The unscaled arrays behind the current observation, valid until the next step."""
         return SlotState(self._batch.episode(0).simulation)
+
+    def observe(self) -> StageGraph:
+        """The rows behind the current observation, as a `ModelStage` would get them."""
+        if self._task.view.stage is None:
+            raise ValueError("observe() needs view='graph' or view='compact'")
+        return self._task.view.stage(self.slot_state())
+
+    def _action_of(self, teacher: Policy) -> Array:
+        checks.of_type("the teacher", teacher, Policy)
+        simulation, actions = self._batch.running(0).simulation, []
+        for control in self._task.controls:
+            stage = getattr(teacher, control)
+            if not isinstance(stage, ModelStage):
+                raise ValueError(f"the teacher has no trained {control} stage")
+            sight, y = stage.single_output(simulation)
+            actions.append(self._task.view.action_for(simulation, control, sight, y))
+        return np.sum(actions, axis=0)
 
     def result(self) -> Result:
         """The episode's measures so far, as `simulate` gives them."""

@@ -11,7 +11,8 @@ from scipy.sparse import eye_array
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.observations import LINK_FEATURES, SUBNODE_FEATURES
-from hetbp_gym.factories import require_extra
+from hetbp_gym.features.graph import pyg
+from hetbp_gym.features.rivals import edges_of
 from hetbp_gym.scenario.interference import relation
 from hetbp_gym.sim.graph import conflicts_among
 
@@ -38,44 +39,67 @@ def multilayer_graph(observation: Mapping[str, Array]) -> spaces.GraphInstance:
 
 
 def _check_structure(observation: Mapping[str, Array]) -> None:
+    if not isinstance(observation, Mapping):
+        raise ValueError("a compact observation holds no graph; use view='graph'")
     if "link_ends" not in observation or np.ndim(observation["link_ends"]) != 2:
         raise ValueError("a graph needs one environment's observation, made with structure=True")
+
+
+def stage_graph(observation: Mapping[str, Any]) -> dict[str, Array]:
+    """`x`, `edge_index`, `batch` and `ptr` of one observation under view="graph", or of several."""
+    mask = np.atleast_2d(observation["row_mask"]).astype(bool)
+    x, rivals = (np.reshape(observation[key], (*mask.shape, -1))[mask] for key in ("x", "rivals"))
+    ptr, batch = np.append(0, mask.sum(axis=1).cumsum()), np.nonzero(mask)[0]
+    rivals = np.where(rivals >= 0, rivals + ptr[batch, None], -1).astype(np.int32)
+    return {"x": x, "edge_index": edges_of(rivals), "batch": batch, "ptr": ptr}
 
 
 class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
     """Gives the multi-layer graph, without padding, as a `spaces.Graph` observation.
 
     Edge i is link i, so a value for each physical edge is the start of a scheduler's action.
+    Under `view="graph"` it gives the stage's rows instead, joined to their rivals.
     """
 
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
+        boxes = getattr(env.observation_space, "spaces", {})
+        if "row_mask" in boxes:
+            rows = spaces.Box(boxes["x"].low[0], boxes["x"].high[0], dtype=np.float32)
+            self.observation_space = spaces.Graph(rows, spaces.Discrete(1))
+            return
         self.observation_space = spaces.Graph(
             node_space=spaces.Box(0.0, 1.0, (len(SUBNODE_FEATURES),), np.float32),
             edge_space=spaces.Box(-1.0, 1.0, (len(LINK_FEATURES) + 1,), np.float32),
         )
 
     def observation(self, observation: Any) -> spaces.GraphInstance:
-        return multilayer_graph(observation)
+        if "row_mask" not in observation:
+            return multilayer_graph(observation)
+        graph = stage_graph(observation)
+        links = graph["edge_index"].T
+        return spaces.GraphInstance(graph["x"], np.zeros(len(links), np.int64), links)
 
 
-def to_pyg(
-    observation: Mapping[str, Array], graph: str = "multilayer", active: bool = False
-) -> Any:
+def to_pyg(observation: Any, graph: str = "multilayer", active: bool = False) -> Any:
     """An observation as `torch_geometric.data.Data`.
+
+    Under `view="graph"`, it is a `Batch` of the stage's rows, of one environment or a vector.
+    Otherwise `graph` chooses:
 
     "multilayer": `x` for each subnode, `edge_index` and `edge_attr` as in `GraphObservation`.
     "conflict": `x` for each link, `edge_index` for each conflict, and `link`, each node's place
     in the action. With `active`, only links with an offer are nodes, which is far smaller.
     """
     checks.one_of("graph", graph, ("multilayer", "conflict"))
-    require_extra("learn", "to_pyg", "torch", "torch_geometric")
-    import torch
-    from torch_geometric.data import Data
-
+    (torch, data), unpadded = pyg(), isinstance(observation, spaces.GraphInstance)
+    if isinstance(observation, Mapping) and "row_mask" in observation:
+        return data.Batch(**{k: torch.from_numpy(a) for k, a in stage_graph(observation).items()})
+    if unpadded and graph == "conflict":
+        raise ValueError("GraphObservation drops the conflicts; convert the plain observation")
     if graph == "multilayer":
-        nodes, edges, ends = multilayer_graph(observation)
+        nodes, edges, ends = observation if unpadded else multilayer_graph(observation)
         arrays = {"x": nodes, "edge_attr": edges, "edge_index": np.asarray(ends, np.int64).T}
     else:
         _check_structure(observation)
@@ -87,4 +111,4 @@ def to_pyg(
         conflicts = conflicts_among(observation["link_ends"][links], nearby).tocoo()
         edge_index = np.array(conflicts.coords, np.int64)
         arrays = {"x": observation["links"][links], "edge_index": edge_index, "link": links}
-    return Data(**{key: torch.from_numpy(np.ascontiguousarray(a)) for key, a in arrays.items()})
+    return data.Data(**{k: torch.from_numpy(np.ascontiguousarray(a)) for k, a in arrays.items()})

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from gymnasium import spaces
 
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import action_slices
@@ -13,9 +14,42 @@ from hetbp_gym.envs.observations import (
     SUBNODE_FEATURES,
     Frames,
 )
+from hetbp_gym.envs.stage_views import DeviceView, SummaryView
 from hetbp_gym.envs.task import Task
 from hetbp_gym.sim.compiled import entry
 from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.simulation import Simulation
+
+
+def layout_of(task: Task) -> "LocalLayout | CompactLayout":
+    return CompactLayout(task.view) if isinstance(task.view, DeviceView) else LocalLayout(task)
+
+
+class CompactLayout:
+    """The compact view is by device already."""
+
+    def __init__(self, view: DeviceView) -> None:
+        self.view, self.unpack = view, view.unpack
+        self.action_size, self.action_slices = view.action_size, view.action_slices
+        self.summary = SummaryView(view.stage)
+
+    def observation_space(self) -> spaces.Box:
+        return self.view.box(self.view.width)
+
+    def state_space(self, frames: list[Array]) -> spaces.Space:
+        return self.summary.observation_space
+
+    def state(self, frames: list[Array], simulation: Simulation) -> Array:
+        return self.summary.summary(simulation, self.view.seen(simulation)[1].x)
+
+    def follow(self, graph: LayeredGraph) -> None:
+        pass
+
+    def split(self, frames: list[Array]) -> Array:
+        return frames[0]
+
+    def join(self, local: Array, action: Array) -> None:
+        action[:] = local
 
 
 class LocalLayout:
@@ -44,6 +78,15 @@ class LocalLayout:
         )
         self.action_size = self.action_slices[task.controls[-1]].stop
         self.graph: LayeredGraph | None = None
+
+    def observation_space(self) -> spaces.Box:
+        return spaces.Box(-1.0, 1.0, (self.observation_size,), np.float32)
+
+    def state_space(self, frames: Frames) -> spaces.Box:
+        return spaces.Box(-1.0, 1.0, (sum(part.size for part in frames),), np.float32)
+
+    def state(self, frames: Frames, simulation: Simulation) -> Array:
+        return np.concatenate([part.reshape(-1) for part in frames])
 
     def follow(self, graph: LayeredGraph) -> None:
         """Find each device's stretches in `graph`."""
@@ -74,7 +117,7 @@ class LocalLayout:
 
     def join(self, local: Array, action: Array) -> None:
         """Write the (devices, action_size) actions into the global `action`."""
-        for control, part in self.task.action_slices.items():
+        for control, part in self.task.view.action_slices.items():
             by_link = control in ("bias", "scheduler")
             first = self.first_link if by_link else self.first_subnode
             width = 1 if by_link else self.task.capacity.commodities

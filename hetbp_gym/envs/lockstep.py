@@ -11,6 +11,7 @@ from hetbp_gym.envs.actions import Offsets, steer
 from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.features import observe
 from hetbp_gym.envs.observations import Fixed, Frames
+from hetbp_gym.envs.padded_view import PaddedView
 from hetbp_gym.envs.tally import OWN, REFERENCE, collect
 from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, ROUTE
 from hetbp_gym.sim.compiled import entry, parallel_entry
@@ -43,11 +44,14 @@ class Lockstep:
 
     def step(self, frames: Frames, slots: Array) -> None:
         """Write each stepped episode's new slot to `slots`, and -1 for one that is left."""
-        batch = self.batch
+        batch, view = self.batch, self.batch.task.view
+        if not isinstance(view, PaddedView):
+            slots[:] = -1
+            return
         _step_all(
             self.handles,
             batch.actions,
-            batch.task.offsets,
+            view.offsets,
             batch.task.decision_phase,
             self.strides,
             self.bias_deadlines,

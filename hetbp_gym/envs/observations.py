@@ -82,7 +82,7 @@ def observation_space(capacity: Capacity, queues: bool, structure: bool) -> spac
     return spaces.Dict(dict(sorted(boxes.items())))
 
 
-class Observer:
+class Topologies:
     """Holds the fixed parts of B observations, and hands out fresh arrays for each step."""
 
     def __init__(self, space: spaces.Dict, capacity: Capacity, size: int) -> None:

@@ -10,50 +10,75 @@ from pettingzoo import ParallelEnv
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.envs.actions import store_action
+from hetbp_gym.envs.batch import METRICS
 from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.face import OneEpisodeFace
-from hetbp_gym.envs.local import LocalLayout
-from hetbp_gym.envs.observations import Frames
+from hetbp_gym.envs.local import CompactLayout, layout_of
+from hetbp_gym.envs.task import Task
+from hetbp_gym.features.per_device import OFFERS_SHOWN
+from hetbp_gym.policies.policy import Policy
 from hetbp_gym.viewer.screen import RENDER_METADATA
 
 ByAgent = dict[str, Any]
 
 
 class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
-    """`HetMuNetEnv` with one agent for each device.
+    """`HetMuNetEnv` with one agent for each device. All agents have spaces of the same shape.
 
-    | agents      | `device_0`, `device_1`, ...; all have spaces of the same shape          |
-    | observation | flat Box: the device's own rows of the global features; see `unpack`    |
-    | action      | flat Box: its outgoing links and its queues; see `action_slices`        |
-    | reward      | the team's; with `local_reward=True`, the device's own share of it      |
-    | state       | flat Box: the global features of links, subnodes, queues and episode    |
+    |             | view="compact"                         | view="padded", the default         |
+    |-------------|----------------------------------------|------------------------------------|
+    | agents      | `node_0`, ...; always all of them      | `device_0`, ...; those present     |
+    | observation | its `offers` heaviest offers' features | its own rows of the global arrays  |
+    | action      | an entry for each of those offers      | its outgoing links and its queues  |
+    | state       | each feature's mean and spread         | the global arrays                  |
+    | widths      | the same at any size                   | grow with the network              |
 
-    The other arguments are those of `HetMuNetEnv`.
+    With `actions="coefficients"`, a compact action is a linear rule on the features instead, which
+    can be held for `slots_per_step` slots.
+
+    `unpack` names the parts of an observation. The reward is the team's, or with
+    `local_reward=True` the device's own share. The other arguments are those of `HetMuNetEnv`.
     """
 
     metadata = {**RENDER_METADATA, "name": "hetmunet_v0", "is_parallelizable": True}  # noqa: RUF012
 
     def __init__(
-        self, local_reward: bool = False, render_mode: str | None = None, **arguments: Any
+        self,
+        local_reward: bool = False,
+        render_mode: str | None = None,
+        offers: int | None = None,
+        **arguments: Any,
     ) -> None:
-        super().__init__(render_mode, arguments)
+        view = checks.one_of("view for agents", arguments.get("view", "padded"), _PREFIXES)
+        if view == "padded" and offers is not None:
+            raise ValueError("offers= goes with view='compact'")
+        shown = OFFERS_SHOWN if view == "compact" and offers is None else offers
+        task = Task(shown, **arguments)
+        super().__init__(render_mode, task)
         self.local_reward = local_reward
-        task = self._task
-        self._layout = layout = LocalLayout(task)
-        self._frames: Frames = self._batch.observer.new_frames()
-        self.np_random = seeding.np_random()[0]
+        self._layout = layout = layout_of(task)
+        self._compact = isinstance(layout, CompactLayout)
+        self._frames = self._batch.observer.new_frames()
+        self.np_random, self._seeded = seeding.np_random()[0], False
         self.action_slices = layout.action_slices
-        self.possible_agents = [f"device_{index}" for index in range(task.capacity.devices)]
+        self.possible_agents = [f"{_PREFIXES[view]}_{i}" for i in range(task.capacity.devices)]
         self.agents: list[str] = []
-        self.observation_spaces = {a: _box(layout.observation_size) for a in self.possible_agents}
-        self.action_spaces = {agent: _box(layout.action_size) for agent in self.possible_agents}
-        self.state_space = _box(sum(part.size for part in self._frames))
+        self.observation_spaces = {a: layout.observation_space() for a in self.possible_agents}
+        self.action_spaces = {
+            agent: task.view.action_space(task.discrete, layout.action_size)
+            for agent in self.possible_agents
+        }
+        self.state_space = layout.state_space(self._frames)
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.__dict__.update(saved)
+        if not self._seeded:  # libraries make their copies by pickling, and these must differ
+            self.np_random = seeding.np_random()[0]
 
     def observation_space(self, agent: str) -> spaces.Box:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> spaces.Box:
+    def action_space(self, agent: str) -> Any:
         return self.action_spaces[agent]
 
     def reset(
@@ -61,10 +86,11 @@ class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
     ) -> tuple[ByAgent, ByAgent]:
         seed = None if seed is None else checks.whole("seed", seed)
         scenario = self._task.scenario_for(seed, self.np_random, options)
-        self._batch.reset(0, Episode(self._task, scenario), self._frames)
+        self._batch.reset(0, Episode.start(self._task, scenario), self._frames)
         if seed is not None:
-            self.np_random = seeding.np_random(seed)[0]
-        self.agents = self.possible_agents[: scenario.num_devices]
+            self.np_random, self._seeded = seeding.np_random(seed)[0], True
+        # Libraries want the same agents in every episode, so a compact view has idle ones.
+        self.agents = self.possible_agents[: None if self._compact else scenario.num_devices]
         return self._observations(), self._infos()
 
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
@@ -72,7 +98,7 @@ class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
         episode = batch.running(0)
         local = np.empty((len(agents), self._layout.action_size), np.float32)
         try:
-            store_action([actions[agent] for agent in agents], local)
+            self._task.store([actions[agent] for agent in agents], local)
         except (KeyError, IndexError, TypeError, ValueError):
             self._name_the_fault(actions)
             raise
@@ -100,18 +126,25 @@ class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
         for agent in self.agents:
             if agent not in actions:
                 raise ValueError(f"there is no action for {agent}; zeros give the reference")
-            checks.finite_array(
-                f"the action of {agent}", actions[agent], (self._layout.action_size,)
-            )
+            try:
+                self._task.store(actions[agent], np.empty(self._layout.action_size, np.float32))
+            except ValueError as error:
+                named = str(error).replace("the action", f"the action of {agent}")
+                raise ValueError(named) from None
 
     def _observations(self) -> ByAgent:
         self._layout.follow(self._batch.episode(0).simulation.graph)
         if self.render_mode == "human":
             self.render()
-        return dict(zip(self.agents, self._layout.split(self._frames), strict=True))
+        seen = self._layout.split(self._frames)
+        if (idle := len(self.agents) - len(seen)) > 0:
+            seen = np.pad(seen, ((0, idle), (0, 0)))
+        return dict(zip(self.agents, seen, strict=True))
 
     def _infos(self) -> ByAgent:
         info = self._batch.info(0)
+        if self._compact:  # TorchRL wants the same keys at every step
+            info = dict.fromkeys(METRICS, 0.0) | info
         return {agent: info.copy() for agent in self.agents}
 
     def unpack(self, observation: Array) -> dict[str, Array]:
@@ -119,9 +152,15 @@ class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
         return self._layout.unpack(np.asarray(observation))
 
     def state(self) -> Array:
-        self._batch.episode(0)
-        return np.concatenate([part.reshape(-1) for part in self._frames])
+        return self._layout.state(self._frames, self._batch.episode(0).simulation)
+
+    def action_of(self, teacher: Policy) -> ByAgent:
+        """The continuous actions that come closest to what `teacher`'s scheduler does now."""
+        if not self._compact:
+            raise ValueError("action_of() needs view='compact'")
+        actions = self._action_of(teacher)
+        idle = len(self.agents) - len(actions)
+        return dict(zip(self.agents, np.pad(actions, ((0, idle), (0, 0))), strict=True))
 
 
-def _box(size: int) -> spaces.Box:
-    return spaces.Box(-1.0, 1.0, (size,), np.float32)
+_PREFIXES = {"padded": "device", "compact": "node"}

@@ -6,12 +6,13 @@ import gymnasium as gym
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.envs.actions import store_action
 from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.face import OneEpisodeFace
+from hetbp_gym.envs.task import Task
+from hetbp_gym.policies.policy import Policy
 from hetbp_gym.viewer.screen import RENDER_METADATA
 
-Observation = dict[str, Array]
+Observation = Any  # a dict of arrays; one array under view="compact"
 
 
 class HetMuNetEnv(OneEpisodeFace, gym.Env[Observation, Array]):
@@ -34,6 +35,10 @@ class HetMuNetEnv(OneEpisodeFace, gym.Env[Observation, Array]):
     state just before the earliest controlled stage, so a scheduler sees it after Stage V.
     docs/environments.md defines each column.
 
+    With `view="graph"`, it is one stage's rows as a `StageView` gives them, and the action has an
+    entry for each row. With `view="compact"`, it is a summary of those rows, of one width at any
+    size, and the action has a coefficient for each feature.
+
     ## Rewards
     By default minus the backlog, scaled so that the return is about minus the mean waiting time.
 
@@ -51,6 +56,10 @@ class HetMuNetEnv(OneEpisodeFace, gym.Env[Observation, Array]):
     policy          the Policy, or its name, that supplies the stages ("reference")
     slots_per_step  how long an action holds (1; for the bias alone, until its next refresh)
     reward          a name, {name: weight}, a Reward, or a function of a Step ("backlog")
+    view            "padded", "graph" or "compact" ("padded")
+    features        for the last two views, as in `StageView`; `rivals` likewise for "graph"
+    actions         "continuous" or "discrete"; 0 is the policy as it is in both ("continuous")
+    training        map every seed to a training scenario, which no evaluation uses (False)
     structure       include the graph's index arrays in observations (True)
     headroom        multiplies the padding for links and conflicts (1.0)
     render_mode     None, "rgb_array" or "human"
@@ -60,17 +69,17 @@ class HetMuNetEnv(OneEpisodeFace, gym.Env[Observation, Array]):
     metadata = RENDER_METADATA
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
-        super().__init__(render_mode, arguments)
-        task = self._task
+        task = Task(**arguments)
+        super().__init__(render_mode, task)
         self.observation_space: Any = task.observation_space
         self.action_space = task.action_space
-        self.action_slices = task.action_slices
+        self.action_slices = task.view.action_slices
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         seed = None if seed is None else checks.whole("seed", seed)
-        episode = Episode(self._task, self._task.scenario_for(seed, self.np_random, options))
+        episode = Episode.start(self._task, self._task.scenario_for(seed, self.np_random, options))
         super().reset(seed=seed)
         frames = self._batch.observer.new_frames()
         self._batch.reset(0, episode, frames)
@@ -81,10 +90,14 @@ class HetMuNetEnv(OneEpisodeFace, gym.Env[Observation, Array]):
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         batch = self._batch
         episode = batch.running(0)
-        store_action(action, batch.actions[0])
+        self._task.store(action, batch.actions[0])
         frames = batch.observer.new_frames()
         batch.step(0, frames)
         if self.render_mode == "human":
             self.render()
         observation = batch.observer.assemble(frames, 0)
         return observation, batch.team_reward(0), *episode.ending, batch.info(0)
+
+    def action_of(self, teacher: Policy) -> Array:
+        """The continuous action that comes closest to what `teacher`'s trained stages do now."""
+        return self._action_of(teacher)

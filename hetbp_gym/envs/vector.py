@@ -1,5 +1,6 @@
 """The native vector environment behind `gym.make_vec`."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,6 @@ from gymnasium.vector.utils import batch_space
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.envs.actions import store_action
 from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.lockstep import Lockstep
@@ -56,7 +56,7 @@ class HetMuNetVectorEnv(VectorEnv):
         self.single_action_space = task.action_space
         self.observation_space = batch_space(task.observation_space, size)
         self.action_space = batch_space(task.action_space, size)
-        self.action_slices = task.action_slices
+        self.action_slices = task.view.action_slices
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_lockstep": None}
@@ -90,10 +90,12 @@ class HetMuNetVectorEnv(VectorEnv):
         return values
 
     def _new_episode(self, row: int, seed: int | None = None, options: Options = None) -> Episode:
-        return Episode(self._task, self._task.scenario_for(seed, self._generators[row], options))
+        return Episode.start(
+            self._task, self._task.scenario_for(seed, self._generators[row], options)
+        )
 
     def step(self, actions: Array) -> Transition:
-        store_action(actions, self._batch.actions)
+        self._task.store(actions, self._batch.actions)
         # Its pointers are good again only if the step ends well; otherwise it is built anew.
         lockstep, self._lockstep = self._lockstep or Lockstep(self._batch), None
         transition = self._step(lockstep)
@@ -121,9 +123,7 @@ class HetMuNetVectorEnv(VectorEnv):
                 batch.episode(row).over
                 and self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
             ):
-                last = {
-                    key: part.copy() for key, part in batch.observer.assemble(frames, row).items()
-                }
+                last = copy.deepcopy(batch.observer.assemble(frames, row))
                 self._add_info(infos, {"final_obs": last, "final_info": batch.info(row)}, row)
                 batch.reset(row, self._new_episode(row), frames)
             self._add_info(infos, batch.info(row), row)

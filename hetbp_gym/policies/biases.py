@@ -30,6 +30,8 @@ class CostBias:
     Since δ_e is inverse to the rate, these are costs for each packet.
     """
 
+    knows = "local"
+
     energy: float = 0.0
     footprint: float = 0.0
 

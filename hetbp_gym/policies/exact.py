@@ -1,6 +1,5 @@
 """Scheduling by an exact maximum weight independent set."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.sparse import triu
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.graph import incidence
-from hetbp_gym.sim.view import SlotState
+from hetbp_gym.sim.view import SlotState, simulation_of
 
 
 class NotOptimalWarning(UserWarning):
@@ -50,9 +49,8 @@ class ExactScheduler:
         found = links[:0] if solution.x is None else links[solution.x > 0.5]
         if solution.status == 0:
             return found
-        warnings.warn(
+        simulation_of(state).warn(
             f"the exact scheduler did not prove the optimum within {self.time_limit:g} s",
             NotOptimalWarning,
-            stacklevel=2,
         )
         return max(found, state.lgs(state.weight), key=lambda chosen: state.weight[chosen].sum())

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from hetbp_gym import checks
+from hetbp_gym.features.catalogue import KNOWLEDGE, most_knowing
 from hetbp_gym.policies import biases, routes
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.sim import arrays, user_stages
@@ -37,15 +38,25 @@ _USER_HOOKS = {
 
 
 class Adjuster(ABC):
-    """A stage that steers the built-in one through the simulator's own arrays, unchecked.
-
-    This is how the trained agents stay fast. It is not part of the public interface.
-    """
+    """A stage that steers the built-in one through the simulator's own arrays."""
 
     steers: tuple[str, ...] = ()  # the arrays of `Steering` that it writes
+    control: str  # the stage that it is made for
 
     @abstractmethod
     def adjust(self, simulation: Simulation) -> None: ...
+
+
+class Controller(ABC):
+    """Stands for the stages in `controls`, and acts on those of `base` at times of its own."""
+
+    controls: tuple[str, ...]
+    base: "Policy"
+    steers: tuple[str, ...]
+
+    @abstractmethod
+    def wake(self, simulation: Simulation) -> int:
+        """Act if it is time, and return the position at which to be called again."""
 
 
 @dataclass(frozen=True)
@@ -76,10 +87,10 @@ class Policy:
     one modality by name, or `Pooled()`.
     """
 
-    bias: Stage | str | None = None
-    modality: Stage | Adjuster | str | None = None
-    routing: Stage | Adjuster | str | None = None
-    scheduler: Stage | Adjuster | str | None = None
+    bias: Stage | Controller | str | None = None
+    modality: Stage | Controller | str | None = None
+    routing: Stage | Controller | str | None = None
+    scheduler: Stage | Controller | str | None = None
     layers: str | Pooled | None = None
 
     def __post_init__(self) -> None:
@@ -87,13 +98,32 @@ class Policy:
             choice = getattr(self, stage)
             if choice is None:
                 object.__setattr__(self, stage, names[0])
-            elif not callable(choice) and (stage == "bias" or not isinstance(choice, Adjuster)):
+            elif isinstance(choice, Controller):
+                if {name for name in STAGES if getattr(self, name) is choice} != {*choice.controls}:
+                    raise ValueError(f"this model is the stages {choice.controls}, and no others")
+            elif isinstance(choice, Adjuster) and choice.control != stage:
+                raise ValueError(f"this {choice.control} stage cannot be the {stage} stage")
+            elif not callable(choice):
                 checks.one_of(f"{stage} stage", choice, names)
         if not isinstance(self.layers, str | Pooled | None):
             raise ValueError(f"layers must be a modality's name or Pooled(), not {self.layers!r}")
         own_stages = not isinstance(self.modality, str) or self.bias != BUILT_IN["bias"][0]
         if _forwards(self) and (own_stages or isinstance(self.scheduler, Adjuster)):
             raise ValueError(f"routing={self.routing!r} takes no bias, modality or trained stage")
+
+    @property
+    def knows(self) -> str:
+        """What its devices must know: "local", "flows" or "global".
+
+        A function counts as global unless it has the attribute `knows`.
+        """
+        return most_knowing(_label(getattr(self, stage)) for stage in STAGES)
+
+
+def _label(stage: object) -> str:
+    if isinstance(stage, str):
+        return "global" if stage == "flow-shares" else "local"
+    return checks.one_of("label of a stage", getattr(stage, "knows", "global"), KNOWLEDGE)
 
 
 def _forwards(policy: Policy) -> bool:
@@ -107,6 +137,15 @@ def _graph_builder(layers: str | Pooled | None) -> Callable[[Network], LayeredGr
 
 
 def plan_of(policy: Policy) -> Plan:
+    controllers = {id(each): each for each in vars(policy).values() if isinstance(each, Controller)}
+    if len(controllers) > 1:
+        raise ValueError("a policy can hold only one model from as_policy")
+    for controller in controllers.values():
+        beneath = replace(policy, **{n: getattr(controller.base, n) for n in controller.controls})
+        check_controllable(beneath, controller.controls)
+        plan = plan_of(beneath)
+        steered = (*plan.steering, *controller.steers)
+        return replace(plan, steering=steered, controller=controller.wake)
     hooks: dict[int, Callable[[Simulation], bool | None]] = {}
     steering: list[str] = []
     for stage, (phase, run) in _USER_HOOKS.items():
@@ -133,6 +172,8 @@ def plan_of(policy: Policy) -> Plan:
 
 def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
     """Refuse a control whose action the policy's stage would ignore."""
+    if any(isinstance(stage, Controller) for stage in vars(policy).values()):
+        raise ValueError("a policy from as_policy acts through an environment's actions already")
     if _forwards(policy) and controls != ("scheduler",):
         raise ValueError("this policy forwards by a table, so only its scheduler can be controlled")
     if "bias" in controls and policy.bias == "none":

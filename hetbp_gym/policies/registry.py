@@ -15,7 +15,7 @@ from hetbp_gym.sim.signalling import SignallingMeter
 from hetbp_gym.sim.simulation import Simulation
 
 _UNIMODAL = "unimodal-"
-_LIKE_AN_AGENT = re.compile(r"^(gcn-|gnn-|formula$)|\.safetensors$")
+_LIKE_AN_AGENT = re.compile(r"^(gcn-|gnn-|formula$|per-device$)|\.safetensors$")
 _NAMED = {
     "reference": Policy(),
     "rate-weighted": Policy(routing="rate-weighted"),
@@ -49,10 +49,10 @@ def get_policy(policy: Policy | str) -> Policy:
     return _NAMED[checks.one_of("policy", policy, _NAMED)]
 
 
-def start(scenario: Scenario, policy: Policy | str) -> Simulation:
+def start(scenario: Scenario, policy: Policy | str, quiet: bool = False) -> Simulation:
     if not isinstance(scenario, Scenario):
         raise ValueError(f"expected a Scenario, not {scenario!r:.60}; load_scenario reads a file")
-    return Simulation(scenario, plan_of(get_policy(policy)))
+    return Simulation(scenario, plan_of(get_policy(policy)), quiet)
 
 
 def simulate(
@@ -67,10 +67,17 @@ def simulate(
     With `signalling`, the result also has the control traffic, which is slower to measure.
     `progress`, such as `tqdm`, wraps the range of slots.
     """
-    simulation = start(scenario, policy)
+    return play(start(scenario, policy), signalling, progress)
+
+
+def play(
+    simulation: Simulation,
+    signalling: bool = False,
+    progress: Callable[[range], Iterable[int]] | None = None,
+) -> Result:
     meter = SignallingMeter(simulation) if signalling else None
     if meter is not None or progress is not None:
-        for slot in (progress or iter)(range(scenario.slots)):
+        for slot in (progress or iter)(range(simulation.scenario.slots)):
             simulation.run_to(slot * PHASES + TRANSMIT)
             if meter is not None:
                 meter.count_slot()

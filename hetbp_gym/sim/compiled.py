@@ -12,6 +12,7 @@ indices. None checks bounds.
 
 import hashlib
 import inspect
+import re
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -31,17 +32,18 @@ _ENTRY_FOLDERS: set[str] = set()
 
 
 @cache
-def _fingerprint(folder: Path) -> str:
-    """A digest of the compiled code in `folder` and in the simulator."""
-    digest = hashlib.sha256()
-    simulator = Path(__file__).parent
-    for source in sorted(
-        {*folder.glob("*.py"), *simulator.glob("*.py"), simulator.parent / "scenario/seeds.py"}
-    ):
-        code = source.read_bytes()
-        if b"sim.compiled import" in code or source.stem in _ALSO_COMPILED_IN:
-            digest.update(code)
-    return digest.hexdigest()[:10]
+def _compiled_sources(module: str) -> frozenset[bytes]:
+    """The source of `module` and of all that it imports, where that may be compiled into it."""
+    file = Path(sys.modules[module].__file__ or "")
+    code = file.read_bytes()
+    if not re.search(rb"(compiled|toolkit) import", code) and file.stem not in _ALSO_COMPILED_IN:
+        return frozenset()
+    imported = re.findall(r"^from (hetbp_[\w.]+) import", code.decode(), re.M)
+    return frozenset([code]).union(*map(_compiled_sources, imported))
+
+
+def _fingerprint(module: str) -> str:
+    return hashlib.sha256(b"".join(sorted(_compiled_sources(module)))).hexdigest()[:10]
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -84,7 +86,7 @@ def entry(function: Function, **options: Any) -> Function:
     # Numba's cache notices a change in a function's own file only. Its file names follow the
     # qualified name, so a digest there makes a change in any callee count too.
     folder = Path(inspect.getfile(function)).parent
-    function.__qualname__ += f"_{_fingerprint(folder)}"
+    function.__qualname__ += f"_{_fingerprint(function.__module__)}"
     _ENTRY_FOLDERS.add(str(folder))
     try:
         return _compile(function, cache=True, nogil=True, **options)

@@ -1,6 +1,7 @@
 """A running episode: compiled phases, with pauses wherever Python has work to do."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.timeline import Timeline
 from hetbp_gym.sim import changes
-from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, RUN, Pool, Rules, State
+from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, RUN, Pool, Rules, State, Steering
 from hetbp_gym.sim.bias import inverse_rate_weights, shortest_path_bias
 from hetbp_gym.sim.forwarding import forwarding_table
 from hetbp_gym.sim.graph import LayeredGraph
@@ -21,7 +22,7 @@ from hetbp_gym.sim.handle import new_handle, pool_of
 from hetbp_gym.sim.queues import rebuild_biased
 from hetbp_gym.sim.result import Result, summarise
 from hetbp_gym.sim.slot import advance
-from hetbp_gym.sim.state import UNLIMITED, initial_state
+from hetbp_gym.sim.state import UNLIMITED, initial_state, neutral_steering
 
 # Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
 _LONGEST_RUN = 250 * PHASES
@@ -44,12 +45,16 @@ class Plan:
     steering: tuple[str, ...] = ()  # the arrays of `Steering` that will be written
     # Under FORWARDING: the (L, C) share of each commodity that a device sends over each link.
     routes: Callable[[Scenario, LayeredGraph], csr_array] | None = None
+    # Runs before all other work at position 0, and then at each later position that it returns.
+    controller: Callable[["Simulation"], int] | None = None
 
 
 class Simulation:
     """One scenario under one plan. It can stop before any phase, and can be copied or pickled."""
 
-    def __init__(self, scenario: Scenario, plan: Plan) -> None:
+    def __init__(self, scenario: Scenario, plan: Plan, quiet: bool = False) -> None:
+        self.quiet = quiet  # warnings are only counted
+        self.warned: Counter[type[Warning]] = Counter()
         self.scenario = scenario
         self.plan = plan
         self.graph = plan.graph(scenario.network)
@@ -61,6 +66,8 @@ class Simulation:
         self.memo: dict[str, Any] = {}  # what stages have derived from the current bias and graph
         self.refresh_memo: dict[str, Any] = {}  # the same, kept until the bias is refreshed
         self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
+        self.controller_due = 0 if plan.controller else self.end + 1
+        self.controller_memo: Any = None
         self.timeline: Timeline | None = None
         self._attach(
             initial_state(scenario, self.graph, plan.rules, plan.steering), np.zeros(1, RUN)
@@ -79,6 +86,16 @@ class Simulation:
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self.__dict__.update(saved)
         self._attach(saved["state"], saved["handle"])
+
+    def rehearsal(self) -> "Simulation":
+        """A copy on which Stage V, routing and scheduling can be steered and tried out."""
+        state, twin = self.state, object.__new__(Simulation)
+        twin.__dict__.update(self.__dict__)
+        changing = {name: _copied(getattr(state, name)) for name in ("traffic", "queues", "offers")}
+        steering = neutral_steering(self.graph, len(self.scenario.destinations), Steering._fields)
+        state = state._replace(clock=state.clock.copy(), steering=steering, **changing)
+        twin._attach(state, pool_of(self.handle))
+        return twin
 
     @property
     def position(self) -> int:
@@ -99,13 +116,17 @@ class Simulation:
                 self._change_network(self.timeline)
 
     def _do_python_work(self, now: int) -> None:
+        if self.plan.controller is not None and now == self.controller_due:
+            self.controller_due = self.plan.controller(self)
         if now == self.bias_due:
             self._refresh_bias()
         hooks = self.plan.hooks
         hook = hooks.get(now % PHASES)
         if hook is not None and hook(self):
             self.state.clock[NOW] = now + 1
-        pause = min(self.bias_due, self.change_due, self.end, now + _LONGEST_RUN)
+        pause = min(
+            self.bias_due, self.change_due, self.controller_due, now + _LONGEST_RUN, self.end
+        )
         for phase in hooks:
             pause = min(pause, now + 1 + (phase - now - 1) % PHASES)
         self.state.clock[PAUSE] = pause
@@ -183,11 +204,18 @@ class Simulation:
         distance = by_device[scenario.flow_source, :, scenario.flow_commodity].min(axis=1)
         names = [scenario.flows[flow].name for flow in np.flatnonzero(np.isinf(distance))]
         if names:
-            warnings.warn(
-                f"no route for flow {', '.join(names)}; such packets count as undelivered",
-                NoRouteWarning,
-                stacklevel=2,
-            )
+            lost = f"no route for flow {', '.join(names)}; such packets count as undelivered"
+            self.warn(lost, NoRouteWarning)
+
+    def warn(self, message: str, category: type[Warning]) -> None:
+        """Python's warning filters are shared by all threads, so each episode keeps its count."""
+        self.warned[category] += 1
+        if not self.quiet:
+            warnings.warn(message, category, stacklevel=3)
 
     def result(self) -> Result:
         return summarise(self.scenario, self.state, self.slot)
+
+
+def _copied(arrays: Any) -> Any:
+    return arrays._make(array.copy() for array in arrays)

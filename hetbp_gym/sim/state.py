@@ -38,16 +38,20 @@ def initial_state(
         activity=arrays.Activity(
             np.full(graph.num_links, -1, np.int32), np.zeros(graph.num_links, np.int32)
         ),
-        steering=arrays.Steering(
-            preference=np.zeros((graph.num_subnodes * ("preference" in steered), commodities)),
-            commodity_scale=np.ones(
-                (graph.num_subnodes * ("commodity_scale" in steered), commodities)
-            ),
-            link_scale=np.ones(graph.num_links * ("link_scale" in steered)),
-        ),
+        steering=neutral_steering(graph, commodities, steered),
         transport=_transport(commodities, graph.num_layers),
         scratch=_scratch(graph, commodities, len(scenario.flows)),
         ledger=_ledger(scenario),
+    )
+
+
+def neutral_steering(
+    graph: LayeredGraph, commodities: int, steered: tuple[str, ...]
+) -> arrays.Steering:
+    return arrays.Steering(
+        preference=np.zeros((graph.num_subnodes * ("preference" in steered), commodities)),
+        commodity_scale=np.ones((graph.num_subnodes * ("commodity_scale" in steered), commodities)),
+        link_scale=np.ones(graph.num_links * ("link_scale" in steered)),
     )
 
 

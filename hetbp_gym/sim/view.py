@@ -143,3 +143,8 @@ class SlotState:
         """(N, M, C) the bias that (L,) shortest-path `weights` give."""
         weights = checks.lengths("weights", weights, (self.graph.num_links,))
         return self._by_device(shortest_path_bias(self.graph, weights, self.destinations))
+
+
+def simulation_of(state: SlotState) -> Simulation:
+    checks.of_type("the state", state, SlotState)
+    return state._live

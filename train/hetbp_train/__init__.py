@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from hetbp_gym.factories import import_on_use
+from hetbp_gym.extras import import_on_use
 
 if TYPE_CHECKING:
     from hetbp_train.evaluation.api import Evaluation, evaluate, load_evaluation

@@ -15,9 +15,12 @@ _EXAMPLE = "`mine = hb.Policy(scheduler=...)`"
 
 
 def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
-    """A built-in name, a shipped agent, a checkpoint, or `module:object`."""
+    """A name, a checkpoint, `module:object`, or `module:Class@checkpoint`."""
     if not isinstance(spec, str) or spec in hb.policy_names() or spec.startswith("unimodal-"):
         return hb.get_policy(spec)
+    code, at, weights = spec.partition("@")
+    if at and ":" in code and not os.path.exists(spec):
+        return hetbp_agents.load(weights, import_object(code, "model"))
     if spec.endswith(".json"):
         raise ValueError(f"{spec} is not a policy; hetbp evaluate takes a scenario with --scenario")
     if spec.endswith(".py"):
@@ -31,12 +34,26 @@ def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
     raise checks.unknown("policy", spec, (*hb.policy_names(), *hetbp_agents.SHIPPED))
 
 
-def _import_policy(spec: str) -> hb.Policy:
-    module_name, _, name = spec.rpartition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # last, so that a user's files never hide a library
+def import_object(spec: str, kind: str) -> Any:
+    """What `module:object` names. The module is one in the current folder, or a file's path."""
+    place, _, name = spec.rpartition(":")
+    folder, module = os.path.split(place.removesuffix(".py"))
+    if (folder := os.path.abspath(folder)) not in sys.path:
+        sys.path.append(folder)  # last, so that a user's files never hide a library
     try:
-        found = getattr(importlib.import_module(module_name.removesuffix(".py")), name)
+        return getattr(importlib.import_module(module), name)
+    except Exception as error:
+        raise ValueError(f"cannot load {kind} {spec!r}: {describe(error)}") from error
+
+
+def _import_policy(spec: str) -> hb.Policy:
+    found = import_object(spec, "policy")
+    if inspect.isclass(found) and hasattr(found, "forward"):
+        raise ValueError(
+            f"{spec} is a model without its weights. Train it with hetbp train {spec}, "
+            f"and give {spec}@CHECKPOINT"
+        )
+    try:
         policy = found() if _takes_nothing(found) else found
     except Exception as error:
         raise ValueError(f"cannot load policy {spec!r}: {describe(error)}") from error

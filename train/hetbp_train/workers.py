@@ -1,7 +1,9 @@
 """Running jobs in this process, on local cores, or on a Dask cluster."""
 
+import importlib
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -12,7 +14,7 @@ from typing import TypeVar
 import joblib
 
 from hetbp_gym import checks
-from hetbp_gym.factories import require_extra
+from hetbp_gym.extras import require_extra
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -25,11 +27,14 @@ def worker_count(workers: int | None) -> int:
     return joblib.cpu_count() if workers is None else checks.whole("workers", workers, 1, 1024)
 
 
-def local_pool(workers: int, **options: object) -> joblib.Parallel:
-    return joblib.Parallel(workers, initializer=_follow_parent, initargs=(os.getpid(),), **options)
+def local_pool(workers: int, preload: str = "hetbp_gym", **options: object) -> joblib.Parallel:
+    """Workers import `preload` first: joblib takes a large import later on for a memory leak."""
+    # Workers are reused while these arguments stay the same, so they follow a change of folder.
+    place = os.getpid(), preload, os.getcwd(), tuple(sys.path)
+    return joblib.Parallel(workers, initializer=_follow_parent, initargs=place, **options)
 
 
-def _follow_parent(parent: int) -> None:
+def _follow_parent(parent: int, preload: str, *place: object) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -39,6 +44,7 @@ def _follow_parent(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    importlib.import_module(preload)
 
 
 def as_finished(

@@ -23,7 +23,9 @@ def resumable(out: Path) -> Iterator[None]:
 
 
 def evaluate(
-    policies: Annotated[Several, Argument(help="Names, checkpoints or module:object.")] = None,
+    policies: Annotated[
+        Several, Argument(help="Names, checkpoints, FILE:POLICY or FILE:CLASS@CHECKPOINT.")
+    ] = None,
     policy: Annotated[Several, Option("--policy", "--policies", "-p", help="The same.")] = None,
     out: Annotated[
         Path | None,

@@ -11,7 +11,8 @@ import hetbp_gym as hb
 
 File = Annotated[Path | None, Argument(help="A scenario file. Without one, a random scenario.")]
 PolicySpec = Annotated[
-    str, Option("--policy", "-p", help="A name, a checkpoint file, or module:object.")
+    str,
+    Option("--policy", "-p", help="A name, a checkpoint, FILE:POLICY or FILE:CLASS@CHECKPOINT."),
 ]
 Devices = Annotated[
     int | None, Option("--devices", "--num-devices", "-n", help="Devices.  [default: 30]")

@@ -55,7 +55,7 @@ def run(
     if as_json:
         print(json.dumps(result.to_dict()))
     else:
-        print(f"{policy} on {scenario}")
+        print(f"{policy} ({chosen.knows}) on {scenario}")
         _print_result(result)
 
 

@@ -5,12 +5,25 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from hetbp_gym.checks import one_of
+from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_train.cli import options
 from hetbp_train.cli.evaluate import resumable
 
 
 def train(
-    agent: Annotated[str, Argument(help="gcn-lgs, gnn-bias, gnn-full or formula.")],
+    agent: Annotated[str, Argument(help="A shipped agent's name, or FILE:CLASS for your module.")],
+    control: Annotated[
+        str | None, Option(help="Its stage: bias, modality, routing or scheduler (the default).")
+    ] = None,
+    features: Annotated[
+        list[str] | None, Option(help="Its features, by name or by label, such as local.")
+    ] = None,
+    teacher: Annotated[str | None, Option(help="An agent that it first imitates.")] = None,
+    view: Annotated[
+        str, Option(help="graph; or compact, where it sees one device's best offers alone.")
+    ] = "graph",
+    device: Annotated[str, Option(help="Where torch runs it, such as cuda.")] = "cpu",
     config: Annotated[Path | None, Option(help="A TOML file; flags override it.")] = None,
     out: Annotated[Path | None, Option("--out", "-o", help="[default: runs/AGENT]")] = None,
     method: Annotated[
@@ -26,7 +39,7 @@ def train(
     settings: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any key of the TOML file.")
     ] = None,
-    minutes: Annotated[float | None, Option(help="Pause after this long.")] = None,
+    minutes: Annotated[float | None, Option(help="Pause within this time.")] = None,
     workers: options.Workers = None,
 ) -> None:
     """Train an agent from scratch. The same command resumes an unfinished run."""
@@ -34,6 +47,12 @@ def train(
 
     chosen = options.parse_settings(
         settings,
+        control=control,
+        features=options.parse_list("--features", features) or None,
+        teacher=teacher,
+        per_device=OFFERS_SHOWN
+        if one_of("view", view, ("graph", "compact")) == "compact"
+        else None,
         method=method,
         objective=objective,
         seed=seed,
@@ -41,7 +60,10 @@ def train(
         devices=devices,
         scenarios=[str(path) for path in scenario] if scenario else None,
     )
-    out = out or Path("runs", agent)
+    out = out or Path("runs", agent.rpartition(":")[2])
     with resumable(out):
-        best = loop.train(agent, out, config, minutes=minutes, workers=workers, **chosen)
-    print(f"The best checkpoint is {best}\nCompare it: hetbp evaluate {best}")
+        best = loop.train(
+            agent, out, config, minutes=minutes, workers=workers, device=device, **chosen
+        )
+    policy = f"{agent}@{best}" if ":" in agent else best
+    print(f"The best checkpoint is {best}\nCompare it: hetbp evaluate {policy}")

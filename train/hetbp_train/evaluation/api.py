@@ -4,20 +4,22 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym import checks
+from hetbp_gym.policies.side_by_side import batched_stages
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_train import folders
 from hetbp_train.evaluation import plots, tables
 from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
 from hetbp_train.evaluation.fingerprint import fingerprint
-from hetbp_train.evaluation.runs import Job, Journal, Row, run_job
+from hetbp_train.evaluation.runs import Job, Journal, Row, plan_jobs, run_job
 from hetbp_train.evaluation.summary import REFERENCE, summarise
 from hetbp_train.progress import track
 from hetbp_train.specs import resolve_policy
@@ -61,7 +63,8 @@ def evaluate(
 ) -> Evaluation:
     """Run `policies` and the reference on the same scenarios.
 
-    policies    names, checkpoints or "module:object"; or {label: such a text or a Policy}
+    policies    names, checkpoints, "module:object" or "module:Class@checkpoint";
+                or {label: such a text or a Policy}
     out         a folder for runs, tables and plots; an unfinished one is resumed
     scenarios   Scenarios or files, as a list or by name; each runs `repeats` times (10)
     workers     processes; by default one for each core
@@ -90,11 +93,8 @@ def evaluate(
         journal = None if folder is None else Journal(folder)
         rows = [] if journal is None else journal.read()
         done = {(row["case"], row["policy"]) for row in rows}
-        jobs = [
-            Job(index, case, missing, signalling)
-            for index, case in enumerate(cases)
-            if (missing := {k: v for k, v in specs.items() if (index, k) not in done})
-        ]
+        batched = {label for label, policy in resolved.items() if batched_stages(policy)}
+        jobs = plan_jobs(cases, specs, set() if signalling else batched, done, signalling)
         rows += _run(jobs, journal, processes, scheduler)
         evaluation = _collect(rows, list(specs))
         if folder is not None:
@@ -161,7 +161,15 @@ def _run(
 
 def _collect(rows: list[Row], labels: list[str]) -> Evaluation:
     ordered = sorted(rows, key=lambda row: (row["case"], labels.index(row["policy"])))
+    ordered = [row if "knows" in row else row | {"knows": _label(row["policy"])} for row in ordered]
     return Evaluation(pd.DataFrame(ordered).astype({"rate": float}))
+
+
+@cache
+def _label(name: str) -> str:
+    """For a run that was stored without its label."""
+    known = name in (*hb.policy_names(), *hetbp_agents.SHIPPED)
+    return resolve_policy(name).knows if known else "global"
 
 
 def _write_reports(evaluation: Evaluation, folder: Path) -> None:

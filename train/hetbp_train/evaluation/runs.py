@@ -1,12 +1,13 @@
 """Running the policies on a case, and the journal that keeps each finished run."""
 
 import json
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import hetbp_gym as hb
+from hetbp_gym.policies.registry import play, start
+from hetbp_gym.policies.side_by_side import run_side_by_side
 from hetbp_train.evaluation.cases import Case
 from hetbp_train.specs import resolve_policy
 from hetbp_train.user_code import describe
@@ -14,12 +15,12 @@ from hetbp_train.user_code import describe
 Row = dict[str, Any]
 
 _CLASS_MEASURES = ("delivery_ratio", "delay", "delay_p95")
+_SIDE_BY_SIDE = 8
 
 
 @dataclass(frozen=True)
 class Job:
-    index: int
-    case: Case
+    cases: dict[int, Case]  # by index; several only for a model that runs them side by side
     policies: dict[str, str | hb.Policy]
     signalling: bool
 
@@ -30,27 +31,51 @@ class Outcome:
     failure: str | None = None
 
 
+def plan_jobs(
+    cases: list[Case],
+    specs: dict[str, str | hb.Policy],
+    batched: set[str],
+    done: set[tuple[int, str]],
+    signalling: bool,
+) -> list[Job]:
+    """Groups follow the cases' indices, so results do not depend on the number of workers."""
+    jobs = []
+    for first in range(0, len(cases), _SIDE_BY_SIDE):
+        group = dict(enumerate(cases[first : first + _SIDE_BY_SIDE], first))
+        for label in sorted(batched):
+            if left := {i: case for i, case in group.items() if (i, label) not in done}:
+                jobs.append(Job(left, {label: specs[label]}, signalling))
+        for index, case in group.items():
+            missing = {
+                k: v for k, v in specs.items() if k not in batched and (index, k) not in done
+            }
+            jobs += [Job({index: case}, missing, signalling)] * bool(missing)
+    return jobs
+
+
 def run_job(job: Job) -> Outcome:
     outcome = Outcome()
-    scenario = job.case.build()
+    scenarios = [case.build() for case in job.cases.values()]
     for name, spec in job.policies.items():
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                result = hb.simulate(scenario, resolve_policy(spec), signalling=job.signalling)
+            policy = resolve_policy(spec)
+            if job.signalling:
+                simulations = [start(scenario, policy, quiet=True) for scenario in scenarios]
+            else:
+                simulations = list(run_side_by_side(scenarios, policy, quiet=True))
+            results = [play(simulation, job.signalling) for simulation in simulations]
         except Exception as error:
-            cause = describe(error)
-            outcome.failure = outcome.failure or f"policy {name!r} failed on {job.case}: {cause}"
+            place = f"{next(iter(job.cases.values()))}" + " or one after it" * (len(scenarios) > 1)
+            failure = f"policy {name!r} failed on {place}: {describe(error)}"
+            outcome.failure = outcome.failure or failure
             continue
-        counts = {
-            column: sum(issubclass(each.category, category) for each in caught)
-            for column, category in (
-                ("no_route", hb.NoRouteWarning),
-                ("unproven_slots", hb.NotOptimalWarning),
-            )
-        }
-        labels = {"case": job.index, **job.case.labels(), "policy": name}
-        outcome.rows.append({**labels, **_measures(result), **counts})
+        for index, simulation, result in zip(job.cases, simulations, results, strict=True):
+            labels = {"case": index, **job.cases[index].labels(), "policy": name}
+            counts = {
+                "no_route": simulation.warned[hb.NoRouteWarning],
+                "unproven_slots": simulation.warned[hb.NotOptimalWarning],
+            }
+            outcome.rows.append({**labels, "knows": policy.knows, **_measures(result), **counts})
     return outcome
 
 

@@ -32,6 +32,7 @@ def summarise(runs: pd.DataFrame, baseline: str = REFERENCE) -> pd.DataFrame:
     """A row for each group, policy and metric: its mean, its `difference` from `baseline` on the
     same scenarios, and that as a `percent` of the baseline's mean; each with `_low` and `_high`."""
     rows = []
+    knows = dict(zip(runs["policy"], runs.get("knows", ()), strict=False))
     for labels, group in runs.groupby(GROUP_COLUMNS, dropna=False, sort=False):
         cluster = pd.factorize(group.groupby("case")["cluster"].first())[0]
         resampler = _Resampler(cluster)
@@ -51,6 +52,7 @@ def summarise(runs: pd.DataFrame, baseline: str = REFERENCE) -> pd.DataFrame:
                     {
                         **dict(zip(GROUP_COLUMNS, labels, strict=True)),
                         "policy": policy,
+                        "knows": knows.get(policy, "global"),
                         "metric": metric,
                         "runs": int((~np.isnan(own)).sum()),
                         **resampler.estimate("mean", means),

@@ -53,7 +53,10 @@ def summary_tables(summary: pd.DataFrame) -> dict[str, Table]:
     """A table for each group, by its title."""
     tables = {}
     for labels, group in summary.groupby(GROUP_COLUMNS, dropna=False, sort=False):
-        rows: dict[str, dict[str, str]] = {policy: {} for policy in group["policy"]}
+        rows: dict[str, dict[str, str]] = {
+            policy: {"Knows": knows}
+            for policy, knows in zip(group["policy"], group["knows"], strict=True)
+        }
         for row in group[group["metric"].isin(_COLUMNS)].to_dict("records"):
             title, decimals, compared = _COLUMNS[row["metric"]]
             cells = rows[row["policy"]]

@@ -41,6 +41,42 @@ _METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     },
 }
 
+# For a user's module: short, crowded episodes, and a pace that suits a run of any length.
+_OWN_DEFAULTS: dict[str, Any] = {
+    "control": "scheduler",
+    "objective": "delay",
+    "devices": 40,
+    "slots": 200,
+    "steps": 500,
+    "batch": 16,
+    "learning_rate": 0.11,
+    "noise": 0.12,
+    "generator": {"bursty_rates": [8.0, 40.0], "burst_slots": 20},
+    "validate_every": 25,
+    "validation_scenarios": 32,
+    "validation_slots": 400,
+}
+# A bias is one forward pass an episode, so it can afford larger and longer ones.
+_OWN_BIAS_DEFAULTS: dict[str, Any] = {
+    "objective": "both",
+    "goodput_weight": 0.8,
+    "devices": 60,
+    "slots": 500,
+    "steps": 1000,
+    "noise": 0.08,
+    "learning_rate": 0.035,
+    "generator": {"bursty_rates": [8.0, 40.0]},
+    "validate_every": 50,
+    "validation_slots": 1000,
+}
+_OWN_PPO_DEFAULTS: dict[str, Any] = {"steps": 200, "validate_every": 10, "learning_rate": 0.01}
+_ONLY_FOR_OWN = ("control", "features", "rivals", "per_device", "teacher", "teacher_steps")
+
+
+def is_own(agent: str) -> bool:
+    """Whether `agent` names a user's module, as `file:Class`."""
+    return ":" in agent
+
 
 class Config(BaseModel):
     """docs/training.md explains each key."""
@@ -61,6 +97,13 @@ class Config(BaseModel):
     rounds: int = Field(default=1, ge=0, le=16)
     knows_flows: bool = True
 
+    control: Literal["bias", "modality", "routing", "scheduler"] | None = None
+    features: tuple[str, ...] = ()
+    rivals: int = Field(default=6, ge=0, le=256)
+    per_device: int | None = Field(default=None, ge=1, le=256)
+    teacher: str | None = None
+    teacher_steps: Count = 300
+
     devices: int = Field(default=60, ge=2, le=limits.MAX_DEVICES)
     slots: int = Field(default=400, ge=1, le=limits.MAX_SLOTS)
     heavy_rates: tuple[Positive, Positive] = (5.0, 8.0)
@@ -73,8 +116,16 @@ class Config(BaseModel):
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        if self.method == "ppo" and self.agent not in ("gcn-lgs", "gnn-bias"):
-            raise ValueError("the method ppo trains gcn-lgs or gnn-bias")
+        own = is_own(self.agent)
+        unused = ("hidden", "rounds", "knows_flows") if own else _ONLY_FOR_OWN
+        for name in self.model_fields_set.intersection(unused):
+            if own or name != "control" or AGENT_STAGES[self.agent] != (self.control,):
+                kind = "the shipped networks" if own else "a model of your own, as myfile:Net"
+                raise ValueError(f"{name} is a setting for {kind}")
+        if self.method == "ppo" and not own and self.agent not in ("gcn-lgs", "gnn-bias"):
+            raise ValueError("the method ppo trains gcn-lgs, gnn-bias or a model of your own")
+        if self.method != "es" and (self.teacher or self.per_device):
+            raise ValueError("a teacher and the compact view go with the method es")
         if self.method == "duty-cycle" and self.agent != "gnn-bias":
             raise ValueError("the method duty-cycle trains gnn-bias")
         if self.objective == "mwis" and self.agent != "gcn-lgs":
@@ -83,6 +134,11 @@ class Config(BaseModel):
             raise ValueError("the objective mwis and the method imitation go together")
         Settings.from_keywords(self.generator).flow_count_range(self.devices)
         return self
+
+    def stored(self) -> dict[str, Any]:
+        """The settings that apply, as a folder and a checkpoint keep them."""
+        unused = ("hidden", "rounds", "knows_flows") if is_own(self.agent) else _ONLY_FOR_OWN
+        return self.model_dump(mode="json", exclude=set(unused))
 
     def architecture(self) -> Architecture:
         return architecture_of(self.agent, self.hidden, self.rounds, self.knows_flows)
@@ -97,7 +153,9 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> Config:
-    checks.one_of("agent", agent, AGENT_STAGES)
+    if not is_own(agent) and agent not in AGENT_STAGES:
+        unknown = checks.unknown("agent", agent, AGENT_STAGES)
+        raise ValueError(f"{unknown} For a torch module of your own, give FILE:CLASS")
     given = {} if path is None else read_toml(path)
     if given.get("agent", agent) != agent:
         raise ValueError(f"{path} is for the agent {given['agent']!r}, not {agent!r}")
@@ -110,9 +168,20 @@ def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> C
     given |= overrides
     if given.get("objective") == "mwis":
         given.setdefault("method", "imitation")
-    shipped = read_toml(Path(WEIGHTS_FOLDER, f"{agent}.toml"))
-    defaults = shipped | _METHOD_DEFAULTS.get(str(given.get("method")), {})
+    if isinstance(given.get("features"), str):
+        given["features"] = [given["features"]]
+    defaults = _defaults(agent, given)
     with text.naming(path or "the training settings"):
         for key in given:
             checks.one_of("training setting", key, Config.model_fields)
         return schema.validated(Config, defaults | given)
+
+
+def _defaults(agent: str, given: dict[str, Any]) -> dict[str, Any]:
+    method = str(given.get("method"))
+    if not is_own(agent):
+        return read_toml(Path(WEIGHTS_FOLDER, f"{agent}.toml")) | _METHOD_DEFAULTS.get(method, {})
+    defaults = {"agent": agent, **_OWN_DEFAULTS}
+    if given.get("control") == "bias":
+        defaults |= _OWN_BIAS_DEFAULTS
+    return defaults | _OWN_PPO_DEFAULTS if method == "ppo" else defaults

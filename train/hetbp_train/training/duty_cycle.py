@@ -7,8 +7,8 @@ weight is proportional to 1 / x. The prediction is fitted by least squares, from
 import torch
 
 from hetbp_agents.architecture import Architecture, Net
-from hetbp_agents.link_features import TOPOLOGY_FEATURES
 from hetbp_agents.model import Model
+from hetbp_gym.features.bias import TOPOLOGY_FEATURES
 from hetbp_train.training.config import Config
 from hetbp_train.training.labels import Example, observe_duty_cycles
 from hetbp_train.training.supervised import Supervised

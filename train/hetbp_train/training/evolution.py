@@ -5,6 +5,7 @@ the weights alone, and no run of the reference is needed.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +13,22 @@ from hetbp_agents.model import Model
 from hetbp_gym.checks import Array
 from hetbp_train.training.config import Config
 from hetbp_train.training.trainer import Mapper, falling_rate
-from hetbp_train.training.trials import loss_weight, measure_models, training_trials, trial_share
+from hetbp_train.training.trials import (
+    Trial,
+    loss_weight,
+    measure_models,
+    training_trials,
+    trial_share,
+)
 
 _LARGEST_DIFFERENCE = 2.0  # in units of the typical one
 _MEMORY = 0.9
 
 
 class Evolution:
-    def __init__(self, config: Config, run: Mapper) -> None:
+    def __init__(self, config: Config, run: Mapper, start: Model) -> None:
         self.config, self.run = config, run
-        self.start = Model.untrained(config.architecture(), config.seed)
+        self.start = start
         self.vector = self.start.vector().astype(float)
         self.mean_square = 0.0  # of recent differences
         shapes = self.start.architecture.shapes()
@@ -34,23 +41,29 @@ class Evolution:
         rng = np.random.default_rng([config.seed, index])
         trials = training_trials(config, config.batch, rng)
         directions = rng.normal(size=(len(trials), len(self.vector))) * self.scale
-        jobs = [(trial, self._mirrored(own)) for trial, own in zip(trials, directions, strict=True)]
-        logs = np.log(self.run(measure_models, jobs))
+        logs = np.log(self.measure(trials, config.noise * directions))
         weights = [loss_weight(config, t.measure) / trial_share(config, t.measure) for t in trials]
         differences = (logs[:, 0] - logs[:, 1]) * weights
 
         self.mean_square = _MEMORY * self.mean_square + (1 - _MEMORY) * np.mean(differences**2)
         typical = math.sqrt(self.mean_square / (1 - _MEMORY ** (index + 1)))
         scores = (differences / max(typical, 1e-12)).clip(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
-        rate = falling_rate(config, index)
+        rate = self.rate(index)
         self.vector -= rate * np.einsum("t,tw->w", scores, directions) / math.sqrt(scores.size)
         return {"learning_rate": rate, "typical_difference": typical}
 
-    def _mirrored(self, direction: Array) -> list[Model]:
-        offset = self.config.noise * direction
-        return [self.start.with_vector(self.vector + sign * offset) for sign in (1, -1)]
+    def rate(self, index: int) -> float:
+        return falling_rate(self.config, index)
 
-    def model(self) -> Model:
+    def measure(self, trials: list[Trial], offsets: Array) -> Array:
+        """(trials, 2) each trial's measure with its offset added, and subtracted."""
+        jobs = [
+            (trial, [self.start.with_vector(self.vector + sign * offset) for sign in (1, -1)])
+            for trial, offset in zip(trials, offsets, strict=True)
+        ]
+        return np.array(self.run(measure_models, jobs))
+
+    def model(self) -> Any:
         return self.start.with_vector(self.vector)
 
     def state(self) -> dict[str, Array]:

@@ -6,11 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import hetbp_gym as hb
-from hetbp_agents.architecture import FEATURES
-from hetbp_agents.link_features import TOPOLOGY_FEATURES, bias_features
-from hetbp_agents.scheduling import offer_features
-from hetbp_agents.stages import link_facts
 from hetbp_gym.checks import Array
+from hetbp_gym.features.bias import TOPOLOGY_FEATURES
 from hetbp_gym.policies.registry import start
 from hetbp_train.training.trials import Trial, before_scheduling
 
@@ -28,10 +25,9 @@ class Example(NamedTuple):
 def observe_duty_cycles(trial: Trial) -> list[Example]:
     """The labels are duty cycles in units of their mean."""
     simulation = start(trial.scenario(), "reference")
+    features = hb.StageView("bias", TOPOLOGY_FEATURES)(hb.SlotState(simulation)).x.T
     simulation.run_to(simulation.end)
     graph, active = simulation.graph, simulation.state.activity.slots
-    features = bias_features(simulation.scenario, graph, "uniform", TOPOLOGY_FEATURES)
-    features = features[: len(TOPOLOGY_FEATURES)]
     duty = active / max(active.sum() / max(len(active), 1), 1e-9)
     return [Example(features, graph.link_ends.T, np.ones(len(duty)), graph.nearby, duty)]
 
@@ -39,11 +35,11 @@ def observe_duty_cycles(trial: Trial) -> list[Example]:
 def solve_slots(trial: Trial) -> list[Example]:
     """The offers of some slots of the reference, labelled true if in the optimum."""
     used = trial.config.architecture().stages["scheduler"].features
-    examples, rows = [], [FEATURES["scheduler"].index(name) for name in used]
+    examples, view = [], hb.StageView("scheduler", used)
     for simulation in before_scheduling(trial.scenario()):
-        features, ends, weights = offer_features(simulation.handle, link_facts(simulation))
-        links = simulation.state.offers.link[: len(weights)]
-        chosen = np.isin(links, hb.ExactScheduler()(hb.SlotState(simulation)))
-        share = weights / max(weights[chosen].sum(), 1e-30)
-        examples.append(Example(features[rows], ends, share, simulation.graph.nearby, chosen))
+        state = hb.SlotState(simulation)
+        offers = view(state)
+        chosen = np.isin(offers.link, hb.ExactScheduler()(state))
+        share = offers.weight / max(offers.weight[chosen].sum(), 1e-30)
+        examples.append(Example(offers.x.T, offers.ends, share, state.graph.nearby, chosen))
     return examples

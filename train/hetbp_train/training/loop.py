@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,36 +13,41 @@ import numpy as np
 
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from hetbp_agents.model import Model
 from hetbp_gym import checks
-from hetbp_gym.factories import require_extra
+from hetbp_gym.extras import require_extra
 from hetbp_gym.storage import PathLike
 from hetbp_train import folders
 from hetbp_train.progress import track
-from hetbp_train.training.config import Config, make_config
+from hetbp_train.specs import import_object
+from hetbp_train.training.config import Config, is_own, make_config
 from hetbp_train.training.evolution import Evolution
+from hetbp_train.training.subjects import untrained
 from hetbp_train.training.trainer import Mapper, Trainer
-from hetbp_train.training.trials import loss_weight, measure_models, validation_trials
+from hetbp_train.training.trials import in_groups, loss_weight, measure_trials, validation_trials
 from hetbp_train.workers import local_pool, worker_count
 
 FORMAT = "hetbp-training/1"
 BEST, LAST = "best.safetensors", "last.safetensors"
+_SIDE_BY_SIDE = 16
 
 
 def train(
-    agent: str,
+    agent: Any,
     out: PathLike,
     config: PathLike | None = None,
     *,
     minutes: float | None = None,
     workers: int | None = None,
+    device: Any = "cpu",
     **settings: Any,
 ) -> Path:
     """Train `agent` into the folder `out`, or resume there; return the best checkpoint's path.
 
-    `config` is a TOML file, and further keywords override its keys. After `minutes`, the run
-    validates and pauses.
+    `agent` is the name of a shipped agent, or a torch module: its class, an instance, or
+    "file:Class". `config` is a TOML file, and further keywords override its keys. The run
+    validates and pauses before `minutes` have passed. `device` is where torch runs a module.
     """
+    started = time.monotonic()
     require_extra(
         "learn",
         "Training",
@@ -51,37 +57,47 @@ def train(
         "torch_geometric",
         "stable_baselines3",
     )
-    chosen, folder = make_config(agent, config, **settings), Path(out)
-    limit = math.inf if minutes is None else 60 * checks.number("minutes", minutes)
-    deadline = time.monotonic() + limit
-    pool = local_pool(worker_count(workers), batch_size=1)
-    folders.check_free(folder, FORMAT, chosen.model_dump())
-    _warm_up(chosen)
+    name, module, features = _subject(agent, settings)
+    chosen, folder = make_config(name, config, **settings), Path(out)
+    deadline = started + (math.inf if minutes is None else 60 * checks.number("minutes", minutes))
+    pool = local_pool(
+        worker_count(workers), "torch_geometric" if module else "hetbp_gym", batch_size=1
+    )
+    folders.check_free(folder, FORMAT, chosen.stored())
+    validation_trials(chosen)[0].scenario()
+    for path in chosen.scenarios:
+        hb.load_scenario(path)
+    start = untrained(chosen, module, features, device)
+    hb.simulate(hb.random_scenario(4, slots=2), start.policy())  # compiles, once for all workers
 
     def run(function: Callable[..., Any], jobs: Iterable[tuple]) -> list[Any]:
         return pool(joblib.delayed(function)(*job) for job in jobs)
 
-    with folders.claimed(folder, FORMAT, chosen.model_dump()), pool:
-        training = _Run(chosen, folder, run)
+    with folders.claimed(folder, FORMAT, chosen.stored()), pool:
+        training = _Run(chosen, folder, run, start, started)
         training.until(deadline)
     if training.best_loss == 0:
         print("No validation has beaten the reference, so the best checkpoint is still untrained")
     return folder / BEST
 
 
-def _warm_up(config: Config) -> None:
-    """Try the settings and every scenario file, and compile once for all workers."""
-    validation_trials(config)[0].scenario()
-    for path in config.scenarios:
-        hb.load_scenario(path)
-    hb.simulate(hb.random_scenario(4, slots=2), Model.untrained(config.architecture()).policy())
+def _subject(agent: Any, settings: dict[str, Any]) -> tuple[str, Any, Any]:
+    """The name, the module if it is the user's, and the features. `settings` keeps their names."""
+    features = settings.get("features")
+    if isinstance(features, list | tuple):
+        settings["features"] = [getattr(each, "name", each) for each in features]
+    if isinstance(agent, str):
+        return agent, import_object(agent, "model") if is_own(agent) else None, features
+    from hetbp_agents.modules import name_of
+
+    return name_of(agent), agent, features
 
 
-def _trainer(config: Config, run: Mapper) -> Trainer:
+def _trainer(config: Config, run: Mapper, start: Any) -> Trainer:
     if config.method == "ppo":
         from hetbp_train.training.ppo import Ppo
 
-        return Ppo(config, run)
+        return Ppo(config, start)
     if config.method == "duty-cycle":
         from hetbp_train.training.duty_cycle import DutyCycle
 
@@ -90,26 +106,39 @@ def _trainer(config: Config, run: Mapper) -> Trainer:
         from hetbp_train.training.imitation import Imitation
 
         return Imitation(config, run)
-    return Evolution(config, run)
+    if is_own(config.agent):
+        from hetbp_train.training.own_model import OwnEvolution
+
+        return OwnEvolution(config, run, start)
+    return Evolution(config, run, start)
 
 
 class _Run:
-    def __init__(self, config: Config, folder: Path, run: Mapper) -> None:
-        self.config, self.folder, self.run = config, folder, run
-        self.started = time.monotonic()
-        self.trainer = _trainer(config, run)
+    def __init__(
+        self, config: Config, folder: Path, run: Mapper, start: Any, started: float
+    ) -> None:
+        self.config, self.folder, self.run, self.started = config, folder, run, started
+        self.trainer = _trainer(config, run, start)
+        self.validation_seconds = 0.0
         self.step, self.best_loss = 0, 0.0  # an untrained model is the reference, of loss 0
         if (folder / LAST).exists():
             self._resume()
         else:
             self._save(BEST)
         self.trials = validation_trials(config)
-        self.reference = self._measure(Model.untrained(config.architecture()))
+        self.reference = self._measure(None)
 
     def _resume(self) -> None:
         saved = read_checkpoint(self.folder / LAST)
-        if saved.notes.get("config") != self.config.model_dump(mode="json") or not saved.trainer:
+        if saved.notes.get("config") != self.config.stored() or not saved.trainer:
             raise ValueError(f"{self.folder / LAST} is not from this run, so it cannot resume it")
+        now = self.trainer.model()
+        shapes = [{k: a.shape for k, a in each.weights.items()} for each in (now, saved.model)]
+        if now.architecture != saved.model.architecture or shapes[0] != shapes[1]:
+            raise ValueError(
+                f"the layers or features of {self.config.agent} have changed since "
+                f"{self.folder / LAST} was written. Undo that, or choose another folder with --out"
+            )
         self.trainer.restore(saved.trainer)
         self.step, self.best_loss = saved.notes["step"], saved.notes["best_loss"]
         self.started -= saved.notes["seconds"]
@@ -120,33 +149,42 @@ class _Run:
         return time.monotonic() - self.started
 
     def until(self, deadline: float) -> None:
+        from hetbp_train.training.curve import draw_curve
         from hetbp_train.training.logs import Log
 
         config = self.config
         with closing(Log(self.folder, self.step + 1)) as log:
             for index in track(range(self.step, config.steps), f"Training {config.agent}"):
+                began = time.monotonic()
                 figures = {
                     f"train/{name}": value for name, value in self.trainer.step(index).items()
                 }
                 self.step = index + 1
-                pausing = time.monotonic() > deadline
+                # Stop now if another step and its validation would pass the deadline.
+                now = time.monotonic()
+                pausing = now + (now - began) + self.validation_seconds > deadline
                 if pausing or self.step == config.steps or self.step % config.validate_every == 0:
                     figures |= self._validate()
                 log.write(self.step, self.seconds, figures)
                 self._save(LAST)
+                if "validation/loss" in figures:
+                    draw_curve(self.folder)
                 if pausing and self.step < config.steps:
                     print(f"Paused after step {self.step}; the same command goes on from there")
                     return
 
-    def _measure(self, model: Model) -> dict[str, float]:
-        values = self.run(measure_models, [(trial, [model]) for trial in self.trials])
+    def _measure(self, model: Any) -> dict[str, float]:
+        groups = in_groups(self.trials, _SIDE_BY_SIDE if is_own(self.config.agent) else 1)
+        values = chain(*self.run(measure_trials, [(group, model) for group in groups]))
         by_measure: dict[str, list[float]] = {}
-        for trial, (value,) in zip(self.trials, values, strict=True):
+        for trial, value in zip(self.trials, values, strict=True):
             by_measure.setdefault(trial.measure, []).append(value)
         return {measure: float(np.mean(each)) for measure, each in by_measure.items()}
 
     def _validate(self) -> dict[str, float]:
+        began = time.monotonic()
         own = self._measure(self.trainer.model())
+        self.validation_seconds = time.monotonic() - began
         ratios = {measure: own[measure] / self.reference[measure] for measure in own}
         loss = sum(
             loss_weight(self.config, name) * math.log(ratio) for name, ratio in ratios.items()
@@ -169,7 +207,7 @@ class _Run:
 
     def _save(self, name: str) -> None:
         notes = {
-            "config": self.config.model_dump(mode="json"),
+            "config": self.config.stored(),
             "step": self.step,
             "seconds": round(self.seconds, 1),
             "best_loss": self.best_loss,

@@ -9,16 +9,15 @@ from stable_baselines3.common.logger import Logger
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import AGENT_STAGES
-from hetbp_agents.model import Model
 from hetbp_agents.sb3 import GnnPolicy
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.seeds import TRAINING_SEEDS
 from hetbp_train.training import torch_state
-from hetbp_train.training.config import Config
-from hetbp_train.training.trainer import Mapper
+from hetbp_train.training.config import Config, is_own
 from hetbp_train.training.trials import training_trials
 
 _ENVIRONMENTS = 8
+_MINIBATCHES = 4
 _TOPOLOGIES = 600
 
 
@@ -37,38 +36,41 @@ class _LogRatios:
 
 
 class Ppo:
-    def __init__(self, config: Config, run: Mapper) -> None:
+    def __init__(self, config: Config, start: Any) -> None:
         self.config = config
-        (control,) = AGENT_STAGES[config.agent]
+        own = is_own(config.agent)
+        control = config.control if own else AGENT_STAGES[config.agent][0]
         count = min(_TOPOLOGIES, config.steps * config.batch)
         trials = training_trials(config, count, np.random.default_rng(config.seed))
         ratios = _LogRatios(
             config.objective != "goodput", config.goodput_weight * (config.objective != "delay")
         )
+        if own:  # a step is `batch` whole episodes, as under evolution strategies
+            view = {"view": "graph", "features": start.features, "rivals": config.rivals}
+            network = {"module": start.module}
+            environments, rollout = config.batch, 1 if control == "bias" else config.slots
+        else:
+            view, network = {}, {"hidden": config.hidden, "rounds": config.rounds}
+            environments, rollout = _ENVIRONMENTS, max(config.batch // _ENVIRONMENTS, 1)
         self.env = hb.sb3_vec_env(
-            _ENVIRONMENTS,
+            environments,
             scenarios=[trial.scenario() for trial in trials],
             reseed=True,
             control=control,
             reward=hb.rewards.Reward(ratios, needs_reference=True),
+            **view,
         )
-        rollout = max(config.batch // _ENVIRONMENTS, 1)
         self.ppo = PPO(
             GnnPolicy,
             self.env,
             learning_rate=config.learning_rate,
             n_steps=rollout,
-            batch_size=rollout * _ENVIRONMENTS // 2,
-            n_epochs=3,
+            batch_size=max(rollout * environments // (_MINIBATCHES if own else 2), 2),
+            n_epochs=1 if own else 3,
             gamma=0.95,
-            policy_kwargs={
-                "control": control,
-                "hidden": config.hidden,
-                "rounds": config.rounds,
-                "spread": config.noise,
-            },
+            policy_kwargs={"spread": config.noise, **network},
             seed=config.seed,
-            device="cpu",
+            device=start.device if own else "cpu",
         )
         self.ppo.set_logger(Logger(None, []))
         self.started = False
@@ -86,7 +88,7 @@ class Ppo:
             **{name: float(logged[f"train/{name}"]) for name in ("approx_kl", "value_loss", "std")},
         }
 
-    def model(self) -> Model:
+    def model(self) -> Any:
         assert isinstance(self.ppo.policy, GnnPolicy)
         return self.ppo.policy.to_model()
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
-from hetbp_agents.model import Model
 from hetbp_gym.checks import Array
 from hetbp_train.training.config import Config
 
@@ -17,7 +16,8 @@ class Trainer(Protocol):
     def step(self, index: int) -> dict[str, float]:
         """Make update `index`, and return figures for the log."""
 
-    def model(self) -> Model: ...
+    def model(self) -> Any:
+        """A `Model`, or a `ModuleModel`."""
 
     def state(self) -> dict[str, Array]:
         """All that `restore` needs."""

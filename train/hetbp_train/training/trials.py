@@ -1,19 +1,18 @@
 """The scenarios that training sees, and the loss of a model on one of them."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import hetbp_gym as hb
 from hetbp_agents.model import Model
-from hetbp_agents.stages import LearnedScheduler
 from hetbp_gym.checks import Array
 from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.side_by_side import PHASE_OF, run_side_by_side
 from hetbp_gym.scenario.seeds import TRAINING_SEEDS
-from hetbp_gym.sim.arrays import PHASES, SCHEDULE
+from hetbp_gym.sim.arrays import PHASES
 from hetbp_gym.sim.simulation import Simulation
 from hetbp_gym.sim.slot import preview_schedule
 from hetbp_train.training.config import Config
@@ -86,28 +85,57 @@ def trial_share(config: Config, measure: str) -> float:
 def measure_models(trial: Trial, models: Sequence[Model]) -> list[float]:
     """The trial's measure for each model: always positive."""
     scenario = trial.scenario()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hb.NoRouteWarning)
-        if trial.measure == "mwis":
-            return _weight_ratios(scenario, models)
-        values = [getattr(hb.simulate(scenario, model.policy()), trial.measure) for model in models]
+    if trial.measure == "mwis":
+        return _weight_ratios(scenario, models)
+    return [measure_policy(model.policy(), [scenario], [trial.measure])[0] for model in models]
+
+
+def measure_trials(trials: Sequence[Trial], model: Any) -> list[float]:
+    """One model's measure on each trial; the reference's if `model` is None."""
+    if trials[0].measure == "mwis":
+        return [measure_models(trial, [model])[0] if model else 1.0 for trial in trials]
+    scenarios, measures = [each.scenario() for each in trials], [each.measure for each in trials]
+    return measure_policy(model.policy() if model else hb.Policy(), scenarios, measures)
+
+
+def measure_policy(
+    policy: hb.Policy, scenarios: Sequence[hb.Scenario], measures: Sequence[str]
+) -> list[float]:
+    results = (each.result() for each in run_side_by_side(scenarios, policy, quiet=True))
+    values = map(getattr, results, measures)
     return [1.0 if math.isnan(value) else max(value, 1e-6) for value in values]
+
+
+def in_groups(items: Any, size: int) -> list[Any]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def paused(
+    scenario: hb.Scenario,
+    policy: hb.Policy,
+    control: str,
+    count: int,
+    rng: np.random.Generator | None = None,
+) -> Iterator[Simulation]:
+    """A run that rests before the stage `control` once in each of `count` equal stretches."""
+    simulation = start(scenario, policy, quiet=True)
+    shares = (np.arange(count) + (0.5 if rng is None else rng.random(count))) / count
+    slots = [0] if control == "bias" else np.unique((shares * scenario.slots).astype(int)).tolist()
+    for slot in slots:
+        simulation.run_to(slot * PHASES + PHASE_OF.get(control, 0))
+        yield simulation
 
 
 def before_scheduling(
     scenario: hb.Scenario, count: int = _SLOTS_PER_MWIS_TRIAL
 ) -> Iterator[Simulation]:
     """A run of the reference, paused with its offers made in `count` evenly spaced slots."""
-    simulation = start(scenario, "reference")
-    middles = (np.arange(count) + 0.5) / count
-    for slot in np.unique((middles * scenario.slots).astype(int)).tolist():
-        simulation.run_to(slot * PHASES + SCHEDULE)
-        yield simulation
+    return paused(scenario, hb.Policy(), "scheduler", count)
 
 
 def _weight_ratios(scenario: hb.Scenario, models: Sequence[Model]) -> list[float]:
     """The mean weight of each model's schedule over that of LGS, on slots of the reference."""
-    stages = [LearnedScheduler(model.layers("scheduler")) for model in models]
+    stages = [model.stage("scheduler") for model in models]
     ratios = []
     for simulation in before_scheduling(scenario):
         totals = scheduled_weights(simulation, stages)
@@ -116,7 +144,7 @@ def _weight_ratios(scenario: hb.Scenario, models: Sequence[Model]) -> list[float
     return np.mean(ratios or [np.ones(len(models))], axis=0).clip(1e-6).tolist()
 
 
-def scheduled_weights(simulation: Simulation, stages: Sequence[LearnedScheduler]) -> Array:
+def scheduled_weights(simulation: Simulation, stages: Sequence[hb.ModelStage]) -> Array:
     """The weight that plain LGS schedules in the coming slot, and then that each stage would."""
     offers = simulation.state.offers
     offering = slice(offers.size[0])

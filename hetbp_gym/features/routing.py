@@ -1,17 +1,20 @@
-"""Features of the virtual queues, and the learned routing stage's work in a slot."""
+"""The routing stage's rows: the queues of subnodes that have a choice of commodities."""
+
+from collections.abc import Collection
 
 import numpy as np
 
-from hetbp_agents.inference import Layers, bounded_exp, forward, take_logs
 from hetbp_gym.checks import Array
+from hetbp_gym.features.bias import volume_feature
+from hetbp_gym.features.rows import Rows, bounded_exp, name_queues, new_rows, take_logs
 from hetbp_gym.sim.arrays import Links, State
 from hetbp_gym.sim.compiled import entry, kernel
 from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import list_waiting
 from hetbp_gym.sim.simulation import Simulation
 
-# Rows, in the order of `FEATURES["routing"]`. Logarithms are taken of those before _VOLUME.
-_FILL, _BACKLOG, _DISTANCE, _DETOUR, _VOLUME, _ROWS = range(6)
+# Features, in the order of `FEATURES["routing"]`. Logarithms are taken of those before _VOLUME.
+_FILL, _BACKLOG, _DISTANCE, _DETOUR, _VOLUME, _COUNT = range(6)
 _LONGEST = 1000.0  # in units of r_max; stands in for "no route"
 
 
@@ -41,28 +44,41 @@ def _best_links(links: Links, weights: Array, rates: Array, bias: Array) -> tupl
     return distance, rate
 
 
+def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
+    graph, (detour, _) = simulation.graph, onward_links(simulation)
+    volume = volume_feature(simulation)
+    return _queue_rows(simulation.handle, detour, volume, graph.mean_rate, graph.max_rate)
+
+
+def steer(simulation: Simulation, rows: Rows, outputs: Array) -> None:
+    """A link chooses its commodity by pressure × e^output."""
+    _scale_commodities(simulation.handle, rows.ends, rows.commodity, outputs)
+
+
 @entry
-def scale_commodities(
-    handle: Handle, layers: Layers, detour: Array, volume: Array, rate_unit: float, bias_unit: float
-) -> None:
-    """Set `steering.commodity_scale` of every waiting queue to e^output."""
+def _scale_commodities(handle: Handle, ends: Array, commodity: Array, outputs: Array) -> None:
+    scale = handle.state.steering.commodity_scale
+    for row in range(len(commodity)):
+        scale[ends[0, row], commodity[row]] = bounded_exp(outputs[0, row])
+
+
+@entry
+def _queue_rows(
+    handle: Handle, detour: Array, volume: Array, rate_unit: float, bias_unit: float
+) -> Rows:
     state = handle.state
     places = np.empty((2, state.queues.backlog.size), np.uint32)
-    count = _list_queues(state, places)
-    features = np.empty((_ROWS, count), np.float32)
-    _describe(state, places, detour, rate_unit, bias_unit, features)
-    take_logs(features, _VOLUME)
-    for index in range(count):
-        features[_VOLUME, index] = volume[places[1, index]]
-    out = forward(layers, features, places, features[0], state.links)
-    scale = state.steering.commodity_scale
-    for index in range(count):
-        scale[places[0, index], places[1, index]] = bounded_exp(out[0, index])
+    rows = new_rows(_COUNT, _list_queues(state, places))
+    name_queues(state, places, rate_unit, rows)
+    _describe(state, places, detour, rate_unit, bias_unit, rows.features)
+    take_logs(rows.features, _VOLUME)
+    for row, commodity in enumerate(rows.commodity):
+        rows.features[_VOLUME, row] = volume[commodity]
+    return rows
 
 
 @kernel
 def _list_queues(state: State, places: Array) -> int:
-    """List the queues of subnodes that have a choice of commodities."""
     count, commodities = 0, state.scratch.commodities
     for subnode in range(len(state.queues.backlog)):
         waiting = list_waiting(state.queues, subnode, subnode + 1, commodities)

@@ -1,24 +1,30 @@
-"""The learned scheduler's work in a slot: features of the offers, and new weights for LGS.
+"""The scheduler's rows: the links with an offer.
 
 Each feature is known to the link's own ends, or is pooled from the links that it conflicts with.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from hetbp_agents.inference import Layers, bounded_exp, forward, pool, take_logs
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.arrays import NOW, PHASES, Links, Pool, State
+from hetbp_gym.features.bias import degree_feature, volume_feature
+from hetbp_gym.features.rows import Rows, bounded_exp, new_rows, pool, take_logs
+from hetbp_gym.sim.arrays import NOW, PHASES, ROUTE, Pool, State
+from hetbp_gym.sim.bias import inverse_rate_weights, shortest_path_bias
 from hetbp_gym.sim.compiled import entry, kernel
+from hetbp_gym.sim.graph import LayeredGraph
 from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import device_queue
+from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.slot import preview_offers
 
-# Rows, in the order of `FEATURES["scheduler"]`. Logarithms are taken of those before _PROGRESS.
+# Features, in the order of `FEATURES["scheduler"]`. Logarithms are taken of those before _PROGRESS.
 (_OFFER, _PRESSURE, _DISTANCE, _REMAINING, _RATE, _FADING) = range(6)
 (_SENDER, _RECEIVER, _DETOUR, _CONTENTION, _SENDER_SHARE, _RECEIVER_SHARE) = range(6, 12)
 (_AGE, _SENDER_LOAD, _RECEIVER_LOAD, _DEVICE_SHARE, _PROGRESS, _EFFICIENCY) = range(12, 18)
-(_LAST_HOP, _DEGREE, _COMPANY, _AIR_PROGRESS, _AIR_EFFICIENCY, _VOLUME, _ROWS) = range(18, 25)
+(_LAST_HOP, _DEGREE, _COMPANY, _AIR_PROGRESS, _AIR_EFFICIENCY, _VOLUME, _COUNT) = range(18, 25)
 _FAR = 1e30  # stands in for an infinite distance
 
 
@@ -32,20 +38,66 @@ class LinkFacts(NamedTuple):
     volume: Array  # (C,) as a feature
 
 
+def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
+    if simulation.position % PHASES <= ROUTE:
+        preview_offers(simulation.handle)
+    return _offer_rows(simulation.handle, *link_facts(simulation))
+
+
+def steer(simulation: Simulation, rows: Rows, outputs: Array) -> None:
+    """Multiply each weight by e^(first output) and by max(0, 1 + second output)."""
+    _rescale(simulation.state.offers.weight, outputs)
+
+
 @entry
-def offer_features(handle: Handle, facts: LinkFacts) -> tuple[Array, Array, Array]:
-    """The (features, n) features, (2, n) end subnodes and (n,) attention of the offers."""
-    state = handle.state
-    count = state.offers.size[0]
-    features, ends = np.empty((_ROWS, count), np.float32), np.empty((2, count), np.uint32)
-    attention = np.empty(count, np.float32)
+def _rescale(weights: Array, outputs: Array) -> None:
+    for offer in range(outputs.shape[1]):
+        gate = max(1.0 + outputs[1, offer], 0.0) if len(outputs) > 1 else 1.0
+        weights[offer] *= bounded_exp(outputs[0, offer]) * gate
+
+
+def _air_weights(graph: LayeredGraph) -> Array:
+    """(L,) weights less steep in the rate than δ_e, which grow with the links that are silenced."""
+    delay = inverse_rate_weights(graph.long_term_rate)
+    return np.sqrt(delay * graph.max_rate * np.exp(degree_feature(graph)))
+
+
+def link_facts(simulation: Simulation) -> LinkFacts:
+    if "link_facts" not in simulation.memo:
+        graph = simulation.graph
+        lengths = np.clip(simulation.link_weights / graph.max_rate, 1e-9, 1e9)
+        air = _air_weights(graph)
+        # Distances are news from afar, so they go stale when the bias does.
+        if "air_distance" not in simulation.refresh_memo:
+            distance = shortest_path_bias(graph, air, simulation.scenario.destinations)
+            simulation.refresh_memo["air_distance"] = distance
+        air_lengths = np.clip(air / graph.max_rate, 1e-9, 1e9)
+        simulation.memo["link_facts"] = LinkFacts(
+            graph.mean_rate,
+            graph.max_rate,
+            np.column_stack([graph.long_term_rate, lengths, degree_feature(graph), air_lengths]),
+            simulation.refresh_memo["air_distance"],
+            volume_feature(simulation),
+        )
+    return simulation.memo["link_facts"]
+
+
+@entry
+def _offer_rows(
+    handle: Handle, rate_unit: float, bias_unit: float, table: Array, air: Array, volume: Array
+) -> Rows:
+    state, facts = handle.state, LinkFacts(rate_unit, bias_unit, table, air, volume)
+    rows = new_rows(_COUNT, state.offers.size[0])
+    features, ends, attention, links, commodities = rows
+    for offer in range(len(links)):
+        links[offer], commodities[offer] = state.offers.link[offer], state.offers.commodity[offer]
     peaks, zones = np.empty((2, len(state.links.first) - 1), np.float32)
     _describe(state, facts, features, ends, attention)
     _describe_devices(state, handle.pool, facts, features)
     pool(state.links, ends, attention, peaks, zones, features[_CONTENTION])
     _compare(features, ends, attention, peaks)
     take_logs(features, _PROGRESS)
-    return features, ends, attention
+    return rows
 
 
 @kernel
@@ -109,21 +161,3 @@ def _compare(out: Array, ends: Array, attention: Array, peaks: Array) -> None:
         out[_CONTENTION, offer] = np.float32(16) * attention[offer] / out[_CONTENTION, offer]
         out[_SENDER_SHARE, offer] = attention[offer] / peaks[ends[0, offer]]
         out[_RECEIVER_SHARE, offer] = attention[offer] / peaks[ends[1, offer]]
-
-
-@entry
-def rescale(
-    layers: Layers, features: Array, ends: Array, attention: Array, links: Links, weights: Array
-) -> None:
-    """Multiply `weights` by e^(first output) and by max(0, 1 + second output)."""
-    out = forward(layers, features, ends, attention, links)
-    for offer in range(out.shape[1]):
-        gate = max(1.0 + out[1, offer], 0.0) if len(out) > 1 else 1.0
-        weights[offer] *= bounded_exp(out[0, offer]) * gate
-
-
-@entry
-def rescale_offers(handle: Handle, facts: LinkFacts, layers: Layers) -> None:
-    features, ends, attention = offer_features(handle, facts)
-    state = handle.state
-    rescale(layers, features, ends, attention, state.links, state.offers.weight)

@@ -1,60 +1,76 @@
-"""The learned modality stage's work in a slot: how good each of a device's radios looks for each
-commodity on it."""
+"""Stage V's rows: how good each of a device's radios looks for each commodity on it."""
+
+from collections.abc import Collection
 
 import numpy as np
 from numba import intp
 
-from hetbp_agents.inference import Layers, forward, spread, take_logs
 from hetbp_gym.checks import Array
+from hetbp_gym.features.routing import onward_links
+from hetbp_gym.features.rows import Rows, name_queues, new_rows, spread, take_logs
 from hetbp_gym.sim.arrays import NOW, PHASES, State
 from hetbp_gym.sim.compiled import entry, inline, kernel
 from hetbp_gym.sim.fading import draw_rates
 from hetbp_gym.sim.handle import Handle
 from hetbp_gym.sim.queues import biased_backlog, list_waiting
+from hetbp_gym.sim.simulation import Simulation
 
-# Rows, in the order of `FEATURES["modality"]`. Logarithms are taken of those before _ON_PATH.
-_DETOUR, _ONWARD_RATE, _PROSPECT, _BACKLOG, _RIVALS, _NEARBY, _TOTAL, _ON_PATH, _ROWS = range(9)
+# Features, in the order of `FEATURES["modality"]`. Logarithms are taken of those before _ON_PATH.
+_DETOUR, _ONWARD_RATE, _PROSPECT, _BACKLOG, _RIVALS, _NEARBY, _TOTAL, _ON_PATH, _COUNT = range(9)
+
+
+def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
+    return _queue_rows(simulation.handle, *onward_links(simulation), simulation.graph.mean_rate)
+
+
+def steer(simulation: Simulation, rows: Rows, outputs: Array) -> None:
+    """Stage V sees each queue's biased backlog lowered by r̄ × output."""
+    _prefer(simulation.handle, rows.ends, rows.commodity, outputs, simulation.graph.mean_rate)
 
 
 @entry
-def prefer_modalities(
-    handle: Handle, layers: Layers, detour: Array, onward_rate: Array, rate_unit: float
-) -> None:
-    """Set `steering.preference` to r̄ × output, for each commodity on a device, on every layer."""
+def _prefer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
+    preference = handle.state.steering.preference
+    for row in range(len(commodity)):
+        preference[ends[0, row], commodity[row]] = unit * outputs[0, row]
+
+
+@entry
+def _queue_rows(handle: Handle, detour: Array, onward_rate: Array, rate_unit: float) -> Rows:
     state = handle.state
-    subnodes = len(state.queues.backlog)
-    places = np.empty(
-        (2, state.queues.backlog.size + len(state.traffic.rate) * state.links.layers), np.uint32
-    )
+    subnodes, commodities = state.queues.backlog.shape
+    places = np.empty((2, subnodes * commodities), np.uint32)
+    listed = np.empty((len(state.queues.held), commodities), np.bool_)
     load, nearby = np.empty((2, subnodes), np.float32)
-    count = _list_queues(state, places, load, rate_unit)
+    rows = new_rows(_COUNT, _list_queues(state, places, listed, load, rate_unit))
+    name_queues(state, places, rate_unit, rows)
     spread(state.links, load, nearby)
-    features = np.empty((_ROWS, count), np.float32)
-    _describe_prospects(state, places, rate_unit, features)
-    _describe_queues(state, places, detour, onward_rate, load, nearby, rate_unit, features)
-    take_logs(features, _ON_PATH)
-    out = forward(layers, features, places, load, state.links)
-    preference = state.steering.preference
-    for index in range(count):
-        preference[places[0, index], places[1, index]] = rate_unit * out[0, index]
+    _describe_prospects(state, places, rate_unit, rows.features)
+    _describe_queues(state, places, detour, onward_rate, load, nearby, rate_unit, rows.features)
+    take_logs(rows.features, _ON_PATH)
+    return rows
 
 
 @kernel
-def _list_queues(state: State, places: Array, load: Array, unit: float) -> int:
+def _list_queues(state: State, places: Array, listed: Array, load: Array, unit: float) -> int:
     """List the queues that Stage V will look at, M in a row; sum each subnode's `load`."""
     queues, traffic, layers = state.queues, state.traffic, state.links.layers
     count, commodities = 0, state.scratch.commodities
     for subnode in range(len(load)):
         load[subnode] = 0.0
+    for flow, source in enumerate(traffic.source):
+        listed[source, traffic.commodity[flow]] = False
     for device in range(len(queues.held)):
         base = device * layers
         for index in range(list_waiting(queues, base, base + layers, commodities)):
+            listed[device, commodities[index]] = True
             for subnode in range(base, base + layers):
                 places[0, count], places[1, count] = subnode, commodities[index]
                 load[subnode] += _fill(queues.backlog[subnode, commodities[index]], unit)
                 count += 1
     for flow, arrivals in enumerate(traffic.arrivals):
-        if arrivals > 0:
+        if arrivals > 0 and not listed[traffic.source[flow], traffic.commodity[flow]]:
+            listed[traffic.source[flow], traffic.commodity[flow]] = True
             for layer in range(layers):
                 places[0, count] = traffic.source[flow] * layers + layer
                 places[1, count] = traffic.commodity[flow]

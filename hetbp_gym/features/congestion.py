@@ -1,4 +1,4 @@
-"""A quick estimate of where traffic will crowd the air, as features for the learned bias.
+"""A quick estimate of where traffic will crowd the air, as features of the bias.
 
 Frank-Wolfe steps spread the demands so as to lower the sum over subnodes of (airtime used
 nearby)^4. The marginal cost of a link at the end is its congestion price.
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import intp
 
-from hetbp_agents.inference import spread
 from hetbp_gym.checks import Array
+from hetbp_gym.features.rows import spread
 from hetbp_gym.sim.arrays import Links
 from hetbp_gym.sim.bias import shorten
 from hetbp_gym.sim.compiled import entry, kernel

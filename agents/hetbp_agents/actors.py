@@ -1,0 +1,152 @@
+"""The two actors of `GnnPolicy`: one for each view of the environment."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch_geometric.data import Batch
+
+import hetbp_gym as hb
+from hetbp_agents.adapter import ModuleModel, adapt
+from hetbp_agents.architecture import Architecture, Net
+from hetbp_agents.exploration import HeadDistribution, LinkDistribution
+from hetbp_agents.model import Model
+from hetbp_agents.modules import ModuleLike
+from hetbp_agents.networks import LinkNet
+from hetbp_gym.toolkit import BIAS_RANGE, TRAINING_SEEDS, stage_graph
+
+Observation = dict[str, Tensor]
+
+# For each control: the agents' features, and the column of the padded view that gives each.
+COLUMNS = {
+    "bias": {"rate": "long_term_rate", "conflict_degree": "conflict_degree"},
+    "scheduler": {name: name for name in ("offer", "pressure", "distance", "rate", "progress")},
+}
+
+# The hidden path moves links in ways that the shared noise does not try, and PPO's ratio over
+# hundreds of links allows only tiny such moves. So that path learns this much more slowly.
+_HIDDEN_GAIN = 0.03
+
+
+class PaddedActor(LinkNet):
+    """The shipped agents' network on the columns of the padded view."""
+
+    def __init__(self, control: str, hidden: int, rounds: int) -> None:
+        features = tuple(COLUMNS[control])
+        super().__init__(Net(features=features, hidden=hidden, rounds=rounds if hidden else 0))
+        self.control = control
+
+    @staticmethod
+    def summary_size(boxes: Any) -> int:
+        return sum(boxes[key].shape[-1] for key in ("links", "subnodes", "episode"))
+
+    @staticmethod
+    def summary(obs: Observation) -> Tensor:
+        means = [_mean(obs[f"{name}s"], obs[f"{name}_mask"]) for name in ("link", "subnode")]
+        return torch.cat([*means, obs["episode"].float()], dim=1)
+
+    @staticmethod
+    def elapsed(obs: Observation) -> Tensor:
+        return obs["episode"][:, 0]
+
+    def distribution(self, obs: Observation, spreads: Tensor) -> LinkDistribution:
+        links, mask = obs["links"].float(), _plain_mask(obs["link_mask"], obs["links"])
+        if self.control == "scheduler":
+            mask = mask & (links[..., hb.LINK_FEATURES.index("offer")] > 0)
+        inputs = self._inputs(links)
+        output = torch.zeros(mask.shape, device=mask.device)
+        output[mask] = self._outputs(obs, inputs[mask], mask)
+        mean = (
+            torch.tanh(output / 2) if self.control == "scheduler" else output / math.log(BIAS_RANGE)
+        )
+        directions = torch.cat([inputs, torch.ones_like(inputs[..., :1])], dim=-1)
+        return LinkDistribution(mean, mask, spreads[0], spreads[1] * directions)
+
+    def _inputs(self, links: Tensor) -> Tensor:
+        """The agents' features: x / (x + unit) becomes log(x / unit)."""
+        columns = [
+            links[..., hb.LINK_FEATURES.index(column)]
+            if column == "progress"
+            else links[..., hb.LINK_FEATURES.index(column)].logit().clamp(-8, 8)
+            for column in COLUMNS[self.control].values()
+        ]
+        return torch.stack(columns, dim=-1)
+
+    def _outputs(self, obs: Observation, x: Tensor, mask: Tensor) -> Tensor:
+        """The network on the whole batch as one graph, with a node for each link in `mask`."""
+        output = self.linear(x)[:, 0]
+        if not self.net.hidden:
+            return output
+        batch, subnodes = obs["subnode_mask"].shape
+        offsets = subnodes * torch.arange(batch, device=x.device)[:, None, None]
+        ends = (obs["link_ends"].long() + offsets)[mask].T
+        pairs = obs["nearby"].long() + offsets
+        pairs = pairs[pairs[..., 0] != pairs[..., 1]].T
+        itself = torch.arange(batch * subnodes, device=x.device).expand(2, -1)
+        nearby = torch.cat([pairs, pairs.flip(0), itself], dim=1)
+        attention = torch.ones_like(output)
+        if self.control == "scheduler":
+            weight = obs["links"][..., hb.LINK_FEATURES.index("weight")][mask].float()
+            attention = weight / (1 - weight).clamp(min=1e-7)
+        state = self.encode(x, ends, nearby, batch * subnodes, attention)
+        return output + _HIDDEN_GAIN * self.head(state)[:, 0]
+
+    def to_model(self) -> Model:
+        weights = self.weights(self.control)
+        if self.net.hidden:
+            weights[f"{self.control}.head.weight"] *= np.float32(_HIDDEN_GAIN)
+        return Model(Architecture(stages={self.control: self.net}), weights)
+
+
+class GraphActor(nn.Module):
+    """A user's module, in an `Adapter`, on the graph view."""
+
+    def __init__(self, module: ModuleLike, view: hb.StageView, spread: float) -> None:
+        super().__init__()
+        self.code, self.view, self.spread = (module,), view, spread  # a tuple hides an instance
+        seeds = range(TRAINING_SEEDS[0], TRAINING_SEEDS[0] + 8)
+        scenarios = [hb.random_scenario(40, seed=seed, slots=150) for seed in seeds]
+        self.adapter = adapt(module, view, scenarios, int(torch.randint(2**31, ())))
+
+    @staticmethod
+    def summary_size(boxes: Any) -> int:
+        return boxes["x"].shape[-1] + 2
+
+    def summary(self, obs: Observation) -> Tensor:
+        mean = (_mean(obs["x"], obs["row_mask"]) - self.adapter.mean) * self.adapter.scale
+        rows = obs["row_mask"].float().sum(dim=1, keepdim=True)
+        return torch.cat([mean, rows.log1p() / 4, obs["elapsed"].float()], dim=1)
+
+    @staticmethod
+    def elapsed(obs: Observation) -> Tensor:
+        return obs["elapsed"][:, 0]
+
+    def distribution(self, obs: Observation, spreads: Tensor) -> HeadDistribution:
+        mask, adapter = _plain_mask(obs["row_mask"], obs["x"]), self.adapter
+        arrays = stage_graph({key: value.cpu().numpy() for key, value in obs.items()})
+        data: Any = Batch(**{k: torch.as_tensor(a, device=mask.device) for k, a in arrays.items()})
+        basis = adapter.basis(data) if mask.any() else adapter.head[:0]
+        if not basis.isfinite().all():
+            raise ValueError(f"the {self.view.control} model's output holds NaN or infinity")
+        return HeadDistribution(basis @ adapter.head[0], basis, mask, self.spread)
+
+    def to_model(self) -> ModuleModel:
+        weights, device = ModuleModel.weights_of(self.adapter), self.adapter.head.device
+        return ModuleModel(self.adapter.shape, weights, self.code[0], self.view.features, device)
+
+
+def _mean(table: Tensor, mask: Tensor) -> Tensor:
+    return table.float().sum(dim=1) / mask.float().sum(dim=1, keepdim=True).clamp(min=1)
+
+
+def _plain_mask(mask: Tensor, table: Tensor) -> Tensor:
+    plain = mask.bool()
+    if (plain != mask).any() or (table[..., 0] * ~plain).any():
+        raise ValueError(
+            "GnnPolicy cannot read normalised observations: VecNormalize scales each place of the "
+            "arrays by itself, which destroys their masks and indices. The features are scaled "
+            "already, so use VecNormalize(env, norm_obs=False)"
+        )
+    return plain

@@ -1,0 +1,224 @@
+"""What makes any module trainable: scaled inputs, a linear path beside it, and a start at zero.
+
+The output is head · φ. The basis φ joins the standardised features, the module's output, the main
+directions of its last hidden layer, and a constant. Exploration is noise on the head alone, so one
+forward pass serves episodes with different noise.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import hetbp_gym as hb
+from hetbp_agents.architecture import LARGEST_OUTPUT, Adaptation
+from hetbp_agents.modules import Device, ModuleLike, TorchModel, build, checked_output, name_of
+from hetbp_gym.checks import Array
+
+MODULE_RATE = 0.03  # the learning rate of the module's layers, against the head's
+_DIRECTIONS = 8  # from the module, whatever its width, so that all modules explore alike
+_MODULE_SPREAD = 0.5  # of those, against a feature's
+_SAMPLED_SLOTS = 10
+
+
+class Adapter(nn.Module):
+    mean: Tensor
+    scale: Tensor
+    mix: Tensor
+
+    def __init__(self, network: nn.Module, shape: Adaptation) -> None:
+        super().__init__()
+        self.network, self.shape = network, shape
+        features = len(shape.features)
+        self.register_buffer("mean", torch.zeros(features))
+        self.register_buffer("scale", torch.ones(features))
+        self.register_buffer("mix", torch.zeros(features + shape.width + 1, _DIRECTIONS))
+        self.head = nn.Parameter(torch.zeros(shape.outputs, features + _DIRECTIONS + 1))
+        self.eval()
+
+    def train(self, mode: bool = True) -> "Adapter":
+        # Dropout and batch statistics would make a row's output depend on chance and on company.
+        return super().train(False)
+
+    def activations(self, data: Any) -> tuple[Tensor, Tensor]:
+        """The standardised features, and the module's output beside its last hidden layer."""
+        data = copy.copy(data)
+        x = (data.x - self.mean) * self.scale
+        data.x, tapped = x.clone(), []  # a module may change its input in place
+        layer = self.network.get_submodule(self.shape.tap or "")
+        with layer.register_forward_pre_hook(lambda _, inputs: tapped.extend(inputs[:1])):
+            output = checked_output(self.shape.control, self.network(data), len(x))
+        return x, torch.cat([output, *tapped[-1:]] if self.shape.tap else [output], dim=1).float()
+
+    def basis(self, data: Any) -> Tensor:
+        x, own = self.activations(data)
+        ones = x.new_ones(len(x), 1)
+        return torch.cat([x, torch.cat([x, own, ones], dim=1) @ self.mix, ones], dim=1)
+
+    def forward(self, data: Any, heads: Tensor | None = None) -> Tensor:
+        """(rows, outputs). `heads` has a head for each episode, in place of the module's own."""
+        basis = self.basis(data)
+        if heads is None:
+            return bounded(basis @ self.head.T)
+        return bounded((heads[data.batch] * basis[:, None]).sum(dim=2))
+
+
+def bounded(output: Tensor) -> Tensor:
+    """NaN and infinity stay, so that they are reported."""
+    return output.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT) + 0 * output
+
+
+def adapt(
+    module: ModuleLike, view: hb.StageView, scenarios: Sequence[hb.Scenario], seed: int = 0
+) -> Adapter:
+    """Wrap `module`, with scales measured on `scenarios` under the reference."""
+    network = copy.deepcopy(module) if isinstance(module, nn.Module) else module
+    network = build(network, len(view.names), seed).cpu().eval()
+    samples = [graph.to_pyg() for graph in sample_graphs(view, scenarios)]
+    if not samples:
+        raise ValueError(f"the {view.control} stage has nothing to decide in these scenarios")
+    with torch.no_grad():
+        largest = max(samples, key=lambda data: len(data.x))
+        tap, width = _last_hidden_layer(network, view.control, largest)
+        shape = Adaptation(
+            module=name_of(module),
+            control=view.control,
+            features=view.names,
+            rivals=view.rivals,
+            per_device=view.per_device,
+            tap=tap,
+            width=width,
+            outputs=2 if view.control == "bias" else 1,
+        )
+        adapter, x = Adapter(network, shape), torch.cat([data.x for data in samples])
+        adapter.mean[:], spread = x.mean(dim=0), x.std(dim=0, correction=0)
+        adapter.scale[:] = torch.where(spread > 1e-4, 1 / spread, 1.0)
+        if view.control == "bias":  # a feature of the whole network must not be blown up
+            adapter.scale.clamp_(max=2.0)
+        x, own = map(torch.cat, zip(*map(adapter.activations, samples), strict=True))
+        if not own.isfinite().all():
+            raise ValueError(f"the {view.control} model's output holds NaN or infinity")
+        adapter.mix[:] = torch.tensor(_new_directions(x.double().numpy(), own.double().numpy()))
+        if _pools_globally(adapter, largest):
+            adapter.shape = shape.model_copy(update={"knows": "global"})
+    return adapter
+
+
+def sample_graphs(view: hb.StageView, scenarios: Sequence[hb.Scenario]) -> list[hb.StageGraph]:
+    graphs: list[hb.StageGraph] = []
+    calls = 0
+    stride = 1 if view.control == "bias" else max(scenarios[0].slots // _SAMPLED_SLOTS, 1)
+
+    def record(graph: hb.StageGraph) -> Array:
+        nonlocal calls
+        graphs.extend([graph] * (calls % stride == stride // 2 or not graphs))
+        calls += 1
+        return np.zeros(len(graph.x))
+
+    hb.simulate_many(scenarios, hb.ModelStage(view, record).policy())
+    return graphs
+
+
+def _last_hidden_layer(network: nn.Module, control: str, data: Any) -> tuple[str | None, int]:
+    """The last layer with parameters that gets a row for each row, and the module's width there
+    and at its output together."""
+    rows, found = len(data.x), []
+
+    def note(name: str) -> Any:
+        def hook(layer: nn.Module, inputs: tuple) -> None:
+            if inputs and isinstance(first := inputs[0], Tensor) and first.is_floating_point():
+                found.extend([(name, first.shape[1])] if first.shape[:-1] == (rows,) else [])
+
+        return hook
+
+    layers = [(n, each) for n, each in network.named_modules() if n and [*each.parameters()]]
+    hooks = [layer.register_forward_pre_hook(note(name)) for name, layer in layers]
+    try:
+        columns = checked_output(control, network(data.clone()), rows).shape[1]
+    finally:
+        for hook in hooks:
+            hook.remove()
+    tap, width = found[-1] if found else (None, 0)
+    return tap, columns + width
+
+
+def _new_directions(x: Array, own: Array) -> Array:
+    """The map from (x, own, 1) to what the module adds to a linear rule: first its output's
+    part, then the principal components of the rest, each of a set spread."""
+    linear = np.column_stack([x, np.ones(len(x))])
+    fitted = np.linalg.lstsq(linear, own, rcond=1e-6)[0]
+    rest = own - linear @ fitted
+    _, spreads, axes = np.linalg.svd(rest[:, 1:] / len(x) ** 0.5, full_matrices=False)
+    chosen = np.zeros((own.shape[1], _DIRECTIONS))
+    floor = 1e-3 * own.std() + 1e-12  # below this, a direction is rounding error
+    chosen[0, 0] = 1 / rest[:, 0].std() if rest[:, 0].std() > floor else 1.0
+    for index in range(min((spreads > floor).sum(), _DIRECTIONS - 1)):
+        chosen[1:, index + 1] = axes[index] / spreads[index]
+    return _MODULE_SPREAD * np.vstack([-fitted[:-1] @ chosen, chosen, -fitted[-1:] @ chosen])
+
+
+def _pools_globally(adapter: Adapter, data: Any) -> bool:
+    """Whether, without edges, a change to one row reaches the row furthest from it."""
+    data = data.clone()
+    data.edge_index = data.edge_index[:, :0]
+    data.ends = torch.arange(len(data.x)).expand(2, -1) % (int(data.nearby.max()) + 1)
+    data.nearby = data.nearby[:, data.nearby[0] == data.nearby[1]]
+    before = adapter.activations(data)[1]
+    data.x[0] += 100
+    others = (data.ends[0] != 0) & (data.batch == data.batch[0])
+    return not torch.allclose(before[others], adapter.activations(data)[1][others], atol=1e-5)
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleModel:
+    """An adapter's shape and weights, and the user's code that they belong to."""
+
+    architecture: Adaptation
+    weights: dict[str, Array]
+    module: ModuleLike
+    features: tuple[hb.Feature, ...] = field(default=())  # the user's own, with their functions
+    device: Device = "cpu"
+
+    @staticmethod
+    def weights_of(adapter: Adapter) -> dict[str, Array]:
+        return {k: v.detach().cpu().numpy().copy() for k, v in adapter.state_dict().items()}
+
+    def view(self) -> hb.StageView:
+        shape, own = self.architecture, {each.name: each for each in self.features}
+        known = {each.name for each in hb.FEATURES[shape.control]}
+        if missing := [name for name in shape.features if name not in known | own.keys()]:
+            raise ValueError(
+                f"it was trained with the features {missing}, which are not built in; list their "
+                "Features in the class's FEATURES, or pass features="
+            )
+        chosen = [own.get(name, name) for name in shape.features]
+        return hb.StageView(shape.control, chosen, shape.rivals, shape.per_device)
+
+    def adapter(self) -> Adapter:
+        module, shape = self.module, self.architecture
+        module = copy.deepcopy(module) if isinstance(module, nn.Module) else module
+        adapter = Adapter(build(module, len(shape.features)), shape)
+        expected = adapter.state_dict()
+        faults = [f"it lacks {name}" for name in expected.keys() - self.weights.keys()]
+        faults += [f"the class has no {name}" for name in self.weights.keys() - expected.keys()]
+        for name in expected.keys() & self.weights.keys():
+            lazy, stored = nn.parameter.is_lazy(expected[name]), self.weights[name].shape
+            if not lazy and tuple(expected[name].shape) != stored:
+                faults.append(f"{name} is {stored}, and {tuple(expected[name].shape)} in the class")
+        if faults:
+            listed = "; ".join(sorted(faults)[:3]).replace("network.", "")
+            raise ValueError(
+                f"trained with {shape.module}, it does not fit {name_of(module)}: {listed}"
+            )
+        adapter.load_state_dict({name: torch.tensor(a) for name, a in self.weights.items()})
+        return adapter
+
+    def policy(self, network: nn.Module | None = None) -> hb.Policy:
+        """`network` stands in for the adapter, as one that explores does."""
+        view = self.view()
+        model = TorchModel(self.adapter() if network is None else network, self.device)
+        return hb.ModelStage(view, model, self.architecture.knows).policy()

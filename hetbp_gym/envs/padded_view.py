@@ -1,0 +1,55 @@
+"""The default view: every link, subnode and queue, in arrays padded to fixed shapes."""
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.envs import actions
+from hetbp_gym.envs.capacity import Capacity
+from hetbp_gym.envs.features import observe
+from hetbp_gym.envs.observations import Frames, Topologies, observation_space
+from hetbp_gym.envs.view import View
+from hetbp_gym.features.view import Sight
+from hetbp_gym.sim.arrays import PHASES, ROUTE
+from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.slot import preview_offers
+
+
+class PaddedObserver(Topologies):
+    def write(self, frames: Frames, row: int, simulation: Simulation, bias_due: bool) -> None:
+        if simulation.position % PHASES <= ROUTE:
+            preview_offers(simulation.handle)
+        observe(simulation.handle, self.fixed, frames, row, bias_due)
+
+
+class PaddedView(View):
+    knows = "flows"  # a subnode shows the rates of the flows that start there, begun or not
+
+    def __init__(self, controls: tuple[str, ...], capacity: Capacity, structure: bool) -> None:
+        self.capacity = capacity
+        queues = capacity.subnodes * capacity.commodities
+        self.action_slices = actions.action_slices(controls, capacity.links, queues)
+        self.offsets = actions.offsets_of(self.action_slices, capacity)
+        self.action_size = self.action_slices[controls[-1]].stop
+        self.sees_queues = not {"modality", "routing"}.isdisjoint(controls)
+        self.observation_space = self._boxes = observation_space(
+            capacity, self.sees_queues, structure
+        )
+
+    def observer(self, size: int) -> PaddedObserver:
+        return PaddedObserver(self._boxes, self.capacity, size)
+
+    def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None:
+        actions.steer(simulation.handle, action, self.offsets, simulation.graph.mean_rate)
+        if bias_due:
+            part = action[self.action_slices["bias"]]
+            simulation.bias_scale = actions.bias_scale(part[: simulation.graph.num_links])
+
+    def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
+        action, rows = np.zeros(self.action_size, np.float32), sight.whole
+        queue = rows.ends[0] * self.capacity.commodities + rows.commodity
+        if control == "bias":
+            values = y / np.log(actions.BIAS_RANGE)
+        else:
+            values = y / (1 + np.abs(y)) if control == "modality" else np.tanh(y / 2)
+        action[self.action_slices[control]][np.where(rows.link < 0, queue, rows.link)] = values
+        return action.clip(-1, 1)

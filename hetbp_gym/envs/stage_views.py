@@ -1,0 +1,249 @@
+"""Views of one stage's rows: as a graph, as a summary, and device by device."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.capacity import Capacity
+from hetbp_gym.envs.view import View
+from hetbp_gym.features.graph import StageGraph
+from hetbp_gym.features.view import Sight, StageView
+from hetbp_gym.sim.compiled import entry
+from hetbp_gym.sim.simulation import Simulation
+
+# An action of 1 is this output. A power of two, so that outputs pass through actions exactly.
+OUTPUT_RANGE = 8.0
+_SILENT = -40.0  # an output below this stands for a silenced link
+_COEFFICIENT_RANGE = 2.0
+_BUILT_IN_BOUND, _OWN_BOUND = 32.0, 1e30
+
+
+class RowView(View):
+    stage: StageView
+    acts_in_each_slot = True
+
+    def __init__(self, stage: StageView, action_size: int) -> None:
+        self.stage, self.knows, self.action_size = stage, stage.knows, action_size
+        self.action_slices = {stage.control: slice(0, action_size)}
+        own = any(feature.function is not None for feature in stage.features)
+        self.bound = _OWN_BOUND if own else _BUILT_IN_BOUND
+
+    def box(self, *shape: int) -> spaces.Box:
+        return spaces.Box(-self.bound, self.bound, shape, np.float32)
+
+    def observer(self, size: int) -> "_Observer":
+        return _Observer(self, size)
+
+    def seen(self, simulation: Simulation) -> tuple[Sight, StageGraph]:
+        """The rows behind the observation, which the action then refers to."""
+        kept = simulation.memo.get("seen")
+        if kept is None or kept[0] != simulation.position:
+            sight = self.stage.look(simulation)
+            kept = simulation.position, sight, self.stage.graph([simulation], [sight])
+            simulation.memo["seen"] = kept
+        return kept[1:]
+
+    @abstractmethod
+    def observe(self, simulation: Simulation) -> Any: ...
+
+    @abstractmethod
+    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
+        """(1 or 2, rows) float32."""
+
+    def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None:
+        if bias_due or self.stage.control != "bias":
+            sight, graph = self.seen(simulation)
+            self.stage.steer(simulation, sight, self.outputs(simulation, graph, action))
+
+    def _as_action(self, y: Array) -> Array:
+        speaking = y > _SILENT
+        if self.stage.control != "bias" and np.abs(y[speaking]).max(initial=0) >= OUTPUT_RANGE:
+            y = y - y.max() + OUTPUT_RANGE  # only differences count, and the highest most
+        return np.where(speaking, (y / OUTPUT_RANGE).clip(-0.999, 1), -1)
+
+    def _by_row(self, values: Array) -> Array:
+        outputs = _row_outputs(values)
+        return outputs if self.stage.control == "scheduler" else outputs[:1]
+
+
+@entry
+def _row_outputs(values: Array) -> Array:
+    """The first output in proportion, and a second that silences a link at -1."""
+    outputs = np.empty((2, len(values)), np.float32)
+    for row, value in enumerate(values):
+        outputs[0, row] = OUTPUT_RANGE * min(max(value, -1.0), 1.0)
+        outputs[1, row] = -1.0 if value <= -1.0 else 0.0
+    return outputs
+
+
+def _elapsed(simulation: Simulation) -> float:
+    return simulation.slot / simulation.scenario.slots
+
+
+class _Observer:
+    def __init__(self, view: RowView, size: int) -> None:
+        self.view, self.size = view, size
+
+    def new_frames(self) -> list[Any]:
+        return [None] * self.size
+
+    def describe(self, row: int, simulation: Simulation) -> None:
+        pass
+
+    def write(self, frames: list[Any], row: int, simulation: Simulation, bias_due: bool) -> None:
+        frames[row] = self.view.observe(simulation)
+
+    def assemble(self, frames: list[Any], rows: int | slice) -> Any:
+        if isinstance(rows, int):
+            return frames[rows]
+        if isinstance(frames[0], dict):
+            return {key: np.stack([each[key] for each in frames[rows]]) for key in frames[0]}
+        return np.stack(frames[rows])
+
+
+class GraphView(RowView):
+    """The stage's rows and their rivals, padded at the end. An action has an entry for each row."""
+
+    def __init__(self, stage: StageView, capacity: Capacity) -> None:
+        on_links = stage.control in ("bias", "scheduler")
+        rows = capacity.links if on_links else capacity.subnodes * capacity.commodities
+        super().__init__(stage, rows)
+        self.observation_space = spaces.Dict(
+            elapsed=spaces.Box(0.0, 1.0, (1,), np.float32),
+            rivals=spaces.Box(-1, rows, (rows, max(stage.rivals, 1)), np.int32),
+            row_mask=spaces.Box(0, 1, (rows,), np.bool_),
+            x=self.box(rows, len(stage.names)),
+        )
+
+    def observe(self, simulation: Simulation) -> dict[str, Array]:
+        _, graph = self.seen(simulation)
+        room, (count, features) = self.action_size, graph.x.shape
+        x = np.zeros((room, features), np.float32)
+        rivals = np.full((room, max(self.stage.rivals, 1)), -1, np.int32)
+        x[:count], rivals[:count, : self.stage.rivals] = graph.x, graph.rivals
+        return {
+            "elapsed": np.array([_elapsed(simulation)], np.float32),
+            "rivals": rivals,
+            "row_mask": np.arange(room) < count,
+            "x": x,
+        }
+
+    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
+        return self._by_row(action[: len(graph.x)])
+
+    def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
+        action = np.zeros(self.action_size, np.float32)
+        action[: len(y)] = self._as_action(y)
+        return action
+
+
+class SummaryView(RowView):
+    """Each feature's mean and spread over the rows. An action has a coefficient for each."""
+
+    size_free = True
+
+    def __init__(self, stage: StageView) -> None:
+        super().__init__(stage, len(stage.names))
+        self.knows = "global"
+        self.observation_space = self.box(2 * len(stage.names) + 2)
+
+    def observe(self, simulation: Simulation) -> Array:
+        return self.summary(simulation, self.seen(simulation)[1].x)
+
+    def summary(self, simulation: Simulation, x: Array) -> Array:
+        rows = x.astype(float) if len(x) else np.zeros((1, x.shape[1]))
+        busy = np.log1p(len(x) / simulation.graph.num_devices)
+        parts = rows.mean(axis=0), rows.std(axis=0), [busy, _elapsed(simulation)]
+        return np.concatenate(parts).astype(np.float32)
+
+    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
+        return _linear_rule(graph.x, action)
+
+    def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
+        return _fitted_rule(self.seen(simulation)[1].x, y)
+
+
+def _linear_rule(x: Array, action: Array) -> Array:
+    """`action` has the coefficients of all rows, or of each."""
+    outputs = (x * action.clip(-1, 1)).sum(axis=1, dtype=float) * _COEFFICIENT_RANGE
+    return outputs.astype(np.float32)[None]
+
+
+def _fitted_rule(x: Array, y: Array) -> Array:
+    speaking = y > _SILENT
+    fitted = np.linalg.lstsq(np.column_stack([x, np.ones(len(x))])[speaking], y[speaking])[0][:-1]
+    return (fitted / _COEFFICIENT_RANGE).clip(-1, 1).astype(np.float32)
+
+
+class DeviceView(RowView):
+    """For each device, its heaviest offers. An action has an entry for each of these, or with
+    `coefficients`, for each feature.
+
+    Observations and actions have a leading axis of devices.
+    """
+
+    size_free = True
+
+    def __init__(self, stage: StageView, coefficients: bool) -> None:
+        assert stage.per_device is not None
+        self.offers, self.coefficients = stage.per_device, coefficients
+        super().__init__(stage, len(stage.names) if coefficients else self.offers)
+        self.width = self.offers * (len(stage.names) + 1) + 2
+        self.observation_space = self.box(self.width)
+
+    def observe(self, simulation: Simulation) -> Array:
+        graph, (_, rows) = simulation.graph, self.seen(simulation)
+        seen = np.zeros((graph.num_devices, self.width), np.float32)
+        _lay_out(rows.x, rows.ends, graph.num_layers, self.offers, _elapsed(simulation), seen)
+        return seen
+
+    def unpack(self, observation: Array) -> dict[str, Array]:
+        offers, features = self.offers, len(self.stage.names)
+        table = observation[..., : offers * features]
+        return {
+            "offers": table.reshape(*observation.shape[:-1], offers, features),
+            "offer_mask": observation[..., offers * features : -2] > 0,
+            "present": observation[..., -2] > 0,
+            "elapsed": observation[..., -1],
+        }
+
+    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
+        if self.coefficients:
+            return _linear_rule(graph.x, action[graph.ends[0] // simulation.graph.num_layers])
+        places = _places(graph.ends, simulation.graph.num_layers, self.offers)
+        return self._by_row(action.reshape(-1)[places])
+
+    def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
+        own, graph = self.seen(simulation)
+        if self.coefficients:
+            return np.tile(_fitted_rule(graph.x, y[own.shown]), (simulation.graph.num_devices, 1))
+        action = np.zeros((simulation.graph.num_devices, self.offers), np.float32)
+        places = _places(graph.ends, simulation.graph.num_layers, self.offers)
+        action.reshape(-1)[places] = self._as_action(y[own.shown])
+        return action
+
+
+@entry
+def _places(ends: Array, layers: int, offers: int) -> Array:
+    """Each row's device × `offers` + its rank there."""
+    places = np.empty(ends.shape[1], np.int64)
+    for row in range(len(places)):
+        first = ends[0, row] // layers * offers
+        places[row] = max(first, places[row - 1] + 1) if row else first
+    return places
+
+
+@entry
+def _lay_out(x: Array, ends: Array, layers: int, offers: int, elapsed: float, seen: Array) -> None:
+    features = x.shape[1]
+    for row, place in enumerate(_places(ends, layers, offers)):
+        own, rank = seen[place // offers], place % offers
+        values, target = x[row], own[rank * features :]
+        for feature in range(features):
+            target[feature] = values[feature]
+        own[offers * features + rank] = 1.0
+    for own in seen:
+        own[-2], own[-1] = 1.0, elapsed

@@ -1,0 +1,73 @@
+"""What an environment shows of a simulation, and what its action does there."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium import spaces
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.actions import store_action
+from hetbp_gym.features.view import Sight, StageView
+from hetbp_gym.sim.simulation import Simulation
+
+# What each choice of a `MultiDiscrete` entry stands for.
+LEVELS = np.array([0.0, 0.25, -0.25, 1.0, -1.0], np.float32)
+
+
+class Observer(Protocol):
+    """Makes the observations of B episodes, in frames that are new for each step."""
+
+    def new_frames(self) -> Any: ...
+
+    def describe(self, row: int, simulation: Simulation) -> None:
+        """Take note of a new topology."""
+
+    def write(self, frames: Any, row: int, simulation: Simulation, bias_due: bool) -> None: ...
+
+    def assemble(self, frames: Any, rows: int | slice) -> Any: ...
+
+
+class View(ABC):
+    observation_space: spaces.Space
+    action_size: int
+    action_slices: dict[str, slice]
+    knows: str  # the label of what it shows
+    stage: StageView | None = None
+    size_free = False  # its spaces fit any network
+    acts_in_each_slot = False  # an action that is held must be applied again
+
+    @abstractmethod
+    def observer(self, size: int) -> Observer: ...
+
+    @abstractmethod
+    def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None: ...
+
+    @abstractmethod
+    def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
+        """The action that comes closest to the outputs `y`, one for each of `sight.whole`."""
+
+    def action_space(self, discrete: bool, size: int | None = None) -> spaces.Space:
+        size = size or self.action_size
+        if not discrete:
+            return spaces.Box(-1.0, 1.0, (size,), np.float32)
+        if self.size_free:
+            return spaces.Discrete(2 * size + 1)
+        return spaces.MultiDiscrete(np.full(size, len(LEVELS)))
+
+    def store(self, action: object, discrete: bool, buffer: Array) -> None:
+        """Check one or more actions, and write them to the float32 `buffer` as continuous ones."""
+        if not discrete:
+            store_action(action, buffer)
+        elif self.size_free:
+            most = 2 * self.action_size
+            array = checks.numeric_array("the action", action)
+            if array.shape == (*buffer.shape[:-1], 1):
+                array = array[..., 0]
+            choice = checks.whole_array("the action", array, buffer.shape[:-1], 0, most)[..., None]
+            raised = 2 * np.arange(self.action_size) + 1
+            buffer[...] = 0.5 * (choice == raised) - 0.5 * (choice == raised + 1)
+        else:
+            last = len(LEVELS) - 1
+            buffer[...] = LEVELS[checks.whole_array("the action", action, buffer.shape, 0, last)]

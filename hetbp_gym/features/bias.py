@@ -1,0 +1,128 @@
+"""The bias stage's rows: every link, with features that hold until the next refresh."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.features.catalogue import UNIFORM, feature_names
+from hetbp_gym.features.congestion import estimate_congestion
+from hetbp_gym.features.rows import Rows
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.sim.bias import inverse_rate_weights, virtual_link_weights
+from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.simulation import Simulation
+
+_NAMES = feature_names("bias")
+TOPOLOGY_FEATURES = _NAMES[: _NAMES.index("price")]
+_FLOW_FEATURES = _NAMES[_NAMES.index("price") : _NAMES.index(UNIFORM + "price")]
+
+_LARGEST_EXPONENT = 8.0
+_SWITCHING_UNIT = 0.2  # of r_max, so that a useful output is near 1
+
+# A burst's packets are taken to drain over its own length and this many slots more.
+_DRAIN_SLOTS = 100
+_UNIFORM_RATE = 1.0  # packets per slot from each device, when the flows are not known
+
+
+def degree_feature(graph: LayeredGraph) -> Array:
+    return np.log(np.maximum(graph.conflict_degree, 1) / 100)
+
+
+def volume_feature(simulation: Simulation) -> Array:
+    """(C,) each commodity's expected packets against the mean."""
+    if "volume" not in simulation.refresh_memo:
+        scenario = simulation.scenario
+        packets = np.zeros(len(scenario.destinations))
+        expected = [flow.expected_packets(scenario.slots) for flow in scenario.flows]
+        np.add.at(packets, scenario.flow_commodity, expected)
+        simulation.refresh_memo["volume"] = 2 * (_relative(packets) - np.log(1.1))
+    return simulation.refresh_memo["volume"]
+
+
+def _relative(values: Array) -> Array:
+    return np.log(0.1 + values / max(values.sum() / max(len(values), 1), 1e-12))
+
+
+def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
+    graph = simulation.graph
+    return Rows(
+        features=_features(simulation.scenario, graph, wanted),
+        ends=graph.link_ends.T.astype(np.uint32, order="C"),
+        weight=np.maximum(graph.long_term_rate / graph.mean_rate, 1e-15).astype(np.float32),
+        link=np.arange(graph.num_links),
+        commodity=np.full(graph.num_links, -1),
+    )
+
+
+def scale_of(outputs: Array) -> Array:
+    """(L,) each link's shortest-path weight is multiplied by e^(first output)."""
+    return np.exp(outputs[0].astype(float).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+
+
+def weights_of(graph: LayeredGraph, outputs: Array) -> Array | tuple[Array, Array]:
+    """A second output, as a mean over a subnode's links, adds to the weight of switching to it."""
+    weights = inverse_rate_weights(graph.long_term_rate) * scale_of(outputs)
+    if len(outputs) == 1:
+        return weights
+    total = np.bincount(graph.link_sender, outputs[1].astype(float), graph.num_subnodes)
+    toll = _SWITCHING_UNIT * graph.max_rate * total.clip(0) / graph.out_degree.clip(1)
+    virtual = virtual_link_weights(graph) + toll
+    return weights, virtual.reshape(graph.num_devices, graph.num_layers)
+
+
+def _features(scenario: Scenario, graph: LayeredGraph, wanted: Collection[str]) -> Array:
+    """The costly load features are left at 0 unless one of their kind is `wanted`."""
+    rate, unit = graph.long_term_rate, graph.mean_rate
+    # Fading clips at 0, so even a link of no rate carries about 0.4 standard deviations.
+    faded = np.maximum(np.hypot(rate, 0.4 * scenario.fading_std), 1e-3 * unit)
+    *_, pair = graph.pairs
+    rows = {
+        "rate": np.log(np.maximum(rate / unit, np.exp(-8))),
+        "faded_rate": np.log(faded / unit),
+        "conflict_degree": degree_feature(graph),
+        "zone_size": np.log(np.diff(graph.nearby.indptr)[graph.link_ends].sum(axis=1) / 6),
+        "pair_share": np.log(2 * faded / np.bincount(pair, faded)[pair]),
+        "peak_rate": np.log(graph.max_rate / unit / 10),
+    }
+    if graph.num_links and any(name in wanted for name in _FLOW_FEATURES):
+        rows |= _flow_features(scenario, graph, faded)
+    if graph.num_links and any(name.startswith(UNIFORM) for name in wanted):
+        devices = graph.num_devices
+        table = np.full((devices, devices), _UNIFORM_RATE / devices)
+        loads = _load_features(graph, faded, np.arange(devices), table)
+        rows |= {UNIFORM + name: values for name, values in loads.items()}
+    features = np.zeros((len(_NAMES), graph.num_links), np.float32)
+    for index, name in enumerate(_NAMES):
+        features[index] = rows.get(name, 0.0)
+    return features
+
+
+def _flow_features(scenario: Scenario, graph: LayeredGraph, faded: Array) -> dict[str, Array]:
+    table = np.zeros((graph.num_devices, len(scenario.destinations)))
+    rates = np.array([_felt_rate(flow, scenario.slots) for flow in scenario.flows])
+    np.add.at(table, (scenario.flow_source, scenario.flow_commodity), rates)
+    bursty_share = rates[[flow.bursty for flow in scenario.flows]].sum() / max(rates.sum(), 1e-12)
+    loads = _load_features(graph, faded, scenario.destinations, table)
+    return {**loads, "burstiness": np.array(2 * bursty_share - 1)}
+
+
+def _load_features(
+    graph: LayeredGraph, faded: Array, destinations: Array, demand: Array
+) -> dict[str, Array]:
+    congestion = estimate_congestion(graph, faded, destinations, demand)
+    return {
+        "price": np.log(congestion.price / congestion.price.mean()) / 2 + 0.5,
+        "exposure": _relative(congestion.exposure),
+        "crowding": _relative(congestion.crowding),
+        "direct_crowding": _relative(congestion.direct_crowding),
+        "load": np.log1p(10 * congestion.load / graph.mean_rate),
+        "overall_load": np.log(np.clip(congestion.crowding.mean() / 3, 0.1, 10)),
+    }
+
+
+def _felt_rate(flow: Flow, slots: int) -> float:
+    if flow.stop is None:
+        return flow.rate * flow.on_share
+    return flow.expected_packets(slots) / (flow.stop - flow.start + _DRAIN_SLOTS)

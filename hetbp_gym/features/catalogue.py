@@ -1,0 +1,155 @@
+"""The features of each stage, and what a device must know for each."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+from hetbp_gym import checks
+
+# From the least to the most: a device's own state, its neighbours' and distance vectors; the
+# demands as well; anything.
+KNOWLEDGE = ("local", "flows", "global")
+
+
+def most_knowing(labels: Iterable[str]) -> str:
+    return max(labels, key=KNOWLEDGE.index, default=KNOWLEDGE[0])
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A column of a stage's observation.
+
+    For one of your own, `function(state, rows)` gets the `SlotState` and the stage's rows, and
+    returns a number for each row. `rows.link` and `rows.commodity` say what each row is (-1 where
+    that does not apply), and `rows.ends` is its (2, rows) sending and receiving subnode.
+    """
+
+    name: str
+    function: Callable[..., Any] | None = None
+    knows: str = "global"
+    meaning: str = ""
+
+    def __post_init__(self) -> None:
+        checks.of_type("a feature's name", self.name, str)
+        checks.one_of("label", self.knows, KNOWLEDGE)
+        if self.function is not None and not callable(self.function):
+            raise ValueError(f"the feature {self.name!r} needs a function of (state, rows)")
+
+
+def _listed(knows: str, **meanings: str) -> tuple[Feature, ...]:
+    return tuple(Feature(name, None, knows, meaning) for name, meaning in meanings.items())
+
+
+UNIFORM = "uniform_"
+_LOAD = {
+    "price": "the marginal cost of its airtime, after balancing",
+    "exposure": "the crowding of all that it disturbs, after balancing",
+    "crowding": "the airtime used near it, after balancing",
+    "direct_crowding": "the same before balancing",
+    "load": "its traffic, after balancing",
+    "overall_load": "the mean crowding",
+}
+_VOLUME = _listed("flows", volume="the commodity's expected packets against the mean")
+
+# A name fixes its definition for good, since checkpoints refer to it. The order is that in which
+# the kernels write.
+FEATURES: Mapping[str, tuple[Feature, ...]] = MappingProxyType(
+    {
+        "bias": (
+            *_listed(
+                "local",
+                rate="long-term rate",
+                faded_rate="the same, allowing for fading's floor at 0",
+                conflict_degree="links in conflict",
+                zone_size="subnodes near its ends",
+                pair_share="its share of the rate between its two devices",
+                peak_rate="r_max",
+            ),
+            *_listed("flows", **_LOAD, burstiness="the bursty share of traffic (plain)"),
+            *_listed(
+                "local",
+                **{UNIFORM + name: f"`{name}` if all pairs had equal traffic" for name in _LOAD},
+            ),
+        ),
+        "modality": _listed(
+            "local",
+            detour="the extra distance of leaving by this radio",
+            onward_rate="the long-term rate of this radio's best link",
+            prospect="this radio's heaviest offer with the device's packets, against the best's",
+            backlog="the commodity's packets on the subnode",
+            rivals="other commodities' packets on the subnode",
+            nearby_load="packets on nearby subnodes",
+            total="the commodity's packets on the device",
+            on_path="1 if the detour is 0 (plain)",
+        ),
+        "routing": (
+            *_listed(
+                "local",
+                fill="packets, up to 2.5 r̄",
+                backlog="all packets",
+                distance="B",
+                detour="the extra distance of leaving by this radio",
+            ),
+            *_VOLUME,
+        ),
+        "scheduler": (
+            *_listed(
+                "local",
+                offer="packets offered",
+                pressure="their pressure",
+                distance="B at the sender",
+                remaining="B at the receiver",
+                rate="the rate in this slot",
+                fading="that over the long-term rate",
+                sender_backlog="the commodity's packets on the sending subnode",
+                receiver_backlog="the same on the receiving subnode",
+                detour="δ less the fall in B",
+                contention="its weight over the sum of the largest at each nearby subnode",
+                sender_share="its weight over the largest at the sender",
+                receiver_share="its weight over the largest at the receiver",
+                age="of the commodity's oldest packet on the device",
+                sender_load="other commodities' packets on the sending device",
+                receiver_load="the same on the receiving device; none at the destination",
+                device_share="the sender's share of the commodity's packets on its device",
+                progress="the fall in B (plain)",
+                efficiency="that over δ (plain)",
+                last_hop="1 into the destination (plain)",
+                conflict_degree="links in conflict",
+                company="1 if the receiving device holds the commodity (plain)",
+                air_progress="`progress` by the air distance, a second distance vector (plain)",
+                air_efficiency="`efficiency` by the air distance (plain)",
+            ),
+            *_VOLUME,
+        ),
+    }
+)
+
+Choice = str | Iterable[str | Feature] | None
+
+
+def feature_names(control: str) -> tuple[str, ...]:
+    return tuple(feature.name for feature in FEATURES[control])
+
+
+def choose(control: str, choice: Choice) -> tuple[Feature, ...]:
+    """Names and `Feature`s as features. A label stands for all that need no more than it."""
+    built_in = {each.name: each for each in FEATURES[checks.one_of("control", control, FEATURES)]}
+    entries = [choice or "local"] if isinstance(choice, str | Feature | None) else choice
+    if not isinstance(entries, Iterable):
+        raise ValueError(f"features must be a list of names and Features, not {choice!r:.60}")
+    chosen: list[Feature] = []
+    for entry in entries:
+        if isinstance(entry, Feature) and entry.function is not None:
+            if entry.name in (*built_in, *KNOWLEDGE):
+                raise ValueError(f"{entry.name!r} is a built-in name; give your feature another")
+            chosen.append(entry)
+        elif entry in KNOWLEDGE:
+            chosen += [f for f in built_in.values() if most_knowing([f.knows, entry]) == entry]
+        else:
+            name = entry.name if isinstance(entry, Feature) else entry
+            chosen.append(built_in[checks.one_of(f"{control} feature", name, built_in)])
+    if not chosen:
+        raise ValueError("features must hold at least one feature")
+    checks.distinct("feature", (feature.name for feature in chosen))
+    return tuple(chosen)

@@ -1,0 +1,57 @@
+"""Narrowing the scheduler's rows to each device's heaviest offers."""
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.features.rows import Rows, new_rows
+from hetbp_gym.sim.compiled import entry
+
+OFFERS_SHOWN = 8
+
+
+@entry
+def heaviest_offers(ends: Array, weight: Array, layers: int, most: int) -> Array:
+    """The rows of each device's `most` heaviest offers: device by device, the heaviest first."""
+    shown, start, count = np.empty(len(weight) + 1, np.int64), 0, 0
+    for row in range(len(weight)):
+        if row > 0 and ends[0, row] // layers != ends[0, row - 1] // layers:
+            start = count
+        place = count
+        while place > start and weight[shown[place - 1]] < weight[row]:
+            shown[place] = shown[place - 1]
+            place -= 1
+        shown[place] = row
+        count = min(count + 1, start + most)
+    return shown[:count]
+
+
+@entry
+def narrowed(
+    shown: Array, features: Array, ends: Array, weight: Array, link: Array, commodity: Array
+) -> Rows:
+    rows = new_rows(len(features), len(shown))
+    for feature in range(len(features)):
+        for place, row in enumerate(shown):
+            rows.features[feature, place] = features[feature, row]
+    for place, row in enumerate(shown):
+        rows.ends[0, place], rows.ends[1, place] = ends[0, row], ends[1, row]
+        rows.weight[place], rows.link[place] = weight[row], link[row]
+        rows.commodity[place] = commodity[row]
+    return rows
+
+
+@entry
+def widened(outputs: Array, shown: Array, ends: Array, layers: int, devices: int) -> Array:
+    """Outputs for all offers. One that is not shown gets the lowest output of its device, so it
+    never overtakes one that is."""
+    wide = np.empty((len(outputs), ends.shape[1]), np.float32)
+    for output in range(len(outputs)):
+        lowest = np.full(devices, np.inf, np.float32)
+        for place, row in enumerate(shown):
+            device = ends[0, row] // layers
+            lowest[device] = min(lowest[device], outputs[output, place])
+        for row in range(ends.shape[1]):
+            wide[output, row] = lowest[ends[0, row] // layers]
+        for place, row in enumerate(shown):
+            wide[output, row] = outputs[output, place]
+    return wide

@@ -1,0 +1,85 @@
+"""Which rows hear each other, found without the conflict graph."""
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.compiled import entry, kernel
+
+_NONE = 2**31 - 1  # ranks after every row
+
+
+def heaviest_first(weight: Array) -> Array:
+    """The order of positive float32 weights, ties to the lower index."""
+    # Sorting whole numbers is several times faster than an argsort.
+    keys = (~weight.view(np.uint32)).astype(np.uint64) << np.uint64(32)
+    keys |= np.arange(len(weight), dtype=np.uint64)
+    keys.sort()
+    return keys.astype(np.uint32)
+
+
+@entry
+def find_rivals(order: Array, ends: Array, first: Array, nearby: Array, most: int) -> Array:
+    """(n, most) each row's first rivals in `order`, then -1.
+
+    A rival has an end near one of the row's own. `first` and `nearby` are as in `Links`.
+    """
+    places = len(first) - 1
+    zones = np.full((places, most + 2), _NONE, np.int32)
+    _fill_zones(order, ends, first, nearby, np.zeros((2, places), np.int32), zones)
+    rivals = np.full((len(order), most), -1, np.int32)
+    _merge_zones(order, ends, zones, rivals)
+    return rivals
+
+
+@kernel
+def _fill_zones(
+    order: Array, ends: Array, first: Array, nearby: Array, counts: Array, zones: Array
+) -> None:
+    """The first ranks near each place: one more than a row needs, since it meets itself."""
+    room, sizes, touching = zones.shape[1] - 1, counts[0], counts[1]
+    for rank, row in enumerate(order):
+        for side in range(2):
+            end = ends[side, row]
+            touching[end] += side == 0 or end != ends[0, row]
+            if touching[end] > room:  # every zone near it is full
+                continue
+            for index in range(first[end], first[end + 1]):
+                place = nearby[index]
+                size = sizes[place]
+                # Writing always avoids a branch that cannot be predicted.
+                takes = (size < room) & (zones[place, max(size - 1, 0)] != rank)
+                zones[place, size] = rank if takes else _NONE
+                sizes[place] = size + takes
+
+
+@kernel
+def _merge_zones(order: Array, ends: Array, zones: Array, rivals: Array) -> None:
+    for rank, row in enumerate(order):
+        one, other = ends[0, row], ends[1, row]
+        here = there = count = 0
+        while count < rivals.shape[1]:
+            first, second = zones[one, here], zones[other, there]
+            heaviest = min(first, second)
+            if heaviest == _NONE:
+                break
+            here += first == heaviest
+            there += second == heaviest
+            if heaviest != rank:
+                rivals[row, count] = order[heaviest]
+                count += 1
+
+
+@entry
+def edges_of(rivals: Array) -> Array:
+    """(2, edges) from each rival to the row that hears it."""
+    count = 0
+    for row in range(len(rivals)):
+        for place in range(rivals.shape[1]):
+            count += rivals[row, place] >= 0
+    edges, count = np.empty((2, count), np.int64), 0
+    for row in range(len(rivals)):
+        for place in range(rivals.shape[1]):
+            if rivals[row, place] >= 0:
+                edges[0, count], edges[1, count] = rivals[row, place], row
+                count += 1
+    return edges

@@ -1,0 +1,89 @@
+"""The rows of one stage in one slot, and what the four stages' kernels share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.arrays import Links, State
+from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
+
+
+class Rows(NamedTuple):
+    """The links or the queues that a stage decides on."""
+
+    features: Array  # (all the stage's features, n) float32
+    ends: Array  # (2, n) sending and receiving subnode; a queue's own subnode twice
+    weight: Array  # (n,) float32, positive: how much the row counts among its rivals
+    link: Array  # (n,) -1 for a queue
+    commodity: Array  # (n,) -1 for the bias
+
+
+@entry
+def new_rows(features: int, count: int) -> Rows:
+    return Rows(
+        np.empty((features, count), np.float32),
+        np.empty((2, count), np.uint32),
+        np.empty(count, np.float32),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+    )
+
+
+@kernel
+def name_queues(state: State, places: Array, rate_unit: float, rows: Rows) -> None:
+    """Make `rows` the queues at these (2, n) subnodes and commodities."""
+    for row in range(len(rows.weight)):
+        subnode, commodity = places[0, row], places[1, row]
+        rows.ends[0, row] = rows.ends[1, row] = subnode
+        rows.link[row], rows.commodity[row] = -1, commodity
+        rows.weight[row] = (1 + state.queues.backlog[subnode, commodity]) / rate_unit
+
+
+@kernel
+def pool(links: Links, ends: Array, values: Array, peaks: Array, zones: Array, out: Array) -> None:
+    """Link → subnode (the largest value) → nearby subnodes (their sum) → link (both ends)."""
+    for subnode in range(len(peaks)):
+        peaks[subnode] = 0.0
+    for side in range(2):
+        for link in range(len(values)):
+            value, peak = values[link], peaks[ends[side, link]]
+            peaks[ends[side, link]] = value if value > peak else peak
+    spread(links, peaks, zones)
+    for link in range(len(values)):
+        out[link] = zones[ends[0, link]] + zones[ends[1, link]]
+
+
+@inline
+def spread(links: Links, values: Array, zones: Array) -> None:
+    """Each subnode's sum of `values` over the subnodes near it."""
+    # One flat loop with a running sum: a loop for each subnode would mispredict at every end.
+    subnode, total = 0, 0.0
+    for index in range(len(links.nearby)):
+        total += values[links.nearby[index]]
+        zones[subnode] = total
+        last = index + 1 == links.first_nearby[subnode + 1]
+        subnode += last
+        total *= 1 - last
+
+
+@vectorised
+def take_logs(values: Array, rows: int) -> None:
+    """Natural logarithms of the first rows, to within 0.001, and clipped to ±8."""
+    for row in range(rows):
+        for item in range(values.shape[1]):
+            value = values[row, item]
+            value = value if value > np.float32(3.3546e-4) else np.float32(3.3546e-4)
+            value = value if value < np.float32(2980.96) else np.float32(2980.96)
+            bits = np.float32(value).view(np.int32)
+            rest = np.float32(np.int32(bits & 0x7FFFFF)) * np.float32(2.0**-23)
+            bend = (
+                rest * (np.float32(1) - rest) * (np.float32(0.42086) - np.float32(0.15639) * rest)
+            )
+            exponent = np.float32(np.int32((bits >> 23) - 127))
+            values[row, item] = (exponent + rest + bend) * np.float32(0.6931472)
+
+
+@inline
+def bounded_exp(value: float) -> float:
+    return np.exp(min(max(np.float32(value), np.float32(-30.0)), np.float32(30.0)))

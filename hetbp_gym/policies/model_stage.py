@@ -1,0 +1,146 @@
+"""Any function of a stage's graph, as that stage."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.features import bias
+from hetbp_gym.features.catalogue import KNOWLEDGE, most_knowing
+from hetbp_gym.features.graph import StageGraph
+from hetbp_gym.features.view import OUTPUTS, Sight, StageView
+from hetbp_gym.policies.policy import Adjuster, Policy
+from hetbp_gym.sim.arrays import NOW, PHASES, ROUTE, SWITCH
+from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.slot import advance, preview_offers
+from hetbp_gym.sim.view import SlotState, simulation_of
+
+_STEERED = {"modality": ("preference",), "routing": ("commodity_scale",)}
+
+
+class ModelStage(Adjuster):
+    """A stage for a `Policy`: `model` gets the `StageGraph` of `view`, and returns (rows,) outputs.
+
+    | stage     | effect of y; 0 is the paper's stage | a second column y₂, if there is one       |
+    |-----------|-------------------------------------|-------------------------------------------|
+    | bias      | the link's weight δ × e^y           | adds to the weight of switching to it     |
+    | modality  | Stage V sees the U lower by r̄ · y   |                                           |
+    | routing   | the commodity's pressure × e^y      |                                           |
+    | scheduler | the link's weight × e^y             | and × max(0, 1 + y₂), which can silence it |
+
+    Its label is that of its features. Give `knows` if the model itself sees more, as by pooling
+    over the whole network.
+    """
+
+    batched = True  # it gains from one call for several episodes
+
+    def __init__(
+        self, view: StageView, model: Callable[[StageGraph], Any], knows: str = "local"
+    ) -> None:
+        checks.of_type("view", view, StageView)
+        if not callable(model):
+            raise ValueError(f"the model must be a function of a StageGraph, not {model!r:.60}")
+        self.view, self.model, self.control = view, model, view.control
+        self.knows = most_knowing([view.knows, checks.one_of("label", knows, KNOWLEDGE)])
+        self.steers = _STEERED.get(view.control, ())
+
+    def policy(self) -> Policy:
+        """The paper's policy with this stage in its place."""
+        stages: dict[str, Any] = {self.control: self}
+        return Policy(**stages)
+
+    def outputs(self, state: SlotState) -> Array:
+        """(rows, outputs) what the model makes of `view(state)`."""
+        return self._decide_one(simulation_of(state))[1].T
+
+    def single_output(self, simulation: Simulation) -> tuple[Sight, Array]:
+        """For all the stage's rows, the first output with the scheduler's second folded in."""
+        sight, outputs = self._decide_one(simulation)
+        outputs = self.view.for_all_rows(simulation, sight, outputs)
+        if self.control != "scheduler" or len(outputs) == 1:
+            return sight, outputs[0]
+        return sight, outputs[0] + np.log(np.maximum(1 + outputs[1], 1e-30))
+
+    def __call__(self, state: SlotState) -> Any:
+        """The stage's result, in the form that any stage written in Python gives it."""
+        simulation = simulation_of(state)
+        sight, outputs = self._decide_one(simulation)
+        if self.control == "bias":
+            return bias.weights_of(simulation.graph, outputs)
+        rehearsal = simulation.rehearsal()
+        self.view.steer(rehearsal, sight, outputs)
+        if self.control == "modality":
+            return _moves(rehearsal)
+        if self.control == "routing":
+            preview_offers(rehearsal.handle)
+        rehearsal.state.clock[NOW] = rehearsal.slot * PHASES + ROUTE + 1  # the offers now stand
+        after = SlotState(rehearsal)
+        if self.control == "routing":
+            return after.commodity, after.offer, after.weight
+        return after.lgs(after.weight)
+
+    def decide(self, simulations: Sequence[Simulation], sights: Sequence[Sight]) -> list[Array]:
+        """Each episode's (outputs, rows), from one call of the model."""
+        graph = self.view.graph(simulations, sights)
+        outputs = self._checked(self.model(graph) if len(graph.x) else np.zeros(0), len(graph.x))
+        bounds = graph.ptr.tolist()
+        return [np.ascontiguousarray(outputs[:, start:stop]) for start, stop in pairwise(bounds)]
+
+    def _decide_one(self, simulation: Simulation) -> tuple[Sight, Array]:
+        sight = self.view.look(simulation)
+        return sight, self.decide([simulation], [sight])[0]
+
+    def _checked(self, result: object, rows: int) -> Array:
+        name = f"the {self.control} model's output"
+        outputs = checks.finite_array(name, result)
+        check_output_shape(self.control, outputs.shape, rows)
+        outputs = outputs[None] if outputs.ndim == 1 else outputs.T
+        if outputs.dtype != np.float32:
+            return outputs.astype(float).clip(-1e30, 1e30).astype(np.float32)
+        return outputs if outputs.flags.writeable else outputs.copy()
+
+    def adjust(self, simulation: Simulation) -> None:
+        self.view.steer(simulation, *self._decide_one(simulation))
+
+
+def check_output_shape(control: str, shape: tuple[int, ...], rows: int) -> None:
+    allowed = [(rows,), *((rows, columns + 1) for columns in range(OUTPUTS[control]))]
+    if shape not in allowed:
+        raise ValueError(
+            f"the {control} model's output must have one value for each of the {rows} rows: "
+            f"the shape {' or '.join(map(str, allowed))}, not {shape}"
+        )
+
+
+def _moves(rehearsal: Simulation) -> tuple[Array, Array]:
+    """(inject, switch) of Stage V.
+
+    The kernel keeps only the net change. Its choices rest on the queues before any move, so it is
+    run for the new packets, and then once for the packets of each layer alone.
+    """
+    state, before = rehearsal.state, SlotState(rehearsal)
+    backlog, layers = before.backlog, rehearsal.graph.num_layers
+    queues, arrivals = state.queues, state.traffic.arrivals.copy()
+    saved = [(array, array.copy()) for array in (queues.backlog, queues.biased, queues.waiting)]
+    by_device, position = queues.backlog.reshape(backlog.shape), rehearsal.slot * PHASES + SWITCH
+
+    def run_stage() -> None:
+        state.clock[NOW] = position
+        advance(rehearsal.handle, position + 1)
+
+    run_stage()
+    inject, flows = np.zeros(queues.backlog.shape, np.int64), np.flatnonzero(arrivals)
+    places = state.scratch.injection[flows], state.traffic.commodity[flows]
+    np.add.at(inject, places, arrivals[flows])
+    switch = np.zeros((len(backlog), layers, *backlog.shape[1:]), np.int64)
+    for origin in range(layers):
+        for array, values in saved:
+            array[:] = values
+        by_device[:, np.arange(layers) != origin] = 0
+        run_stage()
+        switch[:, origin] = by_device
+        switch[:, origin, origin] = 0
+    return inject.reshape(backlog.shape), switch

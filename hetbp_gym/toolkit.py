@@ -1,0 +1,36 @@
+"""All that `hetbp_agents` uses of the simulator beyond the public names.
+
+The shipped networks run in compiled code, and this is what that takes. It gives them speed, and no
+feature or effect that a `ModelStage` lacks. It is not public, and may change with any release.
+"""
+
+from hetbp_gym.envs.actions import BIAS_RANGE
+from hetbp_gym.envs.graphs import stage_graph
+from hetbp_gym.envs.stage_views import OUTPUT_RANGE
+from hetbp_gym.features.catalogue import UNIFORM, feature_names
+from hetbp_gym.features.per_device import OFFERS_SHOWN
+from hetbp_gym.features.rows import pool
+from hetbp_gym.features.view import OUTPUTS, Sight
+from hetbp_gym.policies.model_stage import check_output_shape
+from hetbp_gym.scenario.seeds import TRAINING_SEEDS
+from hetbp_gym.sim.compiled import entry, vectorised
+from hetbp_gym.sim.handle import Handle
+from hetbp_gym.sim.simulation import Simulation
+
+__all__ = [
+    "BIAS_RANGE",
+    "OFFERS_SHOWN",
+    "OUTPUTS",
+    "OUTPUT_RANGE",
+    "TRAINING_SEEDS",
+    "UNIFORM",
+    "Handle",
+    "Sight",
+    "Simulation",
+    "check_output_shape",
+    "entry",
+    "feature_names",
+    "pool",
+    "stage_graph",
+    "vectorised",
+]

@@ -1,0 +1,30 @@
+"""The learning curve of a run."""
+
+import csv
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from hetbp_gym.storage import replacing
+
+
+def draw_curve(folder: Path) -> None:
+    """curve.png, from the validations in log.csv."""
+    points: dict[str, list[tuple[float, float]]] = {}
+    with (folder / "log.csv").open(newline="") as file:
+        for row in csv.DictReader(file):
+            if row["name"].startswith("validation/") and row["name"].endswith("_percent"):
+                name = row["name"].removeprefix("validation/").removesuffix("_percent")
+                points.setdefault(name, [(0, 0)]).append(
+                    (float(row["seconds"]), float(row["value"]))
+                )
+    figure = Figure((6, 3.2), 120, layout="constrained")
+    axes = figure.add_subplot(xlabel="seconds of training", ylabel="change from the reference, %")
+    axes.axhline(0, color="gray", linewidth=0.8)
+    for name, own in points.items():
+        axes.plot(*zip(*own, strict=True), marker="o", markersize=4, label=f"{name}, validation")
+    if points:
+        axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    with replacing(folder / "curve.png") as draft:
+        figure.savefig(draft)
