@@ -5,17 +5,19 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 .PHONY: demo install test lint benchmark
 
 demo: .venv/core-installed
+	$(BIN)/hetbp compile
 	$(BIN)/python examples/demo.py
 
 install: .venv/all-installed
+	$(BIN)/hetbp compile
 
 benchmark: install
 	$(BIN)/python benchmarks/speed.py
 
-test: lint
+test: lint install
 	$(BIN)/python -m pytest
 
-lint: install
+lint: .venv/all-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

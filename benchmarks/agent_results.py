@@ -15,7 +15,7 @@ from hetbp_train.evaluation import plots
 from hetbp_train.evaluation.tables import markdown_table, with_interval
 
 OUT = Path("results/agents")
-AGENTS = ["gcn-lgs", "gnn-bias", "formula", "gnn-full"]
+AGENTS = ["per-device", "gcn-lgs", "gnn-bias", "formula", "gnn-full"]
 HEAVY = {"traffic": "streaming", "devices": 100}
 
 

@@ -3,6 +3,7 @@
 import sys
 import time
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ import numpy as np
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym.policies.registry import start
-from hetbp_gym.sim.arrays import PHASES, ROUTE, STEER
-from hetbp_gym.sim.slot import advance
+from hetbp_gym.sim.data.layout import PHASES, ROUTE, STEER
+from hetbp_gym.sim.stages.slot import advance
 from timing import Job, print_table, race, seconds, unit
 
 LOADS = {"mixed": {}, "λ = 12": {"traffic": "streaming", "rate": 12.0}}
@@ -127,4 +128,21 @@ def scaling() -> None:
     }
     print_table(
         "Scaling", [{"Measure": name, "Ratio": f"{ratio:.2f}"} for name, ratio in ratios.items()]
+    )
+
+
+def chains() -> None:
+    """The bias alone, on the network that is worst for Bellman-Ford."""
+    names, jobs = [f"m{index}" for index in range(16)], {"unit": unit}
+    for size in (500, 2000):
+        ids = list(map(str, range(size)))
+        links = [(a, b, name, 5) for a, b in pairwise(ids) for name in names]
+        network = hb.Network.from_links(list(map(hb.Modality, names)), dict.fromkeys(ids), links)
+        state = hb.SlotState(start(hb.Scenario(network, [hb.Flow("0", ids[-1], 1)]), "reference"))
+        jobs[f"{size:,} devices"] = partial(state.distances, state.edge_weights)
+    times = race(jobs, 3)
+    one = times.pop("unit")
+    print_table(
+        "The bias of a chain with 16 modalities, in units",
+        [{k: f"{t / one:.2f}" for k, t in times.items()}],
     )

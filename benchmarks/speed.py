@@ -14,6 +14,7 @@ SECTIONS = {
     "agents": episodes.agents,
     "models": models.models,
     "scaling": episodes.scaling,
+    "chains": episodes.chains,
     "steps": steps.steps,
     "workers": processes.workers,
     "memory": processes.memory,

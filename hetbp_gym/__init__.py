@@ -6,13 +6,13 @@ import gymnasium
 
 from hetbp_gym import extras, rewards
 from hetbp_gym.envs.controller import as_policy
-from hetbp_gym.envs.graphs import GraphObservation, to_pyg
-from hetbp_gym.envs.observations import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
+from hetbp_gym.envs.conversions import GraphObservation, to_pyg
+from hetbp_gym.envs.padded_layout import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.envs.task import SeedWarning
 from hetbp_gym.factories import parallel_env, sb3_vec_env
 from hetbp_gym.features.catalogue import FEATURES, Feature
-from hetbp_gym.features.graph import StageGraph
-from hetbp_gym.features.view import StageView
+from hetbp_gym.features.stage_graph import StageGraph
+from hetbp_gym.features.stage_view import StageView
 from hetbp_gym.policies.biases import CostBias
 from hetbp_gym.policies.exact import ExactScheduler, NotOptimalWarning
 from hetbp_gym.policies.model_stage import ModelStage
@@ -25,13 +25,14 @@ from hetbp_gym.scenario.modalities import CoBand, Interferers, Modality, SharedC
 from hetbp_gym.scenario.network import Link, Network
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
-from hetbp_gym.sim.result import Result
-from hetbp_gym.sim.simulation import NoRouteWarning
-from hetbp_gym.sim.view import SlotState
+from hetbp_gym.sim.driver.result import Result
+from hetbp_gym.sim.driver.simulation import NoRouteWarning
+from hetbp_gym.sim.driver.slot_state import SlotState
 
 if TYPE_CHECKING:
     from hetbp_gym.importing.api import from_networkx, import_scenario, to_networkx
-    from hetbp_gym.scenario.files import load_scenario, save_scenario
+    from hetbp_gym.scenario.loading import load_scenario
+    from hetbp_gym.scenario.saving import save_scenario
 
 __all__ = [
     "FEATURES",
@@ -87,7 +88,8 @@ __all__ = [
 # The file readers take a tenth of the time to import, and many programs never use them.
 _ON_FIRST_USE = {
     **dict.fromkeys(("from_networkx", "import_scenario", "to_networkx"), "importing.api"),
-    **dict.fromkeys(("load_scenario", "save_scenario"), "scenario.files"),
+    "load_scenario": "scenario.loading",
+    "save_scenario": "scenario.saving",
 }
 
 

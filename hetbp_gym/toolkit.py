@@ -4,18 +4,17 @@ The shipped networks run in compiled code, and this is what that takes. It gives
 feature or effect that a `ModelStage` lacks. It is not public, and may change with any release.
 """
 
+from hetbp_gym.compiling import Handle, entry, vectorised
 from hetbp_gym.envs.actions import BIAS_RANGE
-from hetbp_gym.envs.graphs import stage_graph
+from hetbp_gym.envs.conversions import stage_graph
 from hetbp_gym.envs.stage_views import OUTPUT_RANGE
 from hetbp_gym.features.catalogue import UNIFORM, feature_names
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.features.rows import pool
-from hetbp_gym.features.view import OUTPUTS, Sight
+from hetbp_gym.features.stage_view import OUTPUTS, Sight
 from hetbp_gym.policies.model_stage import check_output_shape
 from hetbp_gym.scenario.seeds import TRAINING_SEEDS
-from hetbp_gym.sim.compiled import entry, vectorised
-from hetbp_gym.sim.handle import Handle
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.driver.simulation import Simulation
 
 __all__ = [
     "BIAS_RANGE",

@@ -19,10 +19,10 @@ from hetbp_agents.architecture import FEATURES, architecture_of
 from hetbp_agents.checkpoint import WEIGHTS_FOLDER, Checkpoint, read_checkpoint, write_checkpoint
 from hetbp_agents.model import Model
 from hetbp_agents.networks import ConflictPool, LinkNet
+from hetbp_gym.compiling import pool_of
 from hetbp_gym.features.scheduler import link_facts
 from hetbp_gym.policies.registry import start
-from hetbp_gym.sim.arrays import PHASES, SCHEDULE
-from hetbp_gym.sim.handle import pool_of
+from hetbp_gym.sim.data.layout import PHASES, SCHEDULE
 from hetbp_train.training.config import make_config
 from support import finish, general_scenario, make_for
 

@@ -1,5 +1,6 @@
 """The baselines and yardsticks, each against its definition."""
 
+import itertools
 from collections import defaultdict, deque
 from itertools import product
 
@@ -14,7 +15,8 @@ import oracle
 from hetbp_gym.policies import routes
 from hetbp_gym.policies.mcf import FlowProblem, solve_flow
 from hetbp_gym.policies.registry import start
-from hetbp_gym.sim.arrays import PHASES, SCHEDULE, SWITCH
+from hetbp_gym.sim.data.layout import PHASES, SCHEDULE, SWITCH
+from hetbp_gym.sim.stages import bias as bias_stage
 from support import finish, general_scenario, line_scenario, make_for, random_actions, zeros
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
@@ -257,3 +259,54 @@ def test_signalling_counts_the_rounds_and_messages_of_lgs():
     result = hb.simulate(SCENARIO, signalling=True)
     assert list(vars(result.signalling).values()) == pytest.approx(np.mean(counts, axis=0))
     assert result.flows == hb.simulate(SCENARIO).flows
+
+
+def test_under_siloed_a_packet_stays_on_its_layer():
+    """Both flows go a to c. The first has `slow` to itself; the second, a slot later, `fast`."""
+    network = hb.Network.from_links(
+        [hb.Modality("slow"), hb.Modality("fast")],
+        {"a": (0, 0), "b": (1, 0), "c": (2, 0)},
+        [
+            ("a", "b", "slow", 1),
+            ("b", "c", "slow", 1),
+            ("a", "b", "fast", 9),
+            ("b", "c", "fast", 9),
+        ],
+    )
+    flows = [hb.Flow("a", "c", arrivals=[6]), hb.Flow("a", "c", arrivals=[0, 6])]
+    bias = np.array([[[4.0], [5.0]], [[2.0], [2.0]], [[0.0], [0.0]]])
+    policy = hb.Policy(bias=lambda state: bias, modality="no-switching")
+    first, second = hb.simulate(hb.Scenario(network, flows, 30, fading_std=0), policy).flows
+    assert second.delay == 2  # six at once over two fast hops
+    assert first.delay >= 7 and first.delivered == 6  # one in every other slot
+
+
+@pytest.mark.parametrize("concentration", [0.1, 0.01])
+def test_mcf_copes_with_rates_that_span_many_powers_of_ten(concentration):
+    for seed in range(40):
+        scenario = hb.random_scenario(20, seed=seed, slots=20, concentration=concentration)
+        shares = routes.flow_shares(scenario, start(scenario, "reference").graph)
+        assert np.isfinite(shares.data).all() and shares.nnz > 0
+
+
+def test_the_bias_of_a_long_chain_is_left_to_dijkstra_which_gives_the_same_bits(monkeypatch):
+    ids, rng = list(map(str, range(600))), np.random.default_rng(0)
+    links = [(a, b, m, rng.uniform(1, 9)) for a, b in itertools.pairwise(ids) for m in "xyz"]
+    network = hb.Network.from_links(list(map(hb.Modality, "xyz")), dict.fromkeys(ids), links)
+    chain, calls = hb.Scenario(network, [hb.Flow("0", "599", 1)], 1), []
+    plain = bias_stage._by_dijkstra
+    monkeypatch.setattr(bias_stage, "_by_dijkstra", lambda *given: calls.append(1) or plain(*given))
+
+    def biases():
+        runs = [
+            start(s, p)
+            for s in (chain, SCENARIO, general_scenario(3))
+            for p in ("reference", "siloed")
+        ]
+        return [run.run_to(1) or run.state.queues.bias for run in runs]
+
+    usual = biases()
+    assert len(calls) == 2
+    for start_cost in (10**12, -(10**12)):  # Bellman-Ford alone, and Dijkstra alone
+        monkeypatch.setattr(bias_stage, "_DIJKSTRA_START", start_cost)
+        np.testing.assert_equal(biases(), usual)

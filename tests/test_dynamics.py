@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 
 import hetbp_agents
 import hetbp_gym as hb
+from hetbp_gym.compiling import pool_of
 from hetbp_gym.policies.policy import STAGES
 from hetbp_gym.policies.registry import start
 from hetbp_gym.scenario.timeline import Timeline
-from hetbp_gym.sim.arrays import PHASES, SCHEDULE, SWITCH
-from hetbp_gym.sim.handle import pool_of
+from hetbp_gym.sim.data.layout import PHASES, SCHEDULE, SWITCH
 from hetbp_train.specs import resolve_policy
 from support import (
     assert_same,

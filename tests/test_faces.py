@@ -7,8 +7,10 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
+from matplotlib import pyplot
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from stable_baselines3 import PPO
 from stable_baselines3.common import env_checker as sb3_checker
@@ -164,9 +166,9 @@ def test_the_sb3_vector_equals_dummyvecenv():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: gym.make("HetMuNet-v0"),
+        lambda: gym.make("HetMuNet-v0", training=True),
         lambda: make_vec_env("hetbp_gym:HetMuNet-v0", 2, vec_env_cls=SubprocVecEnv),
-        lambda: hb.sb3_vec_env(2, num_devices=8, slots=10),
+        lambda: hb.sb3_vec_env(2, num_devices=8, slots=10, training=True),
     ],
     ids=["gym.make", "SubprocVecEnv", "native"],
 )
@@ -254,3 +256,66 @@ def test_pyg_graphs():
         assert conflicts.link.tolist() == nodes.tolist()
         expected = np.argwhere(state.graph.conflict_graph(nodes).toarray()).tolist()
         assert sorted(conflicts.edge_index.T.tolist()) == expected
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "Disabled"])
+def test_a_reset_mask_keeps_the_other_episodes_as_syncvectorenv_does(mode):
+    arguments = {"num_envs": 3, "num_devices": 8, "slots": 6}
+    native = gym.make_vec("HetMuNet-v0", autoreset_mode=mode, **arguments)
+    plain = gym.make_vec(
+        "HetMuNet-v0",
+        vectorization_mode="sync",
+        vector_kwargs={"autoreset_mode": mode},
+        **arguments,
+    )
+    assert_same_step(native.reset(seed=3), plain.reset(seed=3))
+    for step in range(14):
+        own, other = native.step(zeros(native)), plain.step(zeros(native))
+        assert_same_step(own, other)
+        mask = own[3] | np.array([False, step == 2, False])
+        if mask.any():
+            assert_same_step(*(env.reset(options={"reset_mask": mask}) for env in (native, plain)))
+    assert [result.slots for result in native.results()] == [2, 5, 2]
+    with pytest.raises(ValueError, match="reset_mask must have shape"):
+        native.reset(options={"reset_mask": np.ones(2, bool)})
+
+
+def test_a_range_of_sizes_survives_the_spec_as_json():
+    env = make(num_devices=(10, 20))
+    again = gym.make(EnvSpec.from_json(env.spec.to_json()))
+    for seed in range(6):
+        env.reset(seed=seed), again.reset(seed=seed)
+        assert again.unwrapped.scenario == env.unwrapped.scenario
+    vector = gym.make_vec("HetMuNet-v0", 2, num_devices=(5, 7))
+    assert EnvSpec.from_json(vector.spec.to_json()).kwargs["num_devices"] == [5, 6, 7]
+
+
+def test_sb3_gets_each_environments_own_attributes():
+    env = hb.sb3_vec_env(2, num_devices=5)
+    env.seed(4), env.reset()
+    assert env.get_attr("action_space") == [env.action_space] * 2
+    assert env.get_attr("observation_space", 1) == [env.observation_space]
+    assert [scenario.seed for scenario in env.get_attr("scenario")] == [4, 5]
+
+
+def test_two_windows_leave_each_other_alone():
+    first, second = (make(render_mode="human", num_devices=size) for size in (4, 6))
+    first.reset(), second.reset()
+    first.step(zeros(first)), second.step(zeros(second)), first.step(zeros(first))
+    assert len(pyplot.get_fignums()) == 2
+    first.close()
+    second.step(zeros(second))
+    second.close()
+    assert not pyplot.get_fignums()
+
+
+def test_a_learner_on_test_seeds_is_warned_and_training_keeps_it_off_them():
+    def first_seed(env):
+        PPO("MultiInputPolicy", env, n_steps=2, batch_size=2, n_epochs=1, seed=0).learn(2)
+        return env.unwrapped.scenario.seed
+
+    with pytest.warns(hb.SeedWarning, match="training=True"):
+        assert first_seed(make()) == 0
+    with warnings.catch_warnings(action="error", category=hb.SeedWarning):
+        assert first_seed(make(training=True)) == 2**40
+        make().reset(seed=0)

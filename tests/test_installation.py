@@ -2,17 +2,20 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hatchling.build import build_wheel
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_train import load_evaluation
+from hetbp_agents.checkpoint import WEIGHTS_FOLDER, read_checkpoint
+from hetbp_train import load_evaluation, reproduce, train
 
 ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests" / "data" / "formats"
@@ -62,7 +65,7 @@ def test_code_in_a_folder_that_takes_no_cache_still_compiles(tmp_path, cache, ca
     for blocked in ("__pycache__", "a-file"):  # a file in a folder's place stops root too
         (tmp_path / blocked).touch()
     (tmp_path / "kernels.py").write_text(
-        "from hetbp_gym.sim.compiled import entry\n@entry\ndef double(x):\n    return 2 * x\n"
+        "from hetbp_gym.compiling import entry\n@entry\ndef double(x):\n    return 2 * x\n"
     )
     home = str(tmp_path / cache)
     variables = {**os.environ, "XDG_CACHE_HOME": home, "HOME": home, "NUMBA_CACHE_DIR": ""}
@@ -81,3 +84,34 @@ def test_a_sample_of_each_stored_format_opens_and_gives_its_result():
         assert now[key] == stored[key]
     assert stored.keys() <= now.keys()
     assert len(load_evaluation(FORMATS / "evaluation-1").summary) > 0
+
+
+def test_a_checkpoint_of_each_kind_in_the_second_format_opens():
+    scenario = hb.load_scenario(FORMATS / "scenario-1.json")
+    agent = read_checkpoint(WEIGHTS_FOLDER / "per-device.safetensors")
+    assert agent.model.architecture.stages["scheduler"].per_device == 8
+    own = hetbp_agents.load(FORMATS / "module-2.safetensors")
+    assert hb.simulate(scenario, own).delivered > 0 and len(own.scheduler.view.names) == 23
+
+
+def test_a_training_folder_of_the_first_release_resumes_as_that_release_would(tmp_path):
+    folder = shutil.copytree(FORMATS / "training-1", tmp_path / "run")
+    settings = json.loads((folder / "manifest.json").read_text())["settings"]
+    train(settings.pop("agent"), folder, workers=1, **settings)
+    resumed, expected = (
+        read_checkpoint(path)
+        for path in (folder / "last.safetensors", FORMATS / "training-1-end.safetensors")
+    )
+    assert resumed.notes["step"] == 4
+    np.testing.assert_allclose(resumed.model.vector(), expected.model.vector(), atol=1e-6)
+    assert (folder / "log.csv").read_text().count("train/learning_rate") == 4
+
+
+def test_a_reproduction_of_the_first_release_opens_and_only_siloed_is_run_again(tmp_path):
+    folder = shutil.copytree(FORMATS / "reproduction-1", tmp_path / "run")
+    stored, journal = load_evaluation(folder / "goodput").runs, folder / "goodput" / "runs.jsonl"
+    lines = journal.read_text()
+    assert len(reproduce(folder, quick=True, topologies=1, slots=30, workers=1)) == 16
+    now = load_evaluation(folder / "goodput").runs
+    assert journal.read_text().startswith(lines) and len(now) == len(stored) == 64
+    assert set(now["policy"][now["delivered_delay"] != stored["delivered_delay"]]) == {"siloed"}

@@ -15,7 +15,7 @@ import hetbp_gym as hb
 from hetbp_gym.policies.policy import STAGES
 from hetbp_gym.policies.registry import start
 from hetbp_gym.policies.side_by_side import PHASE_OF
-from hetbp_gym.sim.arrays import PHASES
+from hetbp_gym.sim.data.layout import PHASES
 from hetbp_train import evaluate
 from hetbp_train.specs import resolve_policy
 

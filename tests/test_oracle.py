@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 import hetbp_gym as hb
 import oracle
 from hetbp_gym.policies.registry import start
-from hetbp_gym.sim.arrays import PHASES, SWITCH
+from hetbp_gym.sim.data.layout import PHASES, SWITCH
 from support import general_scenario, make_for, random_actions
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")

@@ -17,7 +17,7 @@ from hetbp_agents import GnnPolicy, from_module
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_gym.policies.policy import STAGES
 from hetbp_train import load_evaluation, train
-from hetbp_train.training import own_model, subjects, trials
+from hetbp_train.training import own_evolution, subjects, trials
 from hetbp_train.training.config import make_config
 from support import make, make_for
 
@@ -136,8 +136,8 @@ def test_equal_features_and_results_in_the_trainer_a_policy_and_an_environment(m
     model = subjects.untrained(config, Net, None, "cpu")
     model.weights["head"][:] = np.random.default_rng(0).normal(0, 0.2, model.weights["head"].shape)
     trial = trials.training_trials(config, 1, np.random.default_rng(1))[0]
-    monkeypatch.setattr(own_model, "_KEPT_SLOTS", 30)
-    delays, samples = own_model.explore(model, [trial], model.weights["head"][None, None])
+    monkeypatch.setattr(own_evolution, "_KEPT_SLOTS", 30)
+    delays, samples = own_evolution.explore(model, [trial], model.weights["head"][None, None])
 
     env, adapter = make_for(trial.scenario(), view="graph").unwrapped, model.adapter()
     observation, _ = env.reset()
@@ -227,13 +227,13 @@ def test_a_failing_model_is_named_and_the_last_good_checkpoint_stays(
 ):
     train(Net, tmp_path / "run", minutes=0, **TINY)
     before = {path: path.read_bytes() for path in tmp_path.glob("run/*.safetensors")}
-    forward, step = Net.forward, own_model.OwnEvolution.step
+    forward, step = Net.forward, own_evolution.OwnEvolution.step
 
     def failing_step(self, index):
         monkeypatch.setattr(Net, "forward", lambda self, data: fault(forward(self, data)))
         return step(self, index)
 
-    monkeypatch.setattr(own_model.OwnEvolution, "step", failing_step)
+    monkeypatch.setattr(own_evolution.OwnEvolution, "step", failing_step)
     for folder in ("run", "new"):
         with pytest.raises(ValueError, match=message):
             train(Net, tmp_path / folder, **TINY)

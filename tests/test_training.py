@@ -13,7 +13,7 @@ from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.exploration import LinkDistribution
 from hetbp_agents.sb3 import GnnPolicy
 from hetbp_gym.policies.registry import start
-from hetbp_gym.sim.arrays import SCHEDULE
+from hetbp_gym.sim.data.layout import SCHEDULE
 from hetbp_train import train
 from hetbp_train.training import evolution
 from support import make
@@ -153,7 +153,7 @@ def test_padding_has_no_part_in_log_probability_or_entropy():
 @pytest.mark.parametrize("control", ["scheduler", "bias"])
 def test_a_policy_from_small_networks_runs_on_large_ones_and_exports(control, tmp_path):
     def model_for(devices):
-        env = make(num_devices=devices, control=control)
+        env = make(num_devices=devices, control=control, training=True)
         return PPO(
             GnnPolicy, env, n_steps=4, batch_size=4, policy_kwargs={"control": control}, seed=0
         )

@@ -6,12 +6,12 @@ from hetbp_agents.checkpoint import SHIPPED, load
 from hetbp_gym.extras import import_on_use, require_extra
 
 if TYPE_CHECKING:
-    from hetbp_agents.modules import from_module
     from hetbp_agents.sb3 import GnnPolicy
+    from hetbp_agents.user_modules import from_module
 
 __all__ = ["SHIPPED", "GnnPolicy", "from_module", "load"]
 
-_HOMES = {"GnnPolicy": "sb3", "from_module": "modules"}
+_HOMES = {"GnnPolicy": "sb3", "from_module": "user_modules"}
 
 
 def __getattr__(name: str) -> Any:

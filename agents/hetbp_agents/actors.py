@@ -13,8 +13,8 @@ from hetbp_agents.adapter import ModuleModel, adapt
 from hetbp_agents.architecture import Architecture, Net
 from hetbp_agents.exploration import HeadDistribution, LinkDistribution
 from hetbp_agents.model import Model
-from hetbp_agents.modules import ModuleLike
 from hetbp_agents.networks import LinkNet
+from hetbp_agents.user_modules import ModuleLike
 from hetbp_gym.toolkit import BIAS_RANGE, TRAINING_SEEDS, stage_graph
 
 Observation = dict[str, Tensor]

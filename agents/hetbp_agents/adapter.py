@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import LARGEST_OUTPUT, Adaptation
-from hetbp_agents.modules import Device, ModuleLike, TorchModel, build, checked_output, name_of
+from hetbp_agents.user_modules import Device, ModuleLike, TorchModel, build, checked_output, name_of
 from hetbp_gym.checks import Array
 
 MODULE_RATE = 0.03  # the learning rate of the module's layers, against the head's

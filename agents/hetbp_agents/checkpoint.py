@@ -64,8 +64,8 @@ def load(
 def _with_code(stored: StoredModule, path: Path, module: Any, features: Any, device: Any) -> Policy:
     require_extra("learn", "A model of your own", "torch", "torch_geometric")
     from hetbp_agents.adapter import ModuleModel
-    from hetbp_agents.modules import declared_features, name_of
     from hetbp_agents.networks import RivalNet
+    from hetbp_agents.user_modules import declared_features, name_of
 
     shape = stored.architecture
     if module is None and shape.module != name_of(RivalNet):

@@ -11,8 +11,8 @@ from hetbp_gym.envs.stage_views import DeviceView
 from hetbp_gym.envs.tally import OWN, REFERENCE, collect
 from hetbp_gym.envs.task import Task
 from hetbp_gym.rewards import Step
-from hetbp_gym.sim.arrays import TALLY_COLUMNS
-from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import TALLY_COLUMNS
 
 METRICS = ("goodput", "delivery_ratio", "delay")
 

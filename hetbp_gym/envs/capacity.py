@@ -10,7 +10,7 @@ from hetbp_gym.scenario.generator import Settings
 from hetbp_gym.scenario.mobility import reach_of
 from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
 
 # Random counts get this many (overestimated) standard deviations of room.
 _DEVIATIONS = 7

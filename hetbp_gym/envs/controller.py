@@ -9,17 +9,17 @@ import numpy as np
 
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import STEERED
+from hetbp_gym.envs.agent_layouts import LocalLayout
 from hetbp_gym.envs.episode import Episode
-from hetbp_gym.envs.local import LocalLayout
 from hetbp_gym.envs.stage_views import DeviceView
 from hetbp_gym.envs.task import Task
 from hetbp_gym.envs.view import Observer
 from hetbp_gym.envs.wrapping import unwrap
 from hetbp_gym.features.catalogue import most_knowing
 from hetbp_gym.policies.policy import Controller, Policy
-from hetbp_gym.sim.arrays import PHASES
-from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import PHASES
+from hetbp_gym.sim.driver.simulation import Simulation
 
 
 def as_policy(model: Any, env: Any) -> Policy:

@@ -5,8 +5,8 @@ from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.envs.task import Task
 from hetbp_gym.policies.policy import Policy, plan_of
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.arrays import PHASES
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.data.layout import PHASES
+from hetbp_gym.sim.driver.simulation import Simulation
 
 _NEVER = 2**62
 

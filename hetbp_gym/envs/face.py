@@ -8,12 +8,12 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.task import Task
-from hetbp_gym.features.graph import StageGraph
+from hetbp_gym.features.stage_graph import StageGraph
 from hetbp_gym.policies.model_stage import ModelStage
 from hetbp_gym.policies.policy import Policy
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.result import Result
-from hetbp_gym.sim.view import SlotState
+from hetbp_gym.sim.driver.result import Result
+from hetbp_gym.sim.driver.slot_state import SlotState
 from hetbp_gym.viewer.screen import Screen
 
 

@@ -1,29 +1,29 @@
-"""Stepping many episodes in one compiled call, on all cores."""
+"""Stepping many episodes in one compiled call."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import intp, prange
 from numba.typed import List
 
 from hetbp_gym.checks import Array
+from hetbp_gym.compiling import Handle, entry
 from hetbp_gym.envs.actions import Offsets, steer
 from hetbp_gym.envs.batch import Batch
-from hetbp_gym.envs.features import observe
-from hetbp_gym.envs.observations import Fixed, Frames
+from hetbp_gym.envs.padded_features import observe
+from hetbp_gym.envs.padded_layout import Fixed, Frames
 from hetbp_gym.envs.padded_view import PaddedView
 from hetbp_gym.envs.tally import OWN, REFERENCE, collect
-from hetbp_gym.sim.arrays import NOW, PAUSE, PHASES, ROUTE
-from hetbp_gym.sim.compiled import entry, parallel_entry
-from hetbp_gym.sim.handle import Handle
-from hetbp_gym.sim.slot import advance, preview_offers
+from hetbp_gym.envs.threads import share_rows
+from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, ROUTE
+from hetbp_gym.sim.stages.slot import advance, preview_offers
 
 
 class Lockstep:
     """Takes the steps that need nothing from Python, and leaves the others to `Batch.step`."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+    def __init__(self, batch: Batch, threads: int) -> None:
+        self.batch, self.threads = batch, threads
         self.size = size = len(batch.episodes)
         self.sides = 2 if batch.task.reward.needs_reference else 1
         self.strides = np.ones(size, np.int64)
@@ -42,13 +42,14 @@ class Lockstep:
         if episode.twin is not None:
             _put(self.handles, self.size + row, episode.twin.handle)
 
-    def step(self, frames: Frames, slots: Array) -> None:
+    def step(self, frames: Any, slots: Array) -> None:
         """Write each stepped episode's new slot to `slots`, and -1 for one that is left."""
         batch, view = self.batch, self.batch.task.view
         if not isinstance(view, PaddedView):
             slots[:] = -1
             return
-        _step_all(
+        step_rows = partial(
+            _step_rows,
             self.handles,
             batch.actions,
             view.offsets,
@@ -60,6 +61,7 @@ class Lockstep:
             batch.tallies,
             slots,
         )
+        share_rows(step_rows, self.size, self.threads)
 
 
 @entry
@@ -85,8 +87,8 @@ def _next_slot(handles: Any, row: int, rows: int, stride: int, phase: int) -> in
     return slot
 
 
-@parallel_entry
-def _step_all(
+@entry
+def _step_rows(
     handles: Any,
     actions: Array,
     offsets: Offsets,
@@ -97,21 +99,16 @@ def _step_all(
     frames: Frames,
     tallies: Array,
     slots: Array,
+    first: int,
+    end: int,
 ) -> None:
     rows = len(slots)
-    # A parallel loop cannot take tuples that hold arrays, so they are rebuilt inside it.
-    fixed_links, fixed_subnodes, rate_unit, bias_unit = fixed
-    links, subnodes, queues, episode = frames
-    modality, routing, scheduler, commodities = offsets
-    for index in prange(rows):
-        row = intp(index)
+    for row in range(first, end):
         slot = slots[row] = _next_slot(handles, row, rows, strides[row], phase)
         if slot < 0:
             continue
         handle = handles[row]
-        steer(
-            handle, actions[row], Offsets(modality, routing, scheduler, commodities), rate_unit[row]
-        )
+        steer(handle, actions[row], offsets, fixed.rate_unit[row])
         advance(handle, slot * PHASES + phase)
         collect(handle, tallies, row, OWN)
         if len(handles) > rows:
@@ -119,10 +116,4 @@ def _step_all(
             collect(handles[rows + row], tallies, row, REFERENCE)
         if phase <= ROUTE:
             preview_offers(handle)
-        observe(
-            handle,
-            Fixed(fixed_links, fixed_subnodes, rate_unit, bias_unit),
-            Frames(links, subnodes, queues, episode),
-            row,
-            slot + strides[row] > bias_deadlines[row],
-        )
+        observe(handle, fixed, frames, row, slot + strides[row] > bias_deadlines[row])

@@ -5,13 +5,13 @@ import numpy as np
 from hetbp_gym.checks import Array
 from hetbp_gym.envs import actions
 from hetbp_gym.envs.capacity import Capacity
-from hetbp_gym.envs.features import observe
-from hetbp_gym.envs.observations import Frames, Topologies, observation_space
+from hetbp_gym.envs.padded_features import observe
+from hetbp_gym.envs.padded_layout import Frames, Topologies, observation_space
 from hetbp_gym.envs.view import View
-from hetbp_gym.features.view import Sight
-from hetbp_gym.sim.arrays import PHASES, ROUTE
-from hetbp_gym.sim.simulation import Simulation
-from hetbp_gym.sim.slot import preview_offers
+from hetbp_gym.features.stage_view import Sight
+from hetbp_gym.sim.data.layout import PHASES, ROUTE
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.stages.slot import preview_offers
 
 
 class PaddedObserver(Topologies):

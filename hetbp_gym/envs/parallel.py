@@ -10,10 +10,10 @@ from pettingzoo import ParallelEnv
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
+from hetbp_gym.envs.agent_layouts import CompactLayout, layout_of
 from hetbp_gym.envs.batch import METRICS
 from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.face import OneEpisodeFace
-from hetbp_gym.envs.local import CompactLayout, layout_of
 from hetbp_gym.envs.task import Task
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.policies.policy import Policy

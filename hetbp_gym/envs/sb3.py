@@ -58,7 +58,10 @@ class HetMuNetVecEnv(VecEnv):
         return self.vector.render()
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.vector, attr_name) for _ in self._get_indices(indices)]
+        if attr_name == "scenario":
+            return [self.vector.scenarios()[row] for row in self._get_indices(indices)]
+        name = f"single_{attr_name}" if attr_name.endswith("_space") else attr_name
+        return [getattr(self.vector, name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if indices is not None:

@@ -8,6 +8,7 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.face import OneEpisodeFace
+from hetbp_gym.envs.spec import PortableSpec
 from hetbp_gym.envs.task import Task
 from hetbp_gym.policies.policy import Policy
 from hetbp_gym.viewer.screen import RENDER_METADATA
@@ -15,7 +16,7 @@ from hetbp_gym.viewer.screen import RENDER_METADATA
 Observation = Any  # a dict of arrays; one array under view="compact"
 
 
-class HetMuNetEnv(OneEpisodeFace, gym.Env[Observation, Array]):
+class HetMuNetEnv(PortableSpec, OneEpisodeFace, gym.Env[Observation, Array]):
     """A multihop network under multi-layer SP-BP, with some stages in an agent's hands.
 
     ## Actions

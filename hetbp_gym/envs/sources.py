@@ -10,7 +10,7 @@ from hetbp_gym.scenario import limits, seeds
 from hetbp_gym.scenario.generator import TRAFFIC_KINDS, Settings, random_scenario
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.seeds import Stream
-from hetbp_gym.sim.simulation import Plan
+from hetbp_gym.sim.driver.simulation import Plan
 from hetbp_gym.storage import PathLike
 
 _SEEDS = ("topology_seed", "flow_seed")
@@ -25,7 +25,7 @@ class RandomScenarios:
         traffic: str | Sequence[str] = "mixed",
         **settings: Any,
     ) -> None:
-        self.sizes = _sizes(num_devices)
+        self.sizes = sizes_of(num_devices)
         kinds = traffic if isinstance(traffic, list | tuple) and traffic else [traffic]
         self.kinds = [checks.one_of("traffic", kind, TRAFFIC_KINDS) for kind in kinds]
         self.settings = settings
@@ -45,7 +45,7 @@ class RandomScenarios:
         )
 
 
-def _sizes(num_devices: Any) -> list[int]:
+def sizes_of(num_devices: Any) -> list[int]:
     def checked(size: object) -> int:
         return checks.whole("num_devices", size, 2, limits.MAX_DEVICES)
 
@@ -82,7 +82,7 @@ def as_scenario(scenario: Scenario | PathLike) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, str) or hasattr(scenario, "__fspath__"):
-        from hetbp_gym.scenario.files import load_scenario
+        from hetbp_gym.scenario.loading import load_scenario
 
         return load_scenario(scenario)
     raise ValueError(f"expected a Scenario or the path of a scenario file, not {scenario!r:.60}")

@@ -7,12 +7,12 @@ import numpy as np
 from gymnasium import spaces
 
 from hetbp_gym.checks import Array
+from hetbp_gym.compiling import entry
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.envs.view import View
-from hetbp_gym.features.graph import StageGraph
-from hetbp_gym.features.view import Sight, StageView
-from hetbp_gym.sim.compiled import entry
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.features.stage_graph import StageGraph
+from hetbp_gym.features.stage_view import Sight, StageView
+from hetbp_gym.sim.driver.simulation import Simulation
 
 # An action of 1 is this output. A power of two, so that outputs pass through actions exactly.
 OUTPUT_RANGE = 8.0

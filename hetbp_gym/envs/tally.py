@@ -1,9 +1,8 @@
 """Handing a step's sums from the simulator to the rewards."""
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.arrays import TALLY_COLUMNS
-from hetbp_gym.sim.compiled import entry
-from hetbp_gym.sim.handle import Handle
+from hetbp_gym.compiling import Handle, entry
+from hetbp_gym.sim.data.layout import TALLY_COLUMNS
 
 OWN, REFERENCE = range(2)  # the sides of a tally
 

@@ -17,22 +17,22 @@ from hetbp_gym.envs.sources import GivenScenarios, RandomScenarios, as_scenario
 from hetbp_gym.envs.stage_views import DeviceView, GraphView, SummaryView
 from hetbp_gym.envs.view import View
 from hetbp_gym.features.catalogue import Choice
-from hetbp_gym.features.view import StageView
+from hetbp_gym.features.stage_view import StageView
 from hetbp_gym.policies.policy import STAGES, Policy, check_controllable, plan_of
 from hetbp_gym.policies.registry import get_policy
 from hetbp_gym.rewards import RewardLike, as_reward
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.seeds import TRAINING_SEEDS
-from hetbp_gym.sim import arrays
+from hetbp_gym.sim.data import layout
 from hetbp_gym.storage import PathLike
 
 # The phase before which each control observes and acts.
 _DECISION_PHASE = {
-    "bias": arrays.ARRIVE,
-    "modality": arrays.SWITCH,
-    "routing": arrays.ROUTE,
-    "scheduler": arrays.STEER,
+    "bias": layout.ARRIVE,
+    "modality": layout.SWITCH,
+    "routing": layout.ROUTE,
+    "scheduler": layout.STEER,
 }
 _ACTIONS = ("continuous", "discrete", "coefficients")
 
@@ -42,6 +42,8 @@ class SeedWarning(UserWarning):
 
 
 class Purpose(NamedTuple):
+    """Stable-Baselines3 stores spaces in its files, so this class and `StageView` stay put."""
+
     controls: tuple[str, ...]
     stage: StageView | None  # None for the padded view
 
@@ -94,7 +96,7 @@ class Task:
         )
 
         in_slot = [_DECISION_PHASE[name] for name in self.controls if name != "bias"]
-        self.decision_phase = min(in_slot, default=arrays.ARRIVE)
+        self.decision_phase = min(in_slot, default=layout.ARRIVE)
         self.discrete = checks.one_of("kind of actions", actions, _ACTIONS) == "discrete"
         self.coefficients = actions == "coefficients"
         self.view = self._view(view, structure, features, rivals, per_device)
@@ -118,7 +120,7 @@ class Task:
             return PaddedView(self.controls, self.capacity, structure)
         if len(self.controls) > 1:
             raise ValueError(f"view={name!r} shows one stage; give the others through policy=")
-        if self.plan.rules.routing == arrays.FORWARDING:
+        if self.plan.rules.routing == layout.FORWARDING:
             raise ValueError(f"view={name!r} needs pressures, and this policy forwards by a table")
         stage = StageView(self.controls[0], features, 6 if rivals is None else rivals, offers)
         if name == "compact" and offers is None:

@@ -15,19 +15,23 @@ from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.episode import Episode
 from hetbp_gym.envs.lockstep import Lockstep
 from hetbp_gym.envs.single import Observation
+from hetbp_gym.envs.spec import PortableSpec
 from hetbp_gym.envs.task import Task
-from hetbp_gym.sim.result import Result
+from hetbp_gym.envs.threads import thread_count
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.driver.result import Result
 from hetbp_gym.viewer.screen import RENDER_METADATA, Screen
 
 Options = dict[str, Any] | None
 Transition = tuple[Observation, Array, Array, Array, dict[str, Any]]
 
 
-class HetMuNetVectorEnv(VectorEnv):
+class HetMuNetVectorEnv(PortableSpec, VectorEnv):
     """`num_envs` copies of `HetMuNetEnv`, with its arguments, stepped in compiled code.
 
     For equal seeds and actions it gives what `SyncVectorEnv` gives. `autoreset_mode` is
-    "NextStep" or "SameStep".
+    "NextStep", "SameStep" or "Disabled". `threads` share each step; by default there is one for
+    each core, within `OMP_NUM_THREADS`.
     """
 
     metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -38,15 +42,18 @@ class HetMuNetVectorEnv(VectorEnv):
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        threads: int | None = None,
         **arguments: Any,
     ) -> None:
         if max_episode_steps is not None:
             raise ValueError("set the length of an episode with slots=, not max_episode_steps=")
         name = getattr(autoreset_mode, "value", autoreset_mode)
-        mode = AutoresetMode(checks.one_of("autoreset_mode", name, ("NextStep", "SameStep")))
+        mode = AutoresetMode(
+            checks.one_of("autoreset_mode", name, (each.value for each in AutoresetMode))
+        )
         self.metadata = {**self.metadata, "autoreset_mode": mode}
         self.num_envs = size = checks.whole("num_envs", num_envs, 1, 10_000)
-        self.render_mode = render_mode
+        self.render_mode, self.threads = render_mode, thread_count(threads)
         self._screens = [Screen(render_mode) for _ in range(size)]
         self._task = task = Task(**arguments)
         self._batch = Batch(task, size)
@@ -67,21 +74,36 @@ class HetMuNetVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: Options | Sequence[Options] = None,
     ) -> tuple[Observation, dict[str, Any]]:
-        """Environment i gets `seed + i`. A list gives each its own seed, or its own options."""
-        rows = range(self.num_envs)
+        """Environment i gets `seed + i`. A list gives each its own seed, or its own options.
+
+        With `options={"reset_mask": mask}`, the episodes where it is false go on.
+        """
+        batch, everyone = self._batch, range(self.num_envs)
         if seed is not None and not isinstance(seed, Sequence):
-            seed = [checks.whole("seed", seed) + row for row in rows]
+            seed = [checks.whole("seed", seed) + row for row in everyone]
         seeds = [None if s is None else checks.whole("seed", s) for s in self._each("seed", seed)]
-        episodes = list(map(self._new_episode, rows, seeds, self._each("options", options)))
-        frames = self._batch.observer.new_frames()
+        chosen, own_options = self._chosen(options), self._each("options", options)
+        kept = [row for row in everyone if row not in chosen and batch.episode(row)]
+        episodes = {row: self._new_episode(row, seeds[row], own_options[row]) for row in chosen}
+        frames = batch.observer.new_frames()
         infos: dict[str, Any] = {}
         self._lockstep = None
-        for row in rows:
+        for row, episode in episodes.items():
             if seeds[row] is not None:
                 self._generators[row] = seeding.np_random(seeds[row])[0]
-            self._batch.reset(row, episodes[row], frames)
-            self._add_info(infos, self._batch.info(row), row)
-        return self._batch.observer.assemble(frames, slice(None)), infos
+            batch.reset(row, episode, frames)
+            self._add_info(infos, batch.info(row), row)
+        for row in kept:
+            batch.observe(row, frames)
+        return batch.observer.assemble(frames, slice(None)), infos
+
+    def _chosen(self, options: object) -> list[int]:
+        if not isinstance(options, dict) or "reset_mask" not in options:
+            return list(range(self.num_envs))
+        mask = checks.numeric_array("reset_mask", options["reset_mask"], (self.num_envs,))
+        if mask.dtype != bool:
+            raise ValueError(f"reset_mask must hold bools, not {mask.dtype}")
+        return np.flatnonzero(mask).tolist()
 
     def _each(self, name: str, value: Any) -> list[Any]:
         values = list(value) if isinstance(value, Sequence) else [value] * self.num_envs
@@ -96,8 +118,11 @@ class HetMuNetVectorEnv(VectorEnv):
 
     def step(self, actions: Array) -> Transition:
         self._task.store(actions, self._batch.actions)
+        if self.metadata["autoreset_mode"] is AutoresetMode.DISABLED:
+            for row in range(self.num_envs):
+                self._batch.running(row)
         # Its pointers are good again only if the step ends well; otherwise it is built anew.
-        lockstep, self._lockstep = self._lockstep or Lockstep(self._batch), None
+        lockstep, self._lockstep = self._lockstep or Lockstep(self._batch, self.threads), None
         transition = self._step(lockstep)
         self._lockstep = lockstep
         return transition
@@ -134,6 +159,10 @@ class HetMuNetVectorEnv(VectorEnv):
     def results(self) -> list[Result]:
         """The measures so far of each environment's current episode."""
         return [self._batch.episode(row).simulation.result() for row in range(self.num_envs)]
+
+    def scenarios(self) -> list[Scenario]:
+        """The scenario of each environment's current episode."""
+        return [self._batch.episode(row).simulation.scenario for row in range(self.num_envs)]
 
     def render(self) -> Any:
         simulations = (self._batch.episode(row).simulation for row in range(self.num_envs))

@@ -9,8 +9,8 @@ from gymnasium import spaces
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.actions import store_action
-from hetbp_gym.features.view import Sight, StageView
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.features.stage_view import Sight, StageView
+from hetbp_gym.sim.driver.simulation import Simulation
 
 # What each choice of a `MultiDiscrete` entry stands for.
 LEVELS = np.array([0.0, 0.25, -0.25, 1.0, -1.0], np.float32)

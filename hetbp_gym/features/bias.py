@@ -10,9 +10,9 @@ from hetbp_gym.features.congestion import estimate_congestion
 from hetbp_gym.features.rows import Rows
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow
-from hetbp_gym.sim.bias import inverse_rate_weights, virtual_link_weights
-from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.stages.bias import inverse_rate_weights, virtual_link_weights
 
 _NAMES = feature_names("bias")
 TOPOLOGY_FEATURES = _NAMES[: _NAMES.index("price")]

@@ -10,11 +10,11 @@ import numpy as np
 from numba import intp
 
 from hetbp_gym.checks import Array
+from hetbp_gym.compiling import entry
 from hetbp_gym.features.rows import spread
-from hetbp_gym.sim.arrays import Links
-from hetbp_gym.sim.bias import shorten
-from hetbp_gym.sim.compiled import entry, kernel
-from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import Links
+from hetbp_gym.sim.stages.bias import distances
 
 _STEPS = 10
 
@@ -40,14 +40,16 @@ def estimate_congestion(
         sender=source.astype(np.uint32),
         receiver=target.astype(np.uint32),
     )
-    at_destination = np.where(np.arange(devices)[:, None] == destinations, 0.0, np.inf)
 
     def near_links(values: Array) -> Array:
         return values[graph.link_sender] + values[graph.link_receiver]
 
     load, price = np.zeros(graph.num_links), near_links(_near(links, np.ones(graph.num_subnodes)))
     for step in range(_STEPS):
-        routed = _route(pairs, pair_of_link, price / rate, at_destination.copy(), demand)
+        weights, best_link = _best_links(pair_of_link, price / rate, len(source))
+        distance = distances(pairs, weights, np.zeros(devices), destinations)
+        routed = np.zeros(graph.num_links)
+        _follow_paths(pairs, weights, best_link, distance, demand, routed)
         load += (routed - load) / (step + 1)
         airtime = np.bincount(graph.link_ends.ravel(), (load / rate).repeat(2), graph.num_subnodes)
         crowding = _near(links, airtime)
@@ -66,25 +68,20 @@ def _near(links: Links, values: Array) -> Array:
 
 
 @entry
-def _route(
-    pairs: Links, pair_of_link: Array, lengths: Array, distance: Array, demand: Array
-) -> Array:
-    """(L,) the load when all demand follows shortest paths."""
-    weights = np.full(len(pairs.sender), np.inf)
-    best_link = np.zeros(len(weights), np.int64)
+def _best_links(pair_of_link: Array, lengths: Array, pairs: int) -> tuple[Array, Array]:
+    """The length of each pair's shortest link, and that link."""
+    weights, best_link = np.full(pairs, np.inf), np.zeros(pairs, np.int64)
     for link, pair in enumerate(pair_of_link):
         if lengths[link] < weights[pair]:
             weights[pair], best_link[pair] = lengths[link], link
-    shorten(pairs, weights, np.zeros(len(distance)), distance)
-    load = np.zeros(len(lengths))
-    _follow_paths(pairs, weights, best_link, distance, demand, load)
-    return load
+    return weights, best_link
 
 
-@kernel
+@entry
 def _follow_paths(
     pairs: Links, weights: Array, best_link: Array, distance: Array, demand: Array, load: Array
 ) -> None:
+    """Add to `load` what each link carries when all demand follows shortest paths."""
     for source in range(len(demand)):
         for commodity in range(demand.shape[1]):
             device = intp(source)

@@ -6,14 +6,13 @@ import numpy as np
 from numba import intp
 
 from hetbp_gym.checks import Array
+from hetbp_gym.compiling import Handle, entry, inline, kernel
 from hetbp_gym.features.routing import onward_links
 from hetbp_gym.features.rows import Rows, name_queues, new_rows, spread, take_logs
-from hetbp_gym.sim.arrays import NOW, PHASES, State
-from hetbp_gym.sim.compiled import entry, inline, kernel
-from hetbp_gym.sim.fading import draw_rates
-from hetbp_gym.sim.handle import Handle
-from hetbp_gym.sim.queues import biased_backlog, list_waiting
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.channel.fading import draw_rates
+from hetbp_gym.sim.data.layout import NOW, PHASES, State
+from hetbp_gym.sim.data.queues import biased_backlog, list_waiting
+from hetbp_gym.sim.driver.simulation import Simulation
 
 # Features, in the order of `FEATURES["modality"]`. Logarithms are taken of those before _ON_PATH.
 _DETOUR, _ONWARD_RATE, _PROSPECT, _BACKLOG, _RIVALS, _NEARBY, _TOTAL, _ON_PATH, _COUNT = range(9)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hetbp_gym.checks import Array
+from hetbp_gym.compiling import entry
 from hetbp_gym.features.rows import Rows, new_rows
-from hetbp_gym.sim.compiled import entry
 
 OFFERS_SHOWN = 8
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.compiled import entry, kernel
+from hetbp_gym.compiling import entry, kernel
 
 _NONE = 2**31 - 1  # ranks after every row
 

@@ -5,13 +5,12 @@ from collections.abc import Collection
 import numpy as np
 
 from hetbp_gym.checks import Array
+from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.features.bias import volume_feature
 from hetbp_gym.features.rows import Rows, bounded_exp, name_queues, new_rows, take_logs
-from hetbp_gym.sim.arrays import Links, State
-from hetbp_gym.sim.compiled import entry, kernel
-from hetbp_gym.sim.handle import Handle
-from hetbp_gym.sim.queues import list_waiting
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.data.layout import Links, State
+from hetbp_gym.sim.data.queues import list_waiting
+from hetbp_gym.sim.driver.simulation import Simulation
 
 # Features, in the order of `FEATURES["routing"]`. Logarithms are taken of those before _VOLUME.
 _FILL, _BACKLOG, _DISTANCE, _DETOUR, _VOLUME, _COUNT = range(6)

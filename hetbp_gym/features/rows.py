@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.arrays import Links, State
-from hetbp_gym.sim.compiled import entry, inline, kernel, vectorised
+from hetbp_gym.compiling import entry, inline, kernel, vectorised
+from hetbp_gym.sim.data.layout import Links, State
 
 
 class Rows(NamedTuple):

@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hetbp_gym.checks import Array
+from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.features.bias import degree_feature, volume_feature
 from hetbp_gym.features.rows import Rows, bounded_exp, new_rows, pool, take_logs
-from hetbp_gym.sim.arrays import NOW, PHASES, ROUTE, Pool, State
-from hetbp_gym.sim.bias import inverse_rate_weights, shortest_path_bias
-from hetbp_gym.sim.compiled import entry, kernel
-from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.handle import Handle
-from hetbp_gym.sim.queues import device_queue
-from hetbp_gym.sim.simulation import Simulation
-from hetbp_gym.sim.slot import preview_offers
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import NOW, PHASES, ROUTE, Pool, State
+from hetbp_gym.sim.data.queues import subnode_queue
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
+from hetbp_gym.sim.stages.slot import preview_offers
 
 # Features, in the order of `FEATURES["scheduler"]`. Logarithms are taken of those before _PROGRESS.
 (_OFFER, _PRESSURE, _DISTANCE, _REMAINING, _RATE, _FADING) = range(6)
@@ -145,7 +144,7 @@ def _describe_devices(state: State, runs: Pool, facts: LinkFacts, out: Array) ->
         for layer in range(layers):
             here += queues.backlog[source * layers + layer, commodity]
             there += queues.backlog[target * layers + layer, commodity]
-        born = runs[queues.head[device_queue(queues, source, commodity)]]["born"]
+        born = runs[queues.head[subnode_queue(queues, sender, source, commodity)]]["born"]
         relays = target != state.traffic.destination[commodity]
         out[_AGE, offer] = (3 + slot - born) * 0.1
         out[_SENDER_LOAD, offer] = 1 + (queues.held[source] - here) * per_rate

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hetbp_gym import checks
-from hetbp_gym.importing import graphs, tables
+from hetbp_gym.importing import graphs, table_kinds
 from hetbp_gym.importing.assemble import assemble
 from hetbp_gym.importing.draft import Draft, ImportReport, some
 from hetbp_gym.importing.options import NetworkOptions
-from hetbp_gym.importing.table import Table
-from hetbp_gym.scenario import files, schema, text
+from hetbp_gym.importing.sheet import Table
+from hetbp_gym.scenario import parts, saving, schema, text
 from hetbp_gym.scenario.generator import random_flows
 from hetbp_gym.scenario.network import Link, Network
 from hetbp_gym.scenario.scenario import Scenario
@@ -68,13 +68,13 @@ def import_scenario(
     with text.naming(", ".join(map(str, paths))):
         network = assemble(draft, options, "conflicts" in sources.tables)
     network = replace(
-        network, conflicts=tuple(sources.read("conflicts", tables.read_conflicts, network))
+        network, conflicts=tuple(sources.read("conflicts", table_kinds.read_conflicts, network))
     )
     listed = [
-        *sources.read("flows", tables.read_flows, network),
-        *sources.read("arrivals", tables.read_arrivals, network),
+        *sources.read("flows", table_kinds.read_flows, network),
+        *sources.read("arrivals", table_kinds.read_arrivals, network),
     ]
-    recordings = tuple(sources.read("link rates", tables.read_link_rates, network))
+    recordings = tuple(sources.read("link rates", table_kinds.read_link_rates, network))
 
     if {"flows", "arrivals"}.isdisjoint(sources.tables):
         listed = list(
@@ -161,11 +161,11 @@ class _Sources:
         draft, options = self.draft, self.options
         for path, table in self.tables.get("devices", []):
             with text.naming(path):
-                tables.read_devices(table, draft)
+                table_kinds.read_devices(table, draft)
         devices_are_listed = bool(draft.devices)
         for path, table in self.tables.get("links", []):
             with text.naming(path):
-                tables.read_links(table, draft, options.rate_scale, devices_are_listed)
+                table_kinds.read_links(table, draft, options.rate_scale, devices_are_listed)
         if options.rate_column is not None and all(link.rate is None for link in draft.links):
             raise ValueError(
                 f"no link has a value named {options.rate_column!r} to take its rate from"
@@ -206,7 +206,7 @@ def to_networkx(network: Network | Scenario) -> Any:
     import networkx as nx
 
     network = network.network if isinstance(network, Scenario) else network
-    described = files.network_to_dict(network)
+    described = saving.network_to_dict(network)
     graph = nx.MultiDiGraph(
         **{_NETWORK_KEY: {key: described.get(key, []) for key in ("modalities", "conflicts")}}
     )
@@ -237,7 +237,7 @@ def from_networkx(graph: Any, **options: Any) -> Network:
         if draft.report.left_out:
             warnings.warn(f"left out: {'; '.join(draft.report.left_out)}", stacklevel=2)
         return network
-    parts = schema.validated(schema.NetworkParts, graph.graph[_NETWORK_KEY])
+    stated = schema.validated(schema.NetworkParts, graph.graph[_NETWORK_KEY])
     links = [
         Link(
             link.source,
@@ -248,4 +248,4 @@ def from_networkx(graph: Any, **options: Any) -> Network:
         )
         for link in draft.links
     ]
-    return files.network_from(parts, draft.devices, links)
+    return parts.network_from(stated, draft.devices, links)

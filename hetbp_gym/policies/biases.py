@@ -6,7 +6,7 @@ import numpy as np
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.view import SlotState
+from hetbp_gym.sim.driver.slot_state import SlotState
 
 
 def shortest_path(state: SlotState) -> Array:

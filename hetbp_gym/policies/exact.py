@@ -7,8 +7,8 @@ from scipy.sparse import triu
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.graph import incidence
-from hetbp_gym.sim.view import SlotState, simulation_of
+from hetbp_gym.sim.data.layered_graph import incidence
+from hetbp_gym.sim.driver.slot_state import SlotState, simulation_of
 
 
 class NotOptimalWarning(UserWarning):

@@ -14,11 +14,15 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.graph import linked_pairs
+from hetbp_gym.sim.data.layered_graph import linked_pairs
 
 # Prices of carried traffic, against a median link cost of 1. A low one first converges faster.
 _PRICES = (1e2, 1e7)
 _TOLERANCE = 1e-7
+
+
+class UnsolvedError(ValueError):
+    """HiGHS gave up."""
 
 
 class FlowProblem(NamedTuple):
@@ -102,13 +106,18 @@ class _PathProgram:
             self.highs.changeColCost(0, -price * max(1.0, self.cheapest.max() / 1e3))
             while self._add_paths(self._optimise()):
                 pass
-        return self._flows(np.array(self.highs.getSolution().col_value) * self.unit)
+        values = np.array(self.highs.getSolution().col_value) * self.unit
+        if not 0 < values[0] < np.inf:
+            raise UnsolvedError("HiGHS found no flow for mcf-prob")
+        return self._flows(values)
 
     def _optimise(self) -> Array:
         self.highs.run()
         status = self.highs.getModelStatus()
         if status != highspy.HighsModelStatus.kOptimal:
-            raise ValueError(f"HiGHS could not solve the flow problem of mcf-prob: {status.name}")
+            raise UnsolvedError(
+                f"HiGHS could not solve the flow problem of mcf-prob: {status.name}"
+            )
         return np.array(self.highs.getSolution().row_dual)
 
     def _add_paths(self, duals: Array) -> bool:

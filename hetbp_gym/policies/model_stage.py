@@ -10,13 +10,13 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.features import bias
 from hetbp_gym.features.catalogue import KNOWLEDGE, most_knowing
-from hetbp_gym.features.graph import StageGraph
-from hetbp_gym.features.view import OUTPUTS, Sight, StageView
+from hetbp_gym.features.stage_graph import StageGraph
+from hetbp_gym.features.stage_view import OUTPUTS, Sight, StageView
 from hetbp_gym.policies.policy import Adjuster, Policy
-from hetbp_gym.sim.arrays import NOW, PHASES, ROUTE, SWITCH
-from hetbp_gym.sim.simulation import Simulation
-from hetbp_gym.sim.slot import advance, preview_offers
-from hetbp_gym.sim.view import SlotState, simulation_of
+from hetbp_gym.sim.data.layout import NOW, PHASES, ROUTE, SWITCH
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.driver.slot_state import SlotState, simulation_of
+from hetbp_gym.sim.stages.slot import advance, preview_offers
 
 _STEERED = {"modality": ("preference",), "routing": ("commodity_scale",)}
 

@@ -9,15 +9,16 @@ from hetbp_gym import checks
 from hetbp_gym.features.catalogue import KNOWLEDGE, most_knowing
 from hetbp_gym.policies import biases, routes
 from hetbp_gym.scenario.network import Network
-from hetbp_gym.sim import arrays, user_stages
-from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.simulation import Plan, Simulation
-from hetbp_gym.sim.user_stages import Stage
+from hetbp_gym.sim.data import layout
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.driver import user_stages
+from hetbp_gym.sim.driver.simulation import Plan, Simulation
+from hetbp_gym.sim.driver.user_stages import Stage
 
 _ROUTING_RULES = {
-    "max-pressure": arrays.MAX_PRESSURE,
-    "rate-weighted": arrays.RATE_WEIGHTED,
-    "link-sharing": arrays.LINK_SHARING,
+    "max-pressure": layout.MAX_PRESSURE,
+    "rate-weighted": layout.RATE_WEIGHTED,
+    "link-sharing": layout.LINK_SHARING,
 }
 _FORWARDING = {"shortest-path": routes.shortest_paths, "flow-shares": routes.flow_shares}
 
@@ -31,9 +32,9 @@ BUILT_IN = {
 STAGES = tuple(BUILT_IN)
 
 _USER_HOOKS = {
-    "modality": (arrays.SWITCH, user_stages.run_modality),
-    "routing": (arrays.ROUTE, user_stages.run_routing),
-    "scheduler": (arrays.SCHEDULE, user_stages.run_scheduler),
+    "modality": (layout.SWITCH, user_stages.run_modality),
+    "routing": (layout.ROUTE, user_stages.run_routing),
+    "scheduler": (layout.SCHEDULE, user_stages.run_scheduler),
 }
 
 
@@ -159,9 +160,9 @@ def plan_of(policy: Policy) -> Plan:
     routing = policy.routing if isinstance(policy.routing, str) else "max-pressure"
     return Plan(
         graph=_graph_builder(policy.layers),
-        rules=arrays.Rules(
+        rules=layout.Rules(
             switching=policy.modality != "no-switching",
-            routing=_ROUTING_RULES.get(routing, arrays.FORWARDING),
+            routing=_ROUTING_RULES.get(routing, layout.FORWARDING),
         ),
         bias=partial(user_stages.run_bias, bias),
         hooks=hooks,

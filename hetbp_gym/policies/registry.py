@@ -9,10 +9,10 @@ from hetbp_gym.policies.exact import ExactScheduler
 from hetbp_gym.policies.policy import Policy, Pooled, plan_of
 from hetbp_gym.scenario.generator import Settings
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.arrays import PHASES, TRANSMIT
-from hetbp_gym.sim.result import Result
-from hetbp_gym.sim.signalling import SignallingMeter
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.data.layout import PHASES, TRANSMIT
+from hetbp_gym.sim.driver.result import Result
+from hetbp_gym.sim.driver.signalling import SignallingMeter
+from hetbp_gym.sim.driver.simulation import Simulation
 
 _UNIMODAL = "unimodal-"
 _LIKE_AN_AGENT = re.compile(r"^(gcn-|gnn-|formula$|per-device$)|\.safetensors$")

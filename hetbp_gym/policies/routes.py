@@ -6,7 +6,11 @@ from scipy.sparse.csgraph import dijkstra
 
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.graph import LayeredGraph
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+
+# Rates that span too many powers of ten defeat HiGHS. The slowest links then count as having
+# these shares of the mean rate, at which they still carry next to nothing.
+_RATE_FLOORS = (1e-200, 1e-6, 1e-3)
 
 
 def _next_links(graph: LayeredGraph, destinations: Array) -> Array:
@@ -40,7 +44,7 @@ def shortest_paths(scenario: Scenario, graph: LayeredGraph) -> csr_array:
 
 def flow_shares(scenario: Scenario, graph: LayeredGraph) -> csr_array:
     """The shares of the multi-commodity flow; shortest paths on devices that it does not use."""
-    from hetbp_gym.policies.mcf import FlowProblem, solve_flow
+    from hetbp_gym.policies.mcf import FlowProblem, UnsolvedError, solve_flow
 
     next_links = _next_links(graph, scenario.destinations)
     demand = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
@@ -48,17 +52,23 @@ def flow_shares(scenario: Scenario, graph: LayeredGraph) -> csr_array:
     if not routed.any():
         return _as_shares(next_links, graph.num_links)
     usable = np.flatnonzero(graph.long_term_rate > 0)
-    rate = graph.long_term_rate[usable]
-    problem = FlowProblem(
-        tail=graph.link_source[usable],
-        head=graph.link_target[usable],
-        cost=1 / rate,
-        capacity=rate / np.maximum(graph.conflict_degree[usable], 1),
-        source=scenario.flow_source[routed],
-        target=scenario.flow_target[routed],
-        demand=demand[routed] / scenario.slots,
-    )
-    flows = solve_flow(problem).flows.tocoo()
+    for floor in _RATE_FLOORS:
+        rate = np.maximum(graph.long_term_rate[usable], floor * graph.mean_rate)
+        problem = FlowProblem(
+            tail=graph.link_source[usable],
+            head=graph.link_target[usable],
+            cost=1 / rate,
+            capacity=rate / np.maximum(graph.conflict_degree[usable], 1),
+            source=scenario.flow_source[routed],
+            target=scenario.flow_target[routed],
+            demand=demand[routed] / scenario.slots,
+        )
+        try:
+            flows = solve_flow(problem).flows.tocoo()
+            break
+        except UnsolvedError:
+            if floor == _RATE_FLOORS[-1]:
+                raise
     link, commodity = usable[flows.row], scenario.flow_commodity[routed][flows.col]
     next_links[commodity, graph.link_source[link]] = -1
     shape = (graph.num_links, len(next_links))

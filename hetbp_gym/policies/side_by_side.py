@@ -8,9 +8,9 @@ from hetbp_gym.policies.model_stage import ModelStage
 from hetbp_gym.policies.policy import Controller, Policy, plan_of
 from hetbp_gym.policies.registry import get_policy
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.arrays import PHASES, ROUTE, SCHEDULE, SWITCH
-from hetbp_gym.sim.result import Result
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, SWITCH
+from hetbp_gym.sim.driver.result import Result
+from hetbp_gym.sim.driver.simulation import Simulation
 
 PHASE_OF = {"modality": SWITCH, "routing": ROUTE, "scheduler": SCHEDULE}
 

@@ -110,7 +110,7 @@ class Settings(Record):
 def _as_conflict(value: Any) -> Conflict:
     if isinstance(value, Conflict):
         return value
-    from hetbp_gym.scenario.files import conflict_from_dict
+    from hetbp_gym.scenario.parts import conflict_from_dict
 
     return conflict_from_dict(value)
 

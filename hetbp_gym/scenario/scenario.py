@@ -116,7 +116,7 @@ class Scenario(Record):
 
     def save(self, path: PathLike) -> None:
         """Write the scenario file that `load_scenario` reads."""
-        from hetbp_gym.scenario.files import save_scenario
+        from hetbp_gym.scenario.saving import save_scenario
 
         save_scenario(self, path)
 
@@ -127,7 +127,7 @@ class Scenario(Record):
 
 def as_dynamics(dynamics: Any) -> Dynamics | None:
     if isinstance(dynamics, dict):
-        from hetbp_gym.scenario.files import dynamics_from_dict
+        from hetbp_gym.scenario.parts import dynamics_from_dict
 
         return dynamics_from_dict(dynamics)
     checks.of_type("dynamics", dynamics, Dynamics, None)

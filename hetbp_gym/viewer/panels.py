@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario.network import Network
-from hetbp_gym.sim.graph import LayeredGraph
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.viewer.layout import LAYOUTS, drawn_places
 
 _LAYER_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -34,7 +34,9 @@ class Panels:
         if window:
             from matplotlib import pyplot
 
-            self.figure = pyplot.figure("HetMuNet-v0", _SIZE_INCHES, _DPI)
+            self.figure = pyplot.figure(None, _SIZE_INCHES, _DPI)  # a name would share the window
+            if self.figure.canvas.manager is not None:
+                self.figure.canvas.manager.set_window_title("HetMuNet-v0")
             if self.figure.canvas.required_interactive_framework:
                 self.figure.show()
         else:

@@ -9,7 +9,7 @@ from hetbp_gym import checks
 from hetbp_gym.policies.policy import Policy
 from hetbp_gym.policies.registry import start
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.arrays import PHASES
+from hetbp_gym.sim.data.layout import PHASES
 from hetbp_gym.storage import PathLike, replacing
 from hetbp_gym.viewer.panels import Panels
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.simulation import Simulation
+from hetbp_gym.sim.driver.simulation import Simulation
 
 if TYPE_CHECKING:
     from hetbp_gym.viewer.panels import Panels

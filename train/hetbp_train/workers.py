@@ -48,7 +48,11 @@ def _follow_parent(parent: int, preload: str, *place: object) -> None:
 
 
 def as_finished(
-    work: Callable[[Job], Outcome], jobs: Iterable[Job], workers: int, scheduler: str | None = None
+    work: Callable[[Job], Outcome],
+    jobs: Iterable[Job],
+    workers: int,
+    scheduler: str | None = None,
+    preload: str = "hetbp_gym",
 ) -> Generator[Outcome, None, None]:
     """Yield each job's outcome as it finishes. Closing the generator cancels the rest."""
     if scheduler is not None:
@@ -56,7 +60,7 @@ def as_finished(
         return
     # With joblib's default of two jobs ahead, workers wait for this process to get a turn.
     pool = local_pool(
-        workers, return_as="generator_unordered", batch_size=1, pre_dispatch=8 * workers
+        workers, preload, return_as="generator_unordered", batch_size=1, pre_dispatch=8 * workers
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling

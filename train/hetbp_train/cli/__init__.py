@@ -4,11 +4,14 @@ import io
 import os
 import sys
 import warnings
-from typing import Any
+from importlib.metadata import version
+from typing import Annotated, Any
 
 import typer
 
+from hetbp_gym.compiling import IS_PLAIN
 from hetbp_train import user_code
+from hetbp_train.cli.compile import compile_
 from hetbp_train.cli.evaluate import evaluate, reproduce
 from hetbp_train.cli.importing import import_
 from hetbp_train.cli.render import render
@@ -22,8 +25,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run, evaluate, reproduce, train, import_, render):
+for command in (run, evaluate, reproduce, train, import_, render, compile_):
     app.command(command.__name__.rstrip("_"))(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        mode = "plain" if IS_PLAIN else "tuned"
+        print(f"hetbp-gym {version('hetbp-gym')} (Numba {version('numba')}, {mode})")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    show: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def _show_warning(message: Any, *where: Any, **more: Any) -> None:

@@ -1,5 +1,6 @@
 """`evaluate`: the same scenarios for every policy, saved as they finish."""
 
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
@@ -12,6 +13,7 @@ import pandas as pd
 
 import hetbp_agents
 import hetbp_gym as hb
+from hetbp_agents.stages import LearnedStage
 from hetbp_gym import checks
 from hetbp_gym.policies.side_by_side import batched_stages
 from hetbp_gym.storage import PathLike, write_text
@@ -19,7 +21,7 @@ from hetbp_train import folders
 from hetbp_train.evaluation import plots, tables
 from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
 from hetbp_train.evaluation.fingerprint import fingerprint
-from hetbp_train.evaluation.runs import Job, Journal, Row, plan_jobs, run_job
+from hetbp_train.evaluation.runs import Job, Journal, Row, is_outdated, plan_jobs, run_job
 from hetbp_train.evaluation.summary import REFERENCE, summarise
 from hetbp_train.progress import track
 from hetbp_train.specs import resolve_policy
@@ -92,10 +94,14 @@ def evaluate(
     with nullcontext() if folder is None else folders.claimed(folder, FORMAT, settings, **notes):
         journal = None if folder is None else Journal(folder)
         rows = [] if journal is None else journal.read()
-        done = {(row["case"], row["policy"]) for row in rows}
+        done = {
+            (row["case"], row["policy"])
+            for row in rows
+            if not is_outdated(row, resolved[row["policy"]])
+        }
         batched = {label for label, policy in resolved.items() if batched_stages(policy)}
         jobs = plan_jobs(cases, specs, set() if signalling else batched, done, signalling)
-        rows += _run(jobs, journal, processes, scheduler)
+        rows += _run(jobs, journal, processes, scheduler, _heaviest_import(resolved))
         evaluation = _collect(rows, list(specs))
         if folder is not None:
             _write_reports(evaluation, folder)
@@ -140,15 +146,23 @@ def _check_runnable(
             hb.simulate(hb.random_scenario(2, slots=1), replace(resolved[label], layers=None))
 
 
+def _heaviest_import(policies: dict[str, hb.Policy]) -> str:
+    """A user's model may need whichever of these libraries this process has loaded."""
+    stages = (stage for policy in policies.values() for stage in vars(policy).values())
+    if all(isinstance(stage, str | hb.Pooled | LearnedStage | None) for stage in stages):
+        return "hetbp_gym"
+    return next(name for name in ("torch_geometric", "torch", "hetbp_gym") if name in sys.modules)
+
+
 def _run(
-    jobs: list[Job], journal: Journal | None, workers: int, scheduler: str | None
+    jobs: list[Job], journal: Journal | None, workers: int, scheduler: str | None, preload: str
 ) -> list[Row]:
     rows: list[Row] = []
     if not jobs:
         return rows
     if journal is not None:
         journal.drop_cut_line()
-    with closing(as_finished(run_job, jobs, workers, scheduler)) as outcomes:
+    with closing(as_finished(run_job, jobs, workers, scheduler, preload)) as outcomes:
         for outcome in track(outcomes, "Scenarios", len(jobs)):
             rows += outcome.rows
             if journal is not None:
@@ -160,9 +174,11 @@ def _run(
 
 
 def _collect(rows: list[Row], labels: list[str]) -> Evaluation:
-    ordered = sorted(rows, key=lambda row: (row["case"], labels.index(row["policy"])))
+    latest = {(row["case"], labels.index(row["policy"])): row for row in rows}
+    ordered = [latest[key] for key in sorted(latest)]
     ordered = [row if "knows" in row else row | {"knows": _label(row["policy"])} for row in ordered]
-    return Evaluation(pd.DataFrame(ordered).astype({"rate": float}))
+    runs = pd.DataFrame(ordered).drop(columns="revision", errors="ignore")
+    return Evaluation(runs.astype({"rate": float}))
 
 
 @cache

@@ -12,8 +12,8 @@ import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.envs.sources import as_scenario
 from hetbp_gym.scenario import limits
-from hetbp_gym.scenario.files import to_dict
 from hetbp_gym.scenario.generator import TRAFFIC_KINDS, Settings
+from hetbp_gym.scenario.saving import to_dict
 from hetbp_gym.storage import PathLike
 
 # Together these keep every test seed below 2^40, where the seeds of training begin.

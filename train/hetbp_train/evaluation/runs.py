@@ -15,6 +15,8 @@ from hetbp_train.user_code import describe
 Row = dict[str, Any]
 
 _CLASS_MEASURES = ("delivery_ratio", "delay", "delay_p95")
+# Runs without this mark let packets change layer under "no-switching", and are run again.
+_REVISION = {"revision": 2}
 _SIDE_BY_SIDE = 8
 
 
@@ -89,6 +91,10 @@ def _measures(result: hb.Result) -> Row:
     return {**row, **(fields["signalling"] or {})}
 
 
+def is_outdated(row: Row, policy: hb.Policy) -> bool:
+    return policy.modality == "no-switching" and "revision" not in row
+
+
 class Journal:
     """One line of JSON for each finished run, appended as it finishes."""
 
@@ -121,4 +127,4 @@ class Journal:
 
     def append(self, rows: list[Row]) -> None:
         with self.path.open("a", encoding="utf-8", newline="\n") as file:
-            file.write("".join(json.dumps(row) + "\n" for row in rows))
+            file.write("".join(json.dumps(row | _REVISION) + "\n" for row in rows))

@@ -1,6 +1,6 @@
 """Fitting a user's module to a teacher's outputs, on the states that the teacher itself meets."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,13 +8,10 @@ import torch
 import hetbp_gym as hb
 from hetbp_agents.adapter import ModuleModel
 from hetbp_gym.checks import Array
-from hetbp_gym.features.graph import pyg
+from hetbp_gym.features.stage_graph import pyg
 from hetbp_train.specs import resolve_policy
 from hetbp_train.training.config import Config
 from hetbp_train.training.trials import Trial, in_groups, paused, training_trials
-
-if TYPE_CHECKING:
-    from hetbp_train.training.own_model import OwnEvolution
 
 _SLOTS = 8  # labelled in each episode
 _MINIBATCH = 8  # slots
@@ -59,8 +56,8 @@ def label(model: ModuleModel, trials: list[Trial]) -> list[dict[str, Array]]:
     return graphs
 
 
-def teach(student: "OwnEvolution", index: int) -> dict[str, float]:
-    """Label new scenarios, and make one pass over them."""
+def teach(student: Any, index: int) -> dict[str, float]:
+    """Label new scenarios, and make one pass over them with the `OwnEvolution`'s adapter."""
     config, adapter, device = student.config, student.adapter, student.origin.device
     rng = np.random.default_rng([config.seed, index, 1])
     trials = training_trials(config, config.batch, rng)

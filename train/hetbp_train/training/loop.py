@@ -88,7 +88,7 @@ def _subject(agent: Any, settings: dict[str, Any]) -> tuple[str, Any, Any]:
         settings["features"] = [getattr(each, "name", each) for each in features]
     if isinstance(agent, str):
         return agent, import_object(agent, "model") if is_own(agent) else None, features
-    from hetbp_agents.modules import name_of
+    from hetbp_agents.user_modules import name_of
 
     return name_of(agent), agent, features
 
@@ -107,7 +107,7 @@ def _trainer(config: Config, run: Mapper, start: Any) -> Trainer:
 
         return Imitation(config, run)
     if is_own(config.agent):
-        from hetbp_train.training.own_model import OwnEvolution
+        from hetbp_train.training.own_evolution import OwnEvolution
 
         return OwnEvolution(config, run, start)
     return Evolution(config, run, start)

@@ -23,7 +23,7 @@ def untrained(config: Config, module: Any, features: Any, device: Any) -> "Model
             raise ValueError(f"features and device are for a model of your own, not {config.agent}")
         return Model.untrained(config.architecture(), config.seed)
     from hetbp_agents.adapter import ModuleModel, adapt
-    from hetbp_agents.modules import usable
+    from hetbp_agents.user_modules import usable
 
     view = stage_view(config, module, features)
     trials = training_trials(config, _SCENARIOS_FOR_SCALES, np.random.default_rng(config.seed))
@@ -35,7 +35,7 @@ def untrained(config: Config, module: Any, features: Any, device: Any) -> "Model
 def stage_view(config: Config, module: Any, features: Any) -> hb.StageView:
     """The features are those given, or the class's, or the teacher's, or else the local ones; for
     the bias, those of `gnn-bias`."""
-    from hetbp_agents.modules import declared_features
+    from hetbp_agents.user_modules import declared_features
     from hetbp_train.training.lessons import teacher_stage
 
     assert config.control is not None

@@ -12,9 +12,9 @@ from hetbp_gym.checks import Array
 from hetbp_gym.policies.registry import start
 from hetbp_gym.policies.side_by_side import PHASE_OF, run_side_by_side
 from hetbp_gym.scenario.seeds import TRAINING_SEEDS
-from hetbp_gym.sim.arrays import PHASES
-from hetbp_gym.sim.simulation import Simulation
-from hetbp_gym.sim.slot import preview_schedule
+from hetbp_gym.sim.data.layout import PHASES
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.stages.slot import preview_schedule
 from hetbp_train.training.config import Config
 
 _FIRST_VALIDATION_SEED = 2 * TRAINING_SEEDS[1]

@@ -1,0 +1,143 @@
+"""Each device's own part of the global observation and action."""
+
+import math
+
+import numpy as np
+from gymnasium import spaces
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import entry
+from hetbp_gym.envs.actions import action_slices
+from hetbp_gym.envs.padded_layout import (
+    EPISODE_FEATURES,
+    LINK_FEATURES,
+    QUEUE_FEATURES,
+    SUBNODE_FEATURES,
+    Frames,
+)
+from hetbp_gym.envs.stage_views import DeviceView, SummaryView
+from hetbp_gym.envs.task import Task
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.driver.simulation import Simulation
+
+
+def layout_of(task: Task) -> "LocalLayout | CompactLayout":
+    return CompactLayout(task.view) if isinstance(task.view, DeviceView) else LocalLayout(task)
+
+
+class CompactLayout:
+    """The compact view is by device already."""
+
+    def __init__(self, view: DeviceView) -> None:
+        self.view, self.unpack = view, view.unpack
+        self.action_size, self.action_slices = view.action_size, view.action_slices
+        self.summary = SummaryView(view.stage)
+
+    def observation_space(self) -> spaces.Box:
+        return self.view.box(self.view.width)
+
+    def state_space(self, frames: list[Array]) -> spaces.Space:
+        return self.summary.observation_space
+
+    def state(self, frames: list[Array], simulation: Simulation) -> Array:
+        return self.summary.summary(simulation, self.view.seen(simulation)[1].x)
+
+    def follow(self, graph: LayeredGraph) -> None:
+        pass
+
+    def split(self, frames: list[Array]) -> Array:
+        return frames[0]
+
+    def join(self, local: Array, action: Array) -> None:
+        action[:] = local
+
+
+class LocalLayout:
+    """A device owns its outgoing links, its subnodes and their queues.
+
+    Links and subnodes are sorted by device, so each of these is one stretch of a global array.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        room = task.capacity
+        self.shapes: dict[str, tuple[int, ...]] = {
+            "links": (room.degree, len(LINK_FEATURES)),
+            "link_layer": (room.degree,),
+            "link_mask": (room.degree,),
+            "subnodes": (room.layers, len(SUBNODE_FEATURES)),
+            "episode": (len(EPISODE_FEATURES),),
+        }
+        if "queues" in task.observation_space.spaces:
+            self.shapes["queues"] = (room.layers, room.commodities, len(QUEUE_FEATURES))
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()]).tolist()
+        self.parts = dict(zip(self.shapes, map(slice, [0, *ends], ends), strict=False))
+        self.observation_size = ends[-1]
+        self.action_slices = action_slices(
+            task.controls, room.degree, room.layers * room.commodities
+        )
+        self.action_size = self.action_slices[task.controls[-1]].stop
+        self.graph: LayeredGraph | None = None
+
+    def observation_space(self) -> spaces.Box:
+        return spaces.Box(-1.0, 1.0, (self.observation_size,), np.float32)
+
+    def state_space(self, frames: Frames) -> spaces.Box:
+        return spaces.Box(-1.0, 1.0, (sum(part.size for part in frames),), np.float32)
+
+    def state(self, frames: Frames, simulation: Simulation) -> Array:
+        return np.concatenate([part.reshape(-1) for part in frames])
+
+    def follow(self, graph: LayeredGraph) -> None:
+        """Find each device's stretches in `graph`."""
+        if graph is self.graph:
+            return
+        self.graph = graph
+        self.first_link = graph.arrays.first[:: graph.num_layers].astype(np.int64)
+        self.first_subnode = np.arange(graph.num_devices + 1) * graph.num_layers
+        self.link_layer = (graph.link_layer / max(graph.num_layers - 1, 1)).astype(np.float32)
+        self.link_mask = np.ones(graph.num_links, np.float32)
+
+    def split(self, frames: Frames) -> Array:
+        """(devices, observation_size), from the frames of one episode."""
+        local = np.zeros((len(self.first_link) - 1, self.observation_size), np.float32)
+        stretches = {
+            "links": (frames.links[0], self.first_link),
+            "link_layer": (self.link_layer, self.first_link),
+            "link_mask": (self.link_mask, self.first_link),
+            "subnodes": (frames.subnodes[0], self.first_subnode),
+            "queues": (frames.queues[0], self.first_subnode),
+        }
+        for name, (values, first) in stretches.items():
+            if name in self.parts:
+                width = math.prod(values.shape[1:])
+                _exchange(values.reshape(-1), first, width, local, self.parts[name].start, True)
+        local[:, self.parts["episode"]] = frames.episode[0]
+        return local
+
+    def join(self, local: Array, action: Array) -> None:
+        """Write the (devices, action_size) actions into the global `action`."""
+        for control, part in self.task.view.action_slices.items():
+            by_link = control in ("bias", "scheduler")
+            first = self.first_link if by_link else self.first_subnode
+            width = 1 if by_link else self.task.capacity.commodities
+            _exchange(action[part], first, width, local, self.action_slices[control].start, False)
+
+    def unpack(self, observation: Array) -> dict[str, Array]:
+        leading = observation.shape[:-1]
+        parts = {
+            name: observation[..., part].reshape(*leading, *self.shapes[name])
+            for name, part in self.parts.items()
+        }
+        return {**parts, "link_mask": parts["link_mask"] > 0}
+
+
+@entry
+def _exchange(flat: Array, first: Array, width: int, local: Array, start: int, out: bool) -> None:
+    """Copy each device's rows of `flat` out to its row of `local` from column `start`, or back."""
+    for device in range(len(local)):
+        whole = flat[first[device] * width : first[device + 1] * width]
+        own = local[device, start : start + len(whole)]
+        source, target = (whole, own) if out else (own, whole)
+        for index in range(len(whole)):
+            target[index] = source[index]

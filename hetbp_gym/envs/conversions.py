@@ -1,0 +1,114 @@
+"""Observations as graphs: for Gymnasium's `Graph` space, and for PyTorch Geometric."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from scipy.sparse import eye_array
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.envs.padded_layout import LINK_FEATURES, SUBNODE_FEATURES
+from hetbp_gym.features.rivals import edges_of
+from hetbp_gym.features.stage_graph import pyg
+from hetbp_gym.scenario.interference import relation
+from hetbp_gym.sim.data.layered_graph import conflicts_among
+
+
+def multilayer_graph(observation: Mapping[str, Array]) -> spaces.GraphInstance:
+    """Subnodes, joined by the physical links and then by the virtual links.
+
+    An edge has the link features and a last column that is 1 for a virtual link.
+    """
+    _check_structure(observation)
+    nodes = observation["subnodes"][observation["subnode_mask"]]
+    ends = observation["link_ends"][observation["link_mask"]]
+    layers = int((observation["subnode_device"][: len(nodes)] == 0).sum())
+    into = np.unique(ends[:, 0])
+    virtual = [
+        np.column_stack([into - into % layers + (into + turn) % layers, into])
+        for turn in range(1, layers)
+    ]
+    edge_links = np.concatenate([ends, *virtual])
+    edges = np.zeros((len(edge_links), len(LINK_FEATURES) + 1), np.float32)
+    edges[: len(ends), :-1] = observation["links"][observation["link_mask"]]
+    edges[len(ends) :, -1] = 1.0
+    return spaces.GraphInstance(nodes, edges, edge_links)
+
+
+def _check_structure(observation: Mapping[str, Array]) -> None:
+    if not isinstance(observation, Mapping):
+        raise ValueError("a compact observation holds no graph; use view='graph'")
+    if "link_ends" not in observation or np.ndim(observation["link_ends"]) != 2:
+        raise ValueError("a graph needs one environment's observation, made with structure=True")
+
+
+def stage_graph(observation: Mapping[str, Any]) -> dict[str, Array]:
+    """`x`, `edge_index`, `batch` and `ptr` of one observation under view="graph", or of several."""
+    mask = np.atleast_2d(observation["row_mask"]).astype(bool)
+    x, rivals = (np.reshape(observation[key], (*mask.shape, -1))[mask] for key in ("x", "rivals"))
+    ptr, batch = np.append(0, mask.sum(axis=1).cumsum()), np.nonzero(mask)[0]
+    rivals = np.where(rivals >= 0, rivals + ptr[batch, None], -1).astype(np.int32)
+    return {"x": x, "edge_index": edges_of(rivals), "batch": batch, "ptr": ptr}
+
+
+class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
+    """Gives the multi-layer graph, without padding, as a `spaces.Graph` observation.
+
+    Edge i is link i, so a value for each physical edge is the start of a scheduler's action.
+    Under `view="graph"` it gives the stage's rows instead, joined to their rivals.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        boxes = getattr(env.observation_space, "spaces", {})
+        if "row_mask" in boxes:
+            rows = spaces.Box(boxes["x"].low[0], boxes["x"].high[0], dtype=np.float32)
+            self.observation_space = spaces.Graph(rows, spaces.Discrete(1))
+            return
+        self.observation_space = spaces.Graph(
+            node_space=spaces.Box(0.0, 1.0, (len(SUBNODE_FEATURES),), np.float32),
+            edge_space=spaces.Box(-1.0, 1.0, (len(LINK_FEATURES) + 1,), np.float32),
+        )
+
+    def observation(self, observation: Any) -> spaces.GraphInstance:
+        if "row_mask" not in observation:
+            return multilayer_graph(observation)
+        graph = stage_graph(observation)
+        links = graph["edge_index"].T
+        return spaces.GraphInstance(graph["x"], np.zeros(len(links), np.int64), links)
+
+
+def to_pyg(observation: Any, graph: str = "multilayer", active: bool = False) -> Any:
+    """An observation as `torch_geometric.data.Data`.
+
+    Under `view="graph"`, it is a `Batch` of the stage's rows, of one environment or a vector.
+    Otherwise `graph` chooses:
+
+    "multilayer": `x` for each subnode, `edge_index` and `edge_attr` as in `GraphObservation`.
+    "conflict": `x` for each link, `edge_index` for each conflict, and `link`, each node's place
+    in the action. With `active`, only links with an offer are nodes, which is far smaller.
+    """
+    checks.one_of("graph", graph, ("multilayer", "conflict"))
+    (torch, data), unpadded = pyg(), isinstance(observation, spaces.GraphInstance)
+    if isinstance(observation, Mapping) and "row_mask" in observation:
+        return data.Batch(**{k: torch.from_numpy(a) for k, a in stage_graph(observation).items()})
+    if unpadded and graph == "conflict":
+        raise ValueError("GraphObservation drops the conflicts; convert the plain observation")
+    if graph == "multilayer":
+        nodes, edges, ends = observation if unpadded else multilayer_graph(observation)
+        arrays = {"x": nodes, "edge_attr": edges, "edge_index": np.asarray(ends, np.int64).T}
+    else:
+        _check_structure(observation)
+        offering = observation["links"][:, LINK_FEATURES.index("offer")] > 0
+        links = np.flatnonzero(offering if active else observation["link_mask"])
+        size = len(observation["subnodes"])
+        pairs = relation(observation["nearby"], size)
+        nearby = pairs + pairs.T + eye_array(size, dtype=bool)
+        conflicts = conflicts_among(observation["link_ends"][links], nearby).tocoo()
+        edge_index = np.array(conflicts.coords, np.int64)
+        arrays = {"x": observation["links"][links], "edge_index": edge_index, "link": links}
+    return data.Data(**{k: torch.from_numpy(np.ascontiguousarray(a)) for k, a in arrays.items()})

@@ -1,0 +1,130 @@
+"""A stage's observation: the rows of one or more episodes as one graph."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.sparse import block_diag
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import entry
+from hetbp_gym.extras import require_extra
+from hetbp_gym.features.rivals import edges_of, find_rivals, heaviest_first
+from hetbp_gym.features.rows import Rows
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+
+_PYG_FIELDS = ("x", "edge_index", "batch", "ptr", "ends", "weight", "link", "commodity", "nearby")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StageGraph:
+    """n rows of B episodes, without padding. Subnodes are numbered on from episode to episode."""
+
+    x: Array  # (n, features) float32
+    ptr: Array  # (B + 1,) episode b has the rows ptr[b] to ptr[b + 1] - 1
+    ends: Array  # (2, n) sending and receiving subnode; a queue's own subnode twice
+    weight: Array  # (n,) what makes a rival heavy: an offer's weight, a backlog, or a link's rate
+    link: Array  # (n,) within its episode; -1 for a queue
+    commodity: Array  # (n,) -1 for the bias
+    _graphs: tuple[LayeredGraph, ...]
+    _most_rivals: int
+    _own_device_only: bool
+
+    @cached_property
+    def batch(self) -> Array:
+        """(n,) each row's episode."""
+        return np.repeat(np.arange(len(self.ptr) - 1), np.diff(self.ptr))
+
+    @cached_property
+    def rivals(self) -> Array:
+        """(n, rivals) the heaviest rows that each row conflicts with, then -1."""
+        first, nearby, _ = _side_by_side(self._graphs, self._own_device_only)
+        ends = self.ends[[0, 0]] if self._own_device_only else self.ends
+        return find_rivals(heaviest_first(self.weight), ends, first, nearby, self._most_rivals)
+
+    @cached_property
+    def edge_index(self) -> Array:
+        """(2, edges) from each of `rivals` to the row that hears it."""
+        return edges_of(self.rivals)
+
+    @property
+    def nearby(self) -> Array:
+        """(2, pairs) subnodes that interfere, in both orders and each with itself."""
+        return _side_by_side(self._graphs, self._own_device_only)[2].copy()
+
+    def to_pyg(self) -> Any:
+        """A `torch_geometric.data.Batch` with these fields, on the same memory."""
+        batch, tensor = copy.copy(_empty_batch()), pyg()[0].from_numpy
+        batch.stores[0].update({name: tensor(getattr(self, name)) for name in _PYG_FIELDS})
+        return batch
+
+    def __repr__(self) -> str:
+        rows, features = self.x.shape
+        return f"StageGraph({rows} rows, {features} features, {len(self.ptr) - 1} episodes)"
+
+
+@cache
+def pyg() -> tuple[Any, Any]:
+    """torch, and PyTorch Geometric's module `data`."""
+    require_extra("learn", "A PyG graph", "torch", "torch_geometric")
+    import torch
+    from torch_geometric import data
+
+    return torch, data
+
+
+@cache
+def _empty_batch() -> Any:
+    """Copying one takes a fraction of the time of making one."""
+    return pyg()[1].Batch()
+
+
+@lru_cache(maxsize=4)
+def _side_by_side(graphs: tuple[LayeredGraph, ...], own_device: bool) -> tuple[Array, Array, Array]:
+    """The subnodes near each subnode: as `first` and `nearby` of `Links`, and as pairs."""
+    blocks = [graph.nearby for graph in graphs]
+    if own_device:
+        siblings = (np.ones((each.num_layers,) * 2, bool) for each in graphs)
+        blocks = [
+            block_diag([block] * graph.num_devices)
+            for block, graph in zip(siblings, graphs, strict=True)
+        ]
+    near = block_diag(blocks, "csr")
+    pairs = np.array(near.tocoo().coords, np.int64)
+    return near.indptr.astype(np.uint32), near.indices.astype(np.uint32), pairs
+
+
+def joined(
+    parts: Sequence[Rows],
+    graphs: tuple[LayeredGraph, ...],
+    columns: Array,
+    rivals: int,
+    own_device_only: bool,
+) -> StageGraph:
+    """`columns` has the index of each chosen feature; -1 for one that is left to the caller."""
+    ptr = np.cumsum([0, *(len(part.weight) for part in parts)])
+    count, subnodes = ptr.item(-1), 0
+    x, ends = np.empty((count, len(columns)), np.float32), np.empty((2, count), np.int64)
+    for part, graph, start in zip(parts, graphs, ptr.tolist(), strict=False):
+        _place(part.features, part.ends, columns, start, subnodes, x, ends)
+        subnodes += graph.num_subnodes
+    weight, link, commodity = (np.concatenate([part[i] for part in parts]) for i in (2, 3, 4))
+    return StageGraph(x, ptr, ends, weight, link, commodity, graphs, rivals, own_device_only)
+
+
+@entry
+def _place(
+    features: Array, own_ends: Array, columns: Array, start: int, base: int, x: Array, ends: Array
+) -> None:
+    # Unsigned indices spare each access the test for a negative one.
+    count, first = np.uint64(features.shape[1]), np.uint64(start)
+    for place in range(np.uint64(len(columns))):
+        values = features[max(columns[place], 0)]
+        for row in range(count):
+            x[first + row, place] = values[row]
+    for side in range(2):
+        for row in range(count):
+            ends[side, first + row] = base + own_ends[side, row]

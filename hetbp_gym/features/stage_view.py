@@ -1,0 +1,126 @@
+"""A choice of what to see of a stage."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.features import bias, modality, per_device, routing, scheduler
+from hetbp_gym.features.catalogue import Choice, choose, feature_names, most_knowing
+from hetbp_gym.features.rows import Rows, new_rows
+from hetbp_gym.features.stage_graph import StageGraph, joined
+from hetbp_gym.sim.data.layout import FORWARDING
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.driver.slot_state import SlotState, simulation_of
+
+_KERNELS: dict[str, Any] = {
+    "bias": bias,
+    "modality": modality,
+    "routing": routing,
+    "scheduler": scheduler,
+}
+# A second output weighs the virtual links for the bias, and can silence a link for the scheduler.
+OUTPUTS = {"bias": 2, "modality": 1, "routing": 1, "scheduler": 2}
+_MOST_RIVALS = 256
+
+
+class Sight(NamedTuple):
+    """What a view shows of one episode."""
+
+    rows: Rows
+    whole: Rows  # all the stage's rows
+    shown: Array | None  # the place of `rows` among those; None if they are the same
+
+
+class StageView:
+    """Turns a `SlotState`, or several, into the `StageGraph` of one stage.
+
+    control     "bias", "modality", "routing" or "scheduler"
+    features    names from `FEATURES`, your own `Feature`s, and labels such as "local" (the default)
+    rivals      each row hears this many of the heaviest rows that it conflicts with
+    per_device  for the scheduler: only each device's heaviest offers, which hear only each other
+    """
+
+    def __init__(
+        self,
+        control: str = "scheduler",
+        features: Choice = None,
+        rivals: int = 6,
+        per_device: int | None = None,
+    ) -> None:
+        self.features = choose(control, features)
+        self.control = control
+        self.rivals = checks.whole("rivals", rivals, 0, _MOST_RIVALS)
+        self.per_device = per_device
+        if per_device is not None:
+            checks.whole("the offers shown for each device", per_device, 1, _MOST_RIVALS)
+            if control != "scheduler":
+                raise ValueError(f"a device's compact view is of the scheduler, not the {control}")
+        self.names = tuple(feature.name for feature in self.features)
+        built_in = feature_names(control)
+        self._columns = np.array([built_in.index(n) if n in built_in else -1 for n in self.names])
+        self._own = [(c, f) for c, f in enumerate(self.features) if f.function is not None]
+
+    @property
+    def knows(self) -> str:
+        """What a device must know for these features: "local", "flows" or "global"."""
+        return most_knowing(feature.knows for feature in self.features)
+
+    def __call__(self, states: SlotState | Sequence[SlotState]) -> StageGraph:
+        listed: Any = states if isinstance(states, list | tuple) and states else [states]
+        simulations = [simulation_of(state) for state in listed]
+        return self.graph(simulations, [self.look(each) for each in simulations])
+
+    def __repr__(self) -> str:
+        return f"StageView({self.control!r}, {list(self.names)})"
+
+    def look(self, simulation: Simulation) -> Sight:
+        if simulation.plan.rules.routing == FORWARDING:
+            raise ValueError("a policy that forwards by a table has no pressures, so no features")
+        if simulation.position == simulation.end:
+            rows = new_rows(len(feature_names(self.control)), 0)
+            return Sight(rows, rows, None)
+        whole = _KERNELS[self.control].describe(simulation, self.names)
+        if self.per_device is None:
+            return Sight(whole, whole, None)
+        layers = simulation.graph.num_layers
+        shown = per_device.heaviest_offers(whole.ends, whole.weight, layers, self.per_device)
+        return Sight(per_device.narrowed(shown, *whole), whole, shown)
+
+    def graph(self, simulations: Sequence[Simulation], sights: Sequence[Sight]) -> StageGraph:
+        graphs = tuple(simulation.graph for simulation in simulations)
+        parts = [sight.rows for sight in sights]
+        graph = joined(parts, graphs, self._columns, self.rivals, self.per_device is not None)
+        if self._own:
+            for simulation, rows, start in zip(simulations, parts, graph.ptr, strict=False):
+                self._add_own(simulation, rows, graph.x[start : start + len(rows.weight)])
+        return graph
+
+    def _add_own(self, simulation: Simulation, rows: Rows, x: Array) -> None:
+        if len(x) == 0:
+            return
+        state = SlotState(simulation)
+        # Copies, since compiled code trusts the originals.
+        copies = Rows(*(part.copy() for part in rows))._replace(ends=rows.ends.astype(np.int64))
+        for column, feature in self._own:
+            assert feature.function is not None
+            name = f"the feature {feature.name!r}"
+            values = checks.finite_array(name, feature.function(state, copies), (len(x),))
+            x[:, column] = values.astype(float).clip(-1e30, 1e30)
+
+    def for_all_rows(self, simulation: Simulation, sight: Sight, outputs: Array) -> Array:
+        """(outputs, n) float32 for the rows shown, as the same for all the stage's rows."""
+        if sight.shown is None:
+            return outputs
+        graph, ends = simulation.graph, sight.whole.ends
+        return per_device.widened(outputs, sight.shown, ends, graph.num_layers, graph.num_devices)
+
+    def steer(self, simulation: Simulation, sight: Sight, outputs: Array) -> None:
+        """Apply finite, contiguous (outputs, n) float32 to the stage that is about to run."""
+        outputs = self.for_all_rows(simulation, sight, outputs)
+        if self.control == "bias":
+            simulation.bias_scale = bias.scale_of(outputs)
+        else:
+            _KERNELS[self.control].steer(simulation, sight.whole, outputs)

@@ -1,0 +1,58 @@
+"""The parts of a scenario, from their entries in the file."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from hetbp_gym.scenario import schema, text
+from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
+from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers, Modality, SharedChain
+from hetbp_gym.scenario.network import Link, Network
+
+KINDS: dict[str, Any] = {
+    "shared-chain": SharedChain,
+    "co-band": CoBand,
+    "interferers": Interferers,
+    "random-walk": RandomWalk,
+    "random-waypoint": RandomWaypoint,
+}
+PLAIN_FIELDS = ("slots", "seed", "fading_std", "fading_clip", "bias_period", "buffer")
+
+
+def network_from(
+    parts: schema.NetworkParts,
+    devices: Mapping[str, tuple[float, float] | None],
+    links: Iterable[Link],
+) -> Network:
+    modalities = [Modality(**dict(entry)) for entry in parts.modalities]
+    return Network.from_links(
+        modalities, devices, links, [_of_kind(entry) for entry in parts.conflicts]
+    )
+
+
+def dynamics_from_dict(data: Any) -> Dynamics:
+    with text.naming("dynamics"):
+        return dynamics_from(schema.validated(schema.DynamicsEntry, data))
+
+
+def conflict_from_dict(data: Any) -> Conflict:
+    parts = schema.validated(schema.NetworkParts, {"modalities": [], "conflicts": [data]})
+    return _of_kind(parts.conflicts[0])
+
+
+def dynamics_from(entry: schema.DynamicsEntry) -> Dynamics:
+    link_failures, device_failures = (
+        None if part is None else Failures(**dict(part))
+        for part in (entry.link_failures, entry.device_failures)
+    )
+    return Dynamics(
+        mobility=None if entry.mobility is None else _of_kind(entry.mobility),
+        link_failures=link_failures,
+        device_failures=device_failures,
+        outages=tuple(Outage(**dict(outage)) for outage in entry.outages),
+        period=entry.period,
+        on_failure=entry.on_failure,
+    )
+
+
+def _of_kind(entry: Any) -> Any:
+    return KINDS[entry.kind](**entry.model_dump(exclude={"kind"}))

@@ -1,0 +1,75 @@
+"""Writing the JSON scenario file. `Scenario.save` calls this, so it does not import that class."""
+
+import json
+from dataclasses import MISSING, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.scenario import limits, schema
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.parts import KINDS, PLAIN_FIELDS
+from hetbp_gym.storage import PathLike, write_text
+
+_KIND_OF = {cls: kind for kind, cls in KINDS.items()}
+
+
+def save_scenario(scenario: Any, path: PathLike) -> None:
+    """Write a scenario file, one line for each device, link and flow."""
+    parts = []
+    for key, value in to_dict(scenario).items():
+        if isinstance(value, list) and value:
+            rows = ",\n".join(f"  {json.dumps(row, ensure_ascii=False)}" for row in value)
+            parts.append(f' "{key}": [\n{rows}\n ]')
+        else:
+            parts.append(f' "{key}": {json.dumps(value, ensure_ascii=False)}')
+    content = "{\n" + ",\n".join(parts) + "\n}\n"
+    checks.whole(
+        "the size of a scenario file in bytes", len(content.encode()), 0, limits.MAX_FILE_BYTES
+    )
+    write_text(path, content)
+
+
+def to_dict(scenario: Any) -> dict[str, Any]:
+    entries = {
+        "format": schema.FORMAT,
+        **{name: getattr(scenario, name) for name in PLAIN_FIELDS},
+        "dynamics": _plain(scenario.dynamics),
+        **network_to_dict(scenario.network),
+        "flows": _plain(scenario.flows),
+        "recorded_rates": _plain(scenario.recorded_rates) or None,
+    }
+    return {key: value for key, value in entries.items() if value is not None}
+
+
+def network_to_dict(network: Network) -> dict[str, Any]:
+    devices: list[dict[str, Any]] = [{"id": device} for device in network.device_ids]
+    if network.positions is not None:
+        for device, (x, y) in zip(devices, network.positions.tolist(), strict=True):
+            device.update(x=x, y=y)
+    links = [link._asdict() for link in network.links()]
+    return {
+        "modalities": _plain(network.modalities),
+        **({"conflicts": _plain(network.conflicts)} if network.conflicts else {}),
+        "devices": devices,
+        "links": [
+            {key: value for key, value in link.items() if value is not False} for link in links
+        ],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """As JSON values. A field at its default is left out."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if not is_dataclass(value):
+        return value
+    entries = {"kind": _KIND_OF[type(value)]} if type(value) in _KIND_OF else {}
+    for field in fields(value):
+        own = _plain(getattr(value, field.name))
+        if field.default is MISSING or own != _plain(field.default):
+            entries[field.name] = own
+    return entries

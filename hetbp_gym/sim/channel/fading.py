@@ -1,0 +1,81 @@
+"""Link rates in a slot."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.channel.draws import random_bits
+from hetbp_gym.sim.data.layout import Channel, Links
+
+_BITS = 12
+_LEVELS = 2**_BITS
+
+
+@lru_cache(maxsize=8)
+def noise_quantiles(std: float, clip: float) -> Array:
+    """(2, 4096) equally likely values of the normal noise, clipped to ±clip.
+
+    The first row is small enough for the fastest cache. The second divides its two outermost
+    entries further, so that the tails reach 5.3 standard deviations.
+    """
+    body = (np.arange(_LEVELS) + 0.5) / _LEVELS
+    tails = np.where(body < 0.5, 2 * body / _LEVELS, 1 - 2 * (1 - body) / _LEVELS)
+    return np.clip(std * ndtri([body, tails]), -clip, clip).astype(np.float32)
+
+
+@inline
+def _faded_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+    """r̀_e(t): the long-term rate plus noise, rounded, at least 0."""
+    bits = random_bits(channel.key[radio, link], slot)
+    level = np.int64(bits >> np.uint64(64 - _BITS))
+    noise = channel.noise[0, level]
+    if (level + 1) & (_LEVELS - 1) < 2:  # the lowest level or the highest
+        noise = channel.noise[1, np.int64(bits) & (_LEVELS - 1)]
+    return int(max(channel.mean[radio, link] + noise + 0.5, 0.0))
+
+
+@inline
+def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+    start, length = channel.recording[radio, link, 0], channel.recording[radio, link, 1]
+    return (
+        channel.recorded[start + slot % length]
+        if length
+        else _faded_rate(channel, radio, link, slot)
+    )
+
+
+@inline
+def draw_links(channel: Channel, first: int, end: int, slot: int) -> int:
+    """Draw the rates of links `first` to `end - 1`, and return their sum."""
+    total = 0
+    if len(channel.mean) == 1 and len(channel.recorded) == 0:  # the usual case, kept lean
+        for link in range(first, end):
+            rate = channel.rate[link] = _faded_rate(channel, 0, link, slot)
+            total += rate
+        return total
+    for link in range(first, end):
+        rate = 0
+        for radio in range(len(channel.mean)):
+            rate += radio_rate(channel, radio, link, slot)
+        channel.rate[link] = rate
+        total += rate
+    return total
+
+
+@inline
+def draw_rates(links: Links, channel: Channel, subnode: int, slot: int) -> None:
+    """Draw the rates of a subnode's outgoing links, and their mean r̀_ev(t) of equation (4)."""
+    if channel.drawn_in[subnode] != slot:
+        channel.drawn_in[subnode] = slot
+        first, end = links.first[subnode], links.first[subnode + 1]
+        total = draw_links(channel, first, end, slot)
+        channel.virtual_rate[subnode] = int(total / (end - first)) if end > first else 0
+
+
+@kernel
+def draw_all_rates(links: Links, channel: Channel, slot: int) -> None:
+    for subnode in range(len(channel.drawn_in)):
+        draw_rates(links, channel, subnode, slot)

@@ -1,0 +1,200 @@
+"""The arrays that the kernels share.
+
+Sizes: N devices, M layers, S = N·M subnodes (device × M + layer), L directed links, C commodities,
+F flows, T slots. A link has K radios: one, unless a pair's radios are pooled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+
+# The phases of a slot. An episode's position is slot × PHASES + phase.
+ARRIVE, SWITCH, ROUTE, STEER, SCHEDULE, TRANSMIT, PHASES = range(7)
+
+# Entries of the clock: the position, and the next position at which Python has work to do.
+NOW, PAUSE = range(2)
+
+# Columns of `Ledger.tally`.
+BACKLOG, DELIVERED, UTILITY, DROPPED, ENERGY, FOOTPRINT, TALLY_COLUMNS = range(7)
+
+# Values of `Rules.routing`.
+MAX_PRESSURE, RATE_WEIGHTED, LINK_SHARING, FORWARDING = range(4)
+
+
+class Rules(NamedTuple):
+    """Which built-in stages run."""
+
+    switching: bool
+    routing: int
+
+
+class Links(NamedTuple):
+    """The physical links of the multi-layer graph G^m, sorted by sending subnode."""
+
+    layers: int  # M
+    first: Array  # (S + 1,) subnode s sends on links first[s] to first[s + 1] - 1
+    sender: Array  # (L,) subnode
+    receiver: Array  # (L,) subnode
+    first_nearby: Array  # (S + 1,) as `first`, into `nearby`
+    nearby: Array  # the subnodes that each subnode interferes with, itself among them
+
+
+class Channel(NamedTuple):
+    """Link rates, drawn for a subnode's links when first needed in a slot."""
+
+    mean: Array  # (K, L) long-term rate; -inf where the link lacks that radio
+    key: Array  # (K, L) start of the radio's random stream
+    modality: Array  # (K, L)
+    recording: Array  # (K, L, 2) start and length in `recorded`; the length is 0 under fading
+    recorded: Array  # recorded rates, one link after another
+    energy: Array  # (L,) spent in a slot of sending
+    footprint: Array  # (L,) area covered in sending
+    noise: Array  # (2, levels) quantiles of the clipped normal noise
+    drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
+    rate: Array  # (L,) r̀_e(t)
+    virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode
+
+
+class Traffic(NamedTuple):
+    source: Array  # (F,) device
+    commodity: Array  # (F,)
+    rate: Array  # (F,) λ
+    start: Array  # (F,)
+    stop: Array  # (F,)
+    recording: Array  # (F,) the flow's start in `recorded`, or -1
+    recorded: Array  # recorded arrivals, one flow after another
+    is_on: Array  # (F,) 0 or 1
+    turn_chance: Array  # (F, 2) of turning on when off, and off when on
+    spell_key: Array  # (F,) start of the random stream for that
+    bursty: Array  # (F,) 0 or 1
+    key: Array  # (F,) start of the flow's random stream
+    destination: Array  # (C,) device
+    arrivals: Array  # (F,) A(t): packets on the base subnode
+
+
+class Queues(NamedTuple):
+    backlog: Array  # (S, C) virtual queues q
+    bias: Array  # (S, C) B
+    # U = q + B, which routing reads of every neighbour. Each commodity has a stretch of S entries,
+    # in which devices that are close in space are close in memory; see `biased_index`.
+    biased: Array  # (C·S,)
+    place: Array  # (S,) of each subnode within such a stretch
+    waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
+    equipped: Array  # (S,) has an outgoing link in the scenario's first network
+    held: Array  # (N,) packets on the device
+    capacity: Array  # (N,) the most that it may hold
+    link_backlog: Array  # (L,) packets in each link's own FIFO, under FORWARDING
+    siloed: bool  # packets keep to their layer, so each subnode has FIFOs of its own
+    # The FIFOs: each physical queue Q (N·C), if siloed each subnode's (S·C), and each link's (L).
+    head: Array  # oldest run; 0 if none
+    tail: Array  # newest run
+
+
+class Routes(NamedTuple):
+    """The forwarding table of a policy without backpressure: next links for each queue Q."""
+
+    first: Array  # (N·C + 1,) as `Links.first`, into the arrays below
+    link: Array
+    chance: Array  # of taking this link, for a packet that has declined the earlier ones
+    stream: Array  # (2,) the key of the random choices, and how many have been made
+
+
+# A run is some packets of one flow that arrived in one slot and are still together. Physical
+# queues are linked lists in a pool of runs. Entry 0 stands for "none": its `next` starts the list
+# of freed entries, and its `packets` is the highest entry ever used.
+RUN = np.dtype([(name, np.uint32) for name in ("next", "packets", "flow", "born")])
+Pool = Array
+WHOLE_RUN = 2**32  # more packets than any run has
+
+
+class Offers(NamedTuple):
+    """The links that want to send, in link order. The first size[0] entries hold."""
+
+    size: Array  # (1,)
+    link: Array  # (L,)
+    commodity: Array  # (L,)
+    packets: Array  # (L,) μ if scheduled
+    pressure: Array  # (L,) Û
+    weight: Array  # (L,)
+    scheduled: Array  # (L,)
+
+
+class Activity(NamedTuple):
+    last_slot: Array  # (L,) in which the link sent; -1 if it never has
+    slots: Array  # (L,) in which it has sent
+
+
+class Steering(NamedTuple):
+    """Adjustments to the paper's stages. An empty array means none."""
+
+    preference: Array  # (S, C) lowers the biased backlog that Stage V sees
+    commodity_scale: Array  # (S, C) scales pressure in the choice of commodity
+    link_scale: Array  # (L,) scales weights before scheduling
+
+
+class Transport(NamedTuple):
+    """One transportation problem of Stage V: up to C commodities against M layers."""
+
+    supply: Array  # (C,)
+    room: Array  # (M,)
+    gain: Array  # (M, C) per packet, in fixed point
+    moved: Array  # (M, C) the solution
+    used: Array  # (C + 1,) the rows that have moved packets
+    first_choice: Array  # (M,) the best row that still has supply, or -1
+    path_gain: Array  # (M,) of the best augmenting path to each layer
+    path_row: Array  # (M,) the commodity on its last arc
+    path_from: Array  # (M,) the layer that this commodity leaves; -1 for fresh supply
+
+
+class Scratch(NamedTuple):
+    commodities: Array  # (C,) those waiting at the subnode or device in hand
+    stretch: Array  # (C,) where each starts in `Queues.biased`
+    own_biased: Array  # (C,)
+    own_scale: Array  # (C,)
+    unserved: Array  # (C,) pressures of the commodities not yet on a shared link
+    seen_biased: Array  # (M, C) a device's U before any move
+    seen_backlog: Array  # (M, C)
+    rows: Array  # (C,) the commodity behind each row of the transportation problem
+    favourite: Array  # (C,) the layer of each row's highest gain
+    demand: Array  # (M,) the supply of the rows that favour each layer
+    injection: Array  # (F,) the subnode for each flow's new packets
+    blocked: Array  # (S,) near a scheduled link
+    bucket_head: Array  # (L + 1,) offers in buckets of similar weight
+    bucket_next: Array  # (L,)
+    contenders: Array  # (L,)
+    run_ahead: Array  # (S,) for each link that sends
+
+
+class Ledger(NamedTuple):
+    """What has happened so far."""
+
+    injected: Array  # (F,)
+    delivered: Array  # (F,)
+    dropped: Array  # (F,)
+    delay_sum: Array  # (F,) over delivered packets
+    delay_counts: Array  # (2, T + 1) delivered packets by class and delay
+    backlog: Array  # (T,) packets in the network at the end of each slot
+    carried: Array  # (modalities,) packet hops
+    transmissions: Array  # (modalities,) slots that links were active
+    footprint: Array  # (1,) area covered, summed over transmissions
+    tally: Array  # (N, TALLY_COLUMNS) sums since an environment last cleared them
+
+
+class State(NamedTuple):
+    """Everything of a running episode but the pool of runs, which grows."""
+
+    rules: Rules
+    clock: Array  # (2,)
+    links: Links
+    channel: Channel
+    traffic: Traffic
+    queues: Queues
+    routes: Routes
+    offers: Offers
+    activity: Activity
+    steering: Steering
+    transport: Transport
+    scratch: Scratch
+    ledger: Ledger

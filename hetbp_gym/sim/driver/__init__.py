@@ -1,0 +1,1 @@
+"""The Python around the kernels: running an episode, and reading it."""

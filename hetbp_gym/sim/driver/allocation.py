@@ -1,0 +1,209 @@
+"""Allocating the arrays of an episode."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.seeds import Stream, stream_keys
+from hetbp_gym.sim.channel.fading import noise_quantiles
+from hetbp_gym.sim.data import layout
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+
+INDEX = np.uint32
+UNLIMITED = 2**62
+
+
+def initial_state(
+    scenario: Scenario, graph: LayeredGraph, rules: layout.Rules, steered: tuple[str, ...]
+) -> layout.State:
+    commodities = len(scenario.destinations)
+    siloed = not rules.switching and rules.routing != layout.FORWARDING
+    return layout.State(
+        rules=rules,
+        clock=np.zeros(2, np.int64),
+        links=graph.arrays,
+        channel=_channel(
+            scenario, graph, _joined([each.rates for each in scenario.recorded_rates])
+        ),
+        traffic=_traffic(scenario),
+        queues=_queues(graph, commodities, scenario.buffer or UNLIMITED, siloed),
+        routes=layout.Routes(
+            first=np.zeros(1, INDEX),
+            link=np.zeros(0, INDEX),
+            chance=np.zeros(0),
+            stream=np.array([seeds.key(scenario.seed, Stream.FORWARDING), 0], np.uint64),
+        ),
+        offers=_offers(graph.num_links),
+        activity=layout.Activity(
+            np.full(graph.num_links, -1, np.int32), np.zeros(graph.num_links, np.int32)
+        ),
+        steering=neutral_steering(graph, commodities, steered),
+        transport=_transport(commodities, graph.num_layers),
+        scratch=_scratch(graph, commodities, len(scenario.flows)),
+        ledger=_ledger(scenario),
+    )
+
+
+def neutral_steering(
+    graph: LayeredGraph, commodities: int, steered: tuple[str, ...]
+) -> layout.Steering:
+    return layout.Steering(
+        preference=np.zeros((graph.num_subnodes * ("preference" in steered), commodities)),
+        commodity_scale=np.ones((graph.num_subnodes * ("commodity_scale" in steered), commodities)),
+        link_scale=np.ones(graph.num_links * ("link_scale" in steered)),
+    )
+
+
+def with_graph(state: layout.State, scenario: Scenario, graph: LayeredGraph) -> layout.State:
+    """`state` with new arrays for all that depends on the links but has no history."""
+    return state._replace(
+        links=graph.arrays,
+        channel=_channel(scenario, graph, state.channel.recorded),
+        offers=_offers(graph.num_links),
+        scratch=_scratch(graph, len(scenario.destinations), len(scenario.flows)),
+    )
+
+
+def _joined(recordings: list[Array]) -> Array:
+    return np.concatenate([np.zeros(0, np.int32), *recordings])
+
+
+def _channel(scenario: Scenario, graph: LayeredGraph, recorded: Array) -> layout.Channel:
+    network, radios = graph.network, graph.radios
+    # A link's stream follows its ends, not its index, so it fades alike in every graph.
+    pair = network.link_source * limits.MAX_DEVICES + network.link_target
+    identity = pair * limits.MAX_MODALITIES + network.link_modality
+    recording, start = np.zeros((network.num_links + 1, 2), np.int64), 0
+    for each in scenario.recorded_rates:
+        if (link := network.find_link(each.source, each.target, each.modality)) >= 0:
+            recording[link] = start, len(each.rates)
+        start += len(each.rates)
+    return layout.Channel(
+        recording=recording[radios],
+        recorded=recorded,
+        energy=graph.over_radios(network.link_energy),
+        footprint=graph.over_radios(network.link_footprint),
+        mean=np.where(radios >= 0, network.link_rate[radios], -np.inf),
+        key=stream_keys(seeds.key(scenario.seed, Stream.FADING), identity[radios]),
+        modality=network.link_modality[radios].astype(INDEX),
+        noise=noise_quantiles(scenario.fading_std, scenario.fading_clip),
+        drawn_in=np.full(graph.num_subnodes, -1, np.int32),
+        rate=np.zeros(graph.num_links, np.int32),
+        virtual_rate=np.zeros(graph.num_subnodes, np.int32),
+    )
+
+
+def _traffic(scenario: Scenario) -> layout.Traffic:
+    flows = scenario.flows
+    lengths = np.array([0 if flow.arrivals is None else len(flow.arrivals) for flow in flows], int)
+    spell_keys = stream_keys(seeds.key(scenario.seed, Stream.SPELLS), np.arange(len(flows)))
+    spells = np.array([(flow.off_slots or np.inf, flow.on_slots or np.inf) for flow in flows])
+    return layout.Traffic(
+        start=np.array([flow.start for flow in flows], int),
+        recording=np.where(lengths > 0, np.cumsum(lengths) - lengths, -1),
+        recorded=_joined([flow.arrivals for flow in flows if flow.arrivals is not None]),
+        is_on=(spell_keys / 2.0**64 <= [flow.on_share for flow in flows]).astype(np.int64),
+        turn_chance=1 / spells.reshape(-1, 2),
+        spell_key=spell_keys,
+        source=scenario.flow_source.astype(INDEX),
+        commodity=scenario.flow_commodity.astype(INDEX),
+        rate=np.array([flow.rate for flow in flows], float),
+        stop=np.array([flow.end(scenario.slots) for flow in flows], int),
+        bursty=np.array([flow.bursty for flow in flows], INDEX),
+        key=stream_keys(seeds.key(scenario.seed, Stream.ARRIVALS), np.arange(len(flows))),
+        destination=scenario.destinations.astype(INDEX),
+        arrivals=np.zeros(len(flows), np.int64),
+    )
+
+
+def _queues(graph: LayeredGraph, commodities: int, buffer: int, siloed: bool) -> layout.Queues:
+    table = (graph.num_subnodes, commodities)
+    fifos = (graph.num_devices + siloed * graph.num_subnodes) * commodities + graph.num_links
+    return layout.Queues(
+        backlog=np.zeros(table, np.int32),
+        bias=np.zeros(table),
+        biased=np.zeros(graph.num_subnodes * commodities),
+        place=_places(graph),
+        waiting=np.zeros((graph.num_subnodes, -(-commodities // 64)), np.uint64),
+        equipped=graph.out_degree > 0,
+        held=np.zeros(graph.num_devices, np.int64),
+        capacity=np.full(graph.num_devices, buffer, np.int64),
+        link_backlog=np.zeros(graph.num_links, np.int64),
+        siloed=siloed,
+        head=np.zeros(fifos, INDEX),
+        tail=np.zeros(fifos, INDEX),
+    )
+
+
+def _places(graph: LayeredGraph) -> Array:
+    """Each subnode's rank in an order that keeps close devices together."""
+    positions, layers = graph.network.positions, graph.num_layers
+    rank = np.arange(graph.num_devices)
+    if positions is not None:
+        rank = np.argsort(KDTree(positions, leafsize=4).indices)
+    return (rank[:, None] * layers + np.arange(layers)).ravel().astype(INDEX)
+
+
+def _offers(links: int) -> layout.Offers:
+    return layout.Offers(
+        size=np.zeros(1, np.int64),
+        link=np.zeros(links, INDEX),
+        commodity=np.zeros(links, INDEX),
+        packets=np.zeros(links, np.int32),
+        pressure=np.zeros(links),
+        weight=np.zeros(links),
+        scheduled=np.zeros(links, bool),
+    )
+
+
+def _transport(commodities: int, layers: int) -> layout.Transport:
+    return layout.Transport(
+        supply=np.zeros(commodities, np.int64),
+        room=np.zeros(layers, np.int64),
+        gain=np.zeros((layers, commodities), np.int64),
+        moved=np.zeros((layers, commodities), np.int64),
+        used=np.zeros(commodities + 1, INDEX),
+        first_choice=np.zeros(layers, np.int64),
+        path_gain=np.zeros(layers, np.int64),
+        path_row=np.zeros(layers, np.int64),
+        path_from=np.zeros(layers, np.int64),
+    )
+
+
+def _scratch(graph: LayeredGraph, commodities: int, flows: int) -> layout.Scratch:
+    return layout.Scratch(
+        commodities=np.zeros(commodities, INDEX),
+        stretch=np.zeros(commodities, INDEX),
+        own_biased=np.zeros(commodities),
+        own_scale=np.zeros(commodities),
+        unserved=np.zeros(commodities),
+        seen_biased=np.zeros((graph.num_layers, commodities)),
+        seen_backlog=np.zeros((graph.num_layers, commodities), np.int32),
+        rows=np.zeros(commodities, INDEX),
+        favourite=np.zeros(commodities, INDEX),
+        demand=np.zeros(graph.num_layers, np.int64),
+        injection=np.zeros(flows, INDEX),
+        blocked=np.zeros(graph.num_subnodes, bool),
+        bucket_head=np.zeros(graph.num_links + 1, np.int32),
+        bucket_next=np.zeros(graph.num_links, np.int32),
+        run_ahead=np.zeros(graph.num_subnodes, INDEX),
+        contenders=np.zeros(graph.num_links, INDEX),
+    )
+
+
+def _ledger(scenario: Scenario) -> layout.Ledger:
+    flows, modalities = len(scenario.flows), scenario.network.num_modalities
+    return layout.Ledger(
+        injected=np.zeros(flows, np.int64),
+        delivered=np.zeros(flows, np.int64),
+        dropped=np.zeros(flows, np.int64),
+        footprint=np.zeros(1),
+        delay_sum=np.zeros(flows, np.int64),
+        delay_counts=np.zeros((2, scenario.slots + 1), np.int64),
+        backlog=np.zeros(scenario.slots, np.int64),
+        carried=np.zeros(modalities, np.int64),
+        transmissions=np.zeros(modalities, np.int64),
+        tally=np.zeros((scenario.num_devices, layout.TALLY_COLUMNS)),
+    )

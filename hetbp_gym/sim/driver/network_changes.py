@@ -1,0 +1,84 @@
+"""Carrying an episode's state over to a changed graph."""
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import Handle, entry
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import DROPPED, WHOLE_RUN, State
+from hetbp_gym.sim.data.queues import (
+    add_backlog,
+    device_queue,
+    link_queue,
+    pop,
+    push,
+    release,
+    subnode_queue,
+)
+from hetbp_gym.sim.driver.allocation import with_graph
+
+
+def places_in(graph: LayeredGraph, other: LayeredGraph) -> Array:
+    """For each link of `other`, its index in `graph`, or -1."""
+    own, wanted = (
+        each.link_sender * each.num_devices + each.link_target for each in (graph, other)
+    )
+    places = np.searchsorted(own, wanted)
+    return np.where(np.append(own, -1)[places] == wanted, places, -1)
+
+
+def carry(values: Array, places: Array, default: float | Array) -> Array:
+    """Values by old link, as values by new link. `places` has the old index of each new link."""
+    return np.where(places >= 0, np.append(values, 0)[places], default).astype(values.dtype)
+
+
+def moved_state(state: State, scenario: Scenario, graph: LayeredGraph, places: Array) -> State:
+    """`state` on `graph`. The FIFOs of links that are gone must be empty."""
+    queues = state.queues
+    devices = len(queues.head) - len(queues.link_backlog)
+    head, tail = (
+        np.append(ends[:devices], carry(ends[devices:], places, 0))
+        for ends in (queues.head, queues.tail)
+    )
+    return with_graph(state, scenario, graph)._replace(
+        queues=queues._replace(
+            head=head, tail=tail, link_backlog=carry(queues.link_backlog, places, 0)
+        ),
+        activity=state.activity._replace(
+            last_slot=carry(state.activity.last_slot, places, -1),
+            slots=carry(state.activity.slots, places, 0),
+        ),
+    )
+
+
+@entry
+def recall(handle: Handle, links: Array) -> None:
+    """Return the packets in these links' FIFOs to their devices' queues."""
+    state, pool = handle.state, handle.pool
+    queues = state.queues
+    for link in links:
+        sender, queue = state.links.sender[link], link_queue(queues, link)
+        while queues.head[queue]:
+            run = pop(queues, pool, queue, WHOLE_RUN)
+            commodity = state.traffic.commodity[pool[run]["flow"]]
+            add_backlog(queues, sender, commodity, pool[run]["packets"])
+            push(queues, pool, device_queue(queues, sender // state.links.layers, commodity), run)
+        queues.link_backlog[link] = 0
+
+
+@entry
+def drop_everything(handle: Handle, devices: Array) -> None:
+    state, pool = handle.state, handle.pool
+    queues, layers = state.queues, state.links.layers
+    for device in devices:
+        state.ledger.tally[device, DROPPED] += queues.held[device]
+        queues.held[device] = 0
+        for commodity in range(queues.backlog.shape[1]):
+            for subnode in range(device * layers, (device + 1) * layers):
+                add_backlog(queues, subnode, commodity, -queues.backlog[subnode, commodity])
+                queue = subnode_queue(queues, subnode, device, commodity)
+                while queues.head[queue]:
+                    run = pop(queues, pool, queue, WHOLE_RUN)
+                    state.ledger.dropped[pool[run]["flow"]] += pool[run]["packets"]
+                    release(pool, run)

@@ -1,0 +1,228 @@
+"""A running episode: compiled phases, with pauses wherever Python has work to do."""
+
+import copy
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import new_handle, pool_of
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.timeline import Timeline
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, RUN, Pool, Rules, State, Steering
+from hetbp_gym.sim.data.queues import rebuild_biased
+from hetbp_gym.sim.driver import network_changes
+from hetbp_gym.sim.driver.allocation import UNLIMITED, initial_state, neutral_steering
+from hetbp_gym.sim.driver.result import Result, summarise
+from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
+from hetbp_gym.sim.stages.forwarding import forwarding_table
+from hetbp_gym.sim.stages.slot import advance
+
+# Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
+_LONGEST_RUN = 250 * PHASES
+
+
+class NoRouteWarning(UserWarning):
+    """A flow cannot reach its destination."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A policy as the simulator needs it."""
+
+    graph: Callable[[Network], LayeredGraph]
+    rules: Rules
+    # Gives (L,) link weights or the (S, C) bias itself, and (S,) weights of virtual links or None.
+    bias: Callable[["Simulation"], tuple[Array, Array | None]]
+    # By phase. A hook runs as its phase is due, and returns True if it did that phase's work.
+    hooks: Mapping[int, Callable[["Simulation"], bool | None]]
+    steering: tuple[str, ...] = ()  # the arrays of `Steering` that will be written
+    # Under FORWARDING: the (L, C) share of each commodity that a device sends over each link.
+    routes: Callable[[Scenario, LayeredGraph], csr_array] | None = None
+    # Runs before all other work at position 0, and then at each later position that it returns.
+    controller: Callable[["Simulation"], int] | None = None
+
+
+class Simulation:
+    """One scenario under one plan. It can stop before any phase, and can be copied or pickled."""
+
+    def __init__(self, scenario: Scenario, plan: Plan, quiet: bool = False) -> None:
+        self.quiet = quiet  # warnings are only counted
+        self.warned: Counter[type[Warning]] = Counter()
+        self.scenario = scenario
+        self.plan = plan
+        self.graph = plan.graph(scenario.network)
+        self.end = scenario.slots * PHASES
+        self.bias_due = 0  # the position of the next refresh
+        self.change_due = self.end + 1  # the position at which the network next changes
+        self.bias_scale: Array | None = None  # (L,) rescales link weights at a refresh
+        self.link_weights = inverse_rate_weights(self.graph.long_term_rate)  # δ_e behind the bias
+        self.memo: dict[str, Any] = {}  # what stages have derived from the current bias and graph
+        self.refresh_memo: dict[str, Any] = {}  # the same, kept until the bias is refreshed
+        self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
+        self.controller_due = 0 if plan.controller else self.end + 1
+        self.controller_memo: Any = None
+        self.timeline: Timeline | None = None
+        self._attach(
+            initial_state(scenario, self.graph, plan.rules, plan.steering), np.zeros(1, RUN)
+        )
+        if scenario.dynamics is not None:
+            self.timeline = Timeline(scenario.network, scenario.dynamics, scenario.seed)
+            self._change_network(self.timeline)
+
+    def _attach(self, state: State, pool: Pool) -> None:
+        self.state = state
+        self.handle = new_handle(state, pool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "handle": pool_of(self.handle)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self.__dict__.update(saved)
+        self._attach(saved["state"], saved["handle"])
+
+    def rehearsal(self) -> "Simulation":
+        """A copy on which Stage V, routing and scheduling can be steered and tried out."""
+        state, twin = self.state, object.__new__(Simulation)
+        twin.__dict__.update(self.__dict__)
+        changing = {name: _copied(getattr(state, name)) for name in ("traffic", "queues", "offers")}
+        steering = neutral_steering(self.graph, len(self.scenario.destinations), Steering._fields)
+        changing["queues"] = changing["queues"]._replace(siloed=False)  # no packet really moves
+        changing["rules"] = state.rules._replace(switching=True)
+        state = state._replace(clock=state.clock.copy(), steering=steering, **changing)
+        twin._attach(state, pool_of(self.handle))
+        return twin
+
+    @property
+    def position(self) -> int:
+        return self.state.clock.item(NOW)
+
+    @property
+    def slot(self) -> int:
+        return self.position // PHASES
+
+    def run_to(self, stop: int) -> None:
+        """Run every phase before position `stop`. A slot's changes are made as it is reached."""
+        clock = self.state.clock
+        while (now := clock.item(NOW)) < stop:
+            if now >= clock.item(PAUSE):
+                self._do_python_work(now)
+            advance(self.handle, min(stop, clock.item(PAUSE)))
+            if self.timeline is not None and clock.item(NOW) == self.change_due:
+                self._change_network(self.timeline)
+
+    def _do_python_work(self, now: int) -> None:
+        if self.plan.controller is not None and now == self.controller_due:
+            self.controller_due = self.plan.controller(self)
+        if now == self.bias_due:
+            self._refresh_bias()
+        hooks = self.plan.hooks
+        hook = hooks.get(now % PHASES)
+        if hook is not None and hook(self):
+            self.state.clock[NOW] = now + 1
+        pause = min(
+            self.bias_due, self.change_due, self.controller_due, now + _LONGEST_RUN, self.end
+        )
+        for phase in hooks:
+            pause = min(pause, now + 1 + (phase - now - 1) % PHASES)
+        self.state.clock[PAUSE] = pause
+
+    def _change_network(self, timeline: Timeline) -> None:
+        """Move to the network of this slot. The bias and the routes stay as they were."""
+        old, scenario = self.graph, self.scenario
+        graph = self.plan.graph(timeline.network_at(self.slot))
+        if self.plan.routes is not None:
+            network_changes.recall(
+                self.handle, np.flatnonzero(network_changes.places_in(graph, old) < 0)
+            )
+        if timeline.dynamics.on_failure == "drop":
+            network_changes.drop_everything(self.handle, np.flatnonzero(timeline.failed))
+            self.state.queues.capacity[:] = np.where(
+                timeline.failed, 0, scenario.buffer or UNLIMITED
+            )
+        places = network_changes.places_in(old, graph)
+        state = network_changes.moved_state(self.state, scenario, graph, places)
+        if "link_scale" in self.plan.steering:
+            held = network_changes.carry(state.steering.link_scale, places, 1.0)
+            state = state._replace(steering=state.steering._replace(link_scale=held))
+        weights = network_changes.carry(
+            self.link_weights, places, inverse_rate_weights(graph.long_term_rate)
+        )
+        scale = (
+            None if self.bias_scale is None else network_changes.carry(self.bias_scale, places, 1.0)
+        )
+        handle = new_handle(state, pool_of(self.handle))
+        # No call comes between these, so Ctrl-C cannot leave arrays of two graphs side by side.
+        self.graph, self.state, self.handle = graph, state, handle
+        self.link_weights, self.bias_scale, self.memo = weights, scale, {}
+        upcoming = timeline.next_change(self.slot)
+        self.change_due = int(upcoming) * PHASES if upcoming < scenario.slots else self.end + 1
+        if self.position != self.bias_due:
+            self._derive()
+
+    def _refresh_bias(self) -> None:
+        scenario, graph = self.scenario, self.graph
+        bias, virtual = self.plan.bias(self)
+        if bias.ndim == 1:
+            self.link_weights = bias if self.bias_scale is None else bias * self.bias_scale
+            switching = self.plan.rules.switching
+            bias = shortest_path_bias(
+                graph, self.link_weights, scenario.destinations, switching, virtual
+            )
+        elif self.bias_scale is not None:
+            raise ValueError(
+                "control='bias' rescales link weights, but this policy's bias stage returns a table"
+            )
+        if self.position == 0:
+            self._warn_of_missing_routes(bias)
+        queues, self.refresh_memo = self.state.queues, {}
+        queues.bias[:] = bias
+        rebuild_biased(queues)
+        if self.plan.routes is not None:
+            self._routed = graph, self.plan.routes(scenario, graph)
+        self._derive()
+        period = scenario.bias_period
+        self.bias_due = self.change_due if period is None else self.position + period * PHASES
+
+    def _derive(self) -> None:
+        """Bring what follows from the bias and the graph up to date."""
+        self.memo = {}
+        if self._routed is not None:
+            routed_graph, shares = self._routed
+            places = network_changes.places_in(self.graph, routed_graph)
+            routes = forwarding_table(self.graph, shares, places, self.state.routes.stream)
+            self._attach(self.state._replace(routes=routes), pool_of(self.handle))
+
+    def _warn_of_missing_routes(self, bias: Array) -> None:
+        scenario, graph = self.scenario, self.graph
+        # An all-zero bias knows nothing of routes, and an outage at slot 0 hides some for a time.
+        if not bias.any() or self.timeline is not None:
+            graph = self.plan.graph(scenario.network)
+            weights, switching = np.ones(graph.num_links), self.plan.rules.switching
+            bias = shortest_path_bias(graph, weights, scenario.destinations, switching)
+        by_device = bias.reshape(graph.num_devices, graph.num_layers, bias.shape[1])
+        distance = by_device[scenario.flow_source, :, scenario.flow_commodity].min(axis=1)
+        names = [scenario.flows[flow].name for flow in np.flatnonzero(np.isinf(distance))]
+        if names:
+            lost = f"no route for flow {', '.join(names)}; such packets count as undelivered"
+            self.warn(lost, NoRouteWarning)
+
+    def warn(self, message: str, category: type[Warning]) -> None:
+        """Python's warning filters are shared by all threads, so each episode keeps its count."""
+        self.warned[category] += 1
+        if not self.quiet:
+            warnings.warn(message, category, stacklevel=3)
+
+    def result(self) -> Result:
+        return summarise(self.scenario, self.state, self.slot)
+
+
+def _copied(arrays: Any) -> Any:
+    return arrays._make(copy.copy(part) for part in arrays)

@@ -1,0 +1,150 @@
+"""What a stage written in Python can see."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.data.layout import PHASES, ROUTE
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
+from hetbp_gym.sim.stages.slot import preview_offers, preview_schedule, reveal_rates
+
+
+class SlotState:
+    """The network at one stage of one slot: N devices, M layers, L links, C commodities.
+
+    Each array is a copy, made when first read, so read it during the call. Changing it has no
+    effect on the episode. `graph` holds what does not change from slot to slot.
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation = simulation
+        self._position = simulation.position
+        self.scenario = simulation.scenario
+        self.graph = simulation.graph
+        self.slot = simulation.slot
+
+    @property
+    def _live(self) -> Simulation:
+        if self._simulation.position != self._position:
+            raise RuntimeError("this state's slot has moved on; read its arrays during the call")
+        return self._simulation
+
+    def _by_device(self, table: Array) -> Array:
+        return table.reshape(self.graph.num_devices, self.graph.num_layers, *table.shape[1:])
+
+    @property
+    def destinations(self) -> Array:
+        """(C,) the device that each commodity is bound for."""
+        return self.scenario.destinations
+
+    @cached_property
+    def arrivals(self) -> Array:
+        """(N, C) A: new packets on the base subnodes. Zero once Stage V has placed them."""
+        table = np.zeros((self.graph.num_devices, len(self.destinations)), np.int64)
+        sources = (self.scenario.flow_source, self.scenario.flow_commodity)
+        np.add.at(table, sources, self._live.state.traffic.arrivals)
+        return table
+
+    @cached_property
+    def backlog(self) -> Array:
+        """(N, M, C) q: the virtual queues."""
+        return self._by_device(self._live.state.queues.backlog.astype(np.int64))
+
+    @cached_property
+    def bias(self) -> Array:
+        """(N, M, C) B: infinite where there is no route."""
+        return self._by_device(self._live.state.queues.bias.copy())
+
+    @cached_property
+    def biased_backlog(self) -> Array:
+        """(N, M, C) U = q + B."""
+        return self._by_device(self._biased())
+
+    def _biased(self) -> Array:
+        queues = self._live.state.queues
+        return queues.backlog + queues.bias
+
+    @cached_property
+    def rate(self) -> Array:
+        """(L,) r̀_e(t): packets that each link can carry in this slot."""
+        reveal_rates(self._live.handle)
+        return self._live.state.channel.rate.astype(np.int64)
+
+    @cached_property
+    def virtual_rate(self) -> Array:
+        """(N, M) r̀_ev(t): the cap of each virtual link into the subnode."""
+        reveal_rates(self._live.handle)
+        return self._by_device(self._live.state.channel.virtual_rate.astype(np.int64))
+
+    @cached_property
+    def link_backlog(self) -> Array:
+        """(L, C) packets on each link's sending subnode."""
+        return self._live.state.queues.backlog[self.graph.link_sender].astype(np.int64)
+
+    @cached_property
+    def forwarded(self) -> Array:
+        """(L,) packets in each link's own FIFO, if routing is by a table. `backlog` omits them."""
+        return self._live.state.queues.link_backlog.copy()
+
+    @cached_property
+    def pressure(self) -> Array:
+        """(L, C) U_e: sender's U minus receiver's U; -inf where either has no route."""
+        biased = self._biased()
+        with np.errstate(invalid="ignore"):
+            pressure = biased[self.graph.link_sender] - biased[self.graph.link_receiver]
+        return np.where(np.isfinite(pressure), pressure, -np.inf)
+
+    @cached_property
+    def commodity(self) -> Array:
+        """(L,) the commodity that each link offers, or -1."""
+        return self._by_link("commodity", -1)
+
+    @cached_property
+    def offer(self) -> Array:
+        """(L,) packets that each link sends if it is scheduled."""
+        return self._by_link("packets", 0)
+
+    @cached_property
+    def weight(self) -> Array:
+        """(L,) each link's weight for scheduling; 0 without an offer."""
+        return self._by_link("weight", 0.0)
+
+    def _offering_links(self) -> Array:
+        if self._position % PHASES <= ROUTE:
+            preview_offers(self._live.handle)
+        offers = self._live.state.offers
+        return offers.link[: offers.size[0]]
+
+    def _by_link(self, name: str, default: float) -> Array:
+        links = self._offering_links()
+        values = np.full(self.graph.num_links, default)
+        values[links] = getattr(self._live.state.offers, name)[: len(links)]
+        return values
+
+    def lgs(self, weights: Array) -> Array:
+        """The links that LGS schedules, among those with an offer, under (L,) `weights`."""
+        weights = checks.finite_array("weights", weights, (self.graph.num_links,))
+        links, offers = self._offering_links(), self._live.state.offers
+        own = offers.weight[: len(links)].copy()
+        offers.weight[: len(links)] = weights[links]
+        preview_schedule(self._live.handle)
+        offers.weight[: len(links)] = own
+        return links[offers.scheduled[: len(links)]].astype(np.int64)
+
+    @property
+    def edge_weights(self) -> Array:
+        """(L,) δ_e: the paper's shortest-path weights."""
+        return inverse_rate_weights(self.graph.long_term_rate)
+
+    def distances(self, weights: Array) -> Array:
+        """(N, M, C) the bias that (L,) shortest-path `weights` give."""
+        weights = checks.lengths("weights", weights, (self.graph.num_links,))
+        return self._by_device(shortest_path_bias(self.graph, weights, self.destinations))
+
+
+def simulation_of(state: SlotState) -> Simulation:
+    checks.of_type("the state", state, SlotState)
+    return state._live

@@ -1,0 +1,147 @@
+"""Running a user's stage: call it, check all that it returned, and only then change the state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.queues import rebuild_biased
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.driver.slot_state import SlotState
+
+Stage = Callable[[SlotState], Any]
+
+_MOST_PACKETS = 2**31 - 1
+_LARGEST_BIAS = 1e250  # leaves room for weights, which multiply it
+
+
+def run_bias(stage: Stage, simulation: Simulation) -> tuple[Array, Array | None]:
+    graph, commodities = simulation.graph, len(simulation.scenario.destinations)
+    name = "the bias stage's result"
+    result, virtual = stage(SlotState(simulation)), None
+    if isinstance(result, tuple) and [*map(np.ndim, result)] == [1, 2]:
+        shape = graph.num_devices, graph.num_layers
+        result, virtual = result[0], _bounded("the virtual weights", result[1], shape).ravel()
+    result = checks.numeric_array(name, result)
+    weights, table = (graph.num_links,), (graph.num_devices, graph.num_layers, commodities)
+    if result.shape not in (weights, table):
+        raise ValueError(
+            f"{name} must be link weights of shape {weights} or a bias of shape {table}, "
+            f"not {result.shape}"
+        )
+    result = _bounded(name, result, result.shape)
+    return result if result.ndim == 1 else result.reshape(graph.num_subnodes, commodities), virtual
+
+
+def _bounded(name: str, value: object, shape: tuple[int, ...]) -> Array:
+    distances = checks.lengths(name, value, shape)
+    return np.where(distances > _LARGEST_BIAS, np.inf, distances)
+
+
+def run_modality(stage: Stage, simulation: Simulation) -> bool:
+    result = stage(SlotState(simulation))
+    state = SlotState(simulation)
+    devices, layers, commodities = state.backlog.shape
+    inject, switch = _parts("modality", result, "(inject, switch)", 2)
+    inject = checks.whole_array("inject", inject, state.backlog.shape, 0, _MOST_PACKETS)
+    shape = (devices, layers, layers, commodities)
+    switch = checks.whole_array("switch", switch, shape, 0, _MOST_PACKETS)
+    switch[:, np.arange(layers), np.arange(layers)] = 0
+
+    sends = state.graph.out_degree.reshape(devices, layers) > 0
+    closed = ~sends & sends.any(axis=1, keepdims=True)
+    remaining = state.backlog + inject - switch.sum(axis=2)
+    faults = {
+        "must inject exactly the new packets": inject.sum(axis=1) != state.arrivals,
+        "injects into a subnode with no outgoing link": closed & inject.any(axis=2),
+        "switches more packets than exist": remaining < 0,
+        "exceeds a virtual link's rate": switch.sum(axis=3) > state.virtual_rate[:, None],
+    }
+    for fault, where in faults.items():
+        if where.any():
+            device = state.scenario.network.device_ids[np.argwhere(where)[0, 0]]
+            raise ValueError(f"the modality stage {fault}, on device {device}")
+
+    queues = simulation.state.queues
+    queues.backlog[:] = (remaining + switch.sum(axis=1)).reshape(queues.backlog.shape)
+    rebuild_biased(queues)
+    bits = np.packbits(queues.backlog > 0, axis=1, bitorder="little")
+    queues.waiting.view(np.uint8)[:, : bits.shape[1]] = bits
+    simulation.state.traffic.arrivals[:] = 0
+    return True
+
+
+def run_routing(stage: Stage, simulation: Simulation) -> bool:
+    parts = _parts("routing", stage(SlotState(simulation)), "(commodity, offer[, weight])", 3)
+    graph, queues = simulation.graph, simulation.state.queues
+    shape = (graph.num_links,)
+    commodity = checks.whole_array("commodity", parts[0], shape, -1, queues.bias.shape[1] - 1)
+    offer = checks.whole_array("offer", parts[1], shape, 0, _MOST_PACKETS)
+
+    links = np.flatnonzero((commodity >= 0) & (offer > 0))
+    commodity, offer = commodity[links], offer[links]
+    own, far = (graph.link_sender[links], commodity), (graph.link_receiver[links], commodity)
+    faults = {
+        "more packets than exist": offer > queues.backlog[own],
+        "more packets than the link's rate": offer > SlotState(simulation).rate[links],
+    }
+    for fault, where in faults.items():
+        if where.any():
+            name = graph.link_name(links[where.argmax()])
+            raise ValueError(f"the routing stage offers {fault}, on link {name}")
+    here, there = (queues.backlog[end] + queues.bias[end] for end in (own, far))
+    with np.errstate(invalid="ignore"):
+        pressure = np.nan_to_num(here - there, posinf=0.0, neginf=0.0)
+    if len(parts) == 3:
+        weight = checks.finite_array("weight", parts[2], shape)[links]
+    else:
+        weight = offer * pressure
+
+    offers = simulation.state.offers
+    offers.size[0] = count = len(links)
+    offers.link[:count], offers.commodity[:count], offers.packets[:count] = links, commodity, offer
+    offers.pressure[:count], offers.weight[:count] = pressure, np.maximum(weight, 0.0)
+    return True
+
+
+def run_scheduler(stage: Stage, simulation: Simulation) -> bool:
+    graph, offers = simulation.graph, simulation.state.offers
+    name = "the scheduler's result"
+    result = checks.finite_array(name, stage(SlotState(simulation)))
+    if result.dtype == bool:
+        chosen = checks.numeric_array(f"{name}, as a mask,", result, (graph.num_links,))
+    else:
+        if len(np.unique(result)) < result.size or (result % 1).any():
+            raise ValueError(
+                f"{name} must be distinct link indices or a mask of dtype bool. "
+                "To schedule by weights, return state.lgs(weights)"
+            )
+        chosen = np.zeros(graph.num_links, bool)
+        chosen[checks.whole_array(name, result, (result.size,), 0, graph.num_links - 1)] = True
+    _refuse_conflicts(graph, np.flatnonzero(chosen))
+    count = offers.size[0]
+    offers.scheduled[:count] = chosen[offers.link[:count]]
+    return True
+
+
+def _refuse_conflicts(graph: LayeredGraph, links: Array) -> None:
+    arrays = graph.arrays
+    blocker: dict[int, int] = {}
+    for link in links.tolist():
+        ends = (arrays.sender.item(link), arrays.receiver.item(link))
+        for end in ends:
+            if end in blocker:
+                first, second = graph.link_name(blocker[end]), graph.link_name(link)
+                raise ValueError(f"the scheduler returned conflicting links: {first} and {second}")
+        for end in ends:
+            nearby = arrays.nearby[arrays.first_nearby[end] : arrays.first_nearby[end + 1]]
+            blocker.update(dict.fromkeys(nearby.tolist(), link))
+
+
+def _parts(stage: str, result: object, form: str, most: int) -> tuple[Any, ...]:
+    if not isinstance(result, tuple | list) or not 2 <= len(result) <= most:
+        raise ValueError(f"the {stage} stage must return {form}, not {result!r:.60}")
+    return tuple(result)

@@ -1,0 +1,1 @@
+"""The paper's slot, one file for each step. `slot.py` gives their order."""

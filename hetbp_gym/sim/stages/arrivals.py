@@ -1,0 +1,51 @@
+"""New packets."""
+
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.channel.draws import poisson, random_bits, uniform
+from hetbp_gym.sim.data.layout import DROPPED, Ledger, Pool, Queues, Traffic
+from hetbp_gym.sim.data.queues import device_queue, new_run, push
+
+
+@kernel
+def draw_arrivals(traffic: Traffic, queues: Queues, slot: int) -> int:
+    """Draw A(t), and return the number of packets that the network would hold with them."""
+    total = 0
+    for flow in range(len(traffic.rate)):
+        count = 0
+        if traffic.start[flow] <= slot < traffic.stop[flow] and traffic.is_on[flow]:
+            if traffic.recording[flow] >= 0:
+                count = traffic.recorded[traffic.recording[flow] + slot]
+            else:
+                count = poisson(random_bits(traffic.key[flow], slot), traffic.rate[flow])
+        traffic.arrivals[flow] = count
+        total += count
+    for held in queues.held:
+        total += held
+    return total
+
+
+@kernel
+def enqueue_arrivals(
+    traffic: Traffic, queues: Queues, pool: Pool, ledger: Ledger, slot: int
+) -> None:
+    """Add A(t) to the physical queues, as in equation (1). What finds no room is dropped."""
+    for flow, offered in enumerate(traffic.arrivals):
+        _turn_on_or_off(traffic, flow, slot)
+        if offered == 0:
+            continue
+        device = traffic.source[flow]
+        count = traffic.arrivals[flow] = min(offered, queues.capacity[device] - queues.held[device])
+        if count > 0:
+            queue = device_queue(queues, device, traffic.commodity[flow])
+            push(queues, pool, queue, new_run(pool, count, flow, slot))
+        queues.held[device] += count
+        ledger.injected[flow] += offered
+        ledger.dropped[flow] += offered - count
+        ledger.tally[device, DROPPED] += offered - count
+
+
+@inline
+def _turn_on_or_off(traffic: Traffic, flow: int, slot: int) -> None:
+    chance = traffic.turn_chance[flow, traffic.is_on[flow]]
+    if chance > 0.0 and uniform(traffic.spell_key[flow], slot) < chance:
+        traffic.is_on[flow] = 1 - traffic.is_on[flow]

@@ -1,0 +1,83 @@
+"""Routing without backpressure: a table gives each packet its next link, which has a FIFO."""
+
+import numpy as np
+from numba import intp
+from scipy.sparse import csr_array
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.channel.draws import uniform
+from hetbp_gym.sim.channel.fading import draw_rates
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import Pool, Routes, State
+from hetbp_gym.sim.data.queues import add_backlog, device_queue, link_queue, list_waiting, pop, push
+
+
+def forwarding_table(
+    graph: LayeredGraph, shares: csr_array, places: Array, stream: Array
+) -> Routes:
+    """The table for positive `shares` by link and commodity, which need not sum to 1 on a device.
+
+    `places` gives each of those links' index in `graph`, or -1 if it is gone.
+    """
+    entries = shares.tocoo()
+    present = places[entries.row] >= 0
+    link, commodity = places[entries.row[present]], entries.col[present]
+    queue = graph.link_source[link] * shares.shape[1] + commodity
+    order = np.argsort(queue, kind="stable")
+    queue, share = queue[order], entries.data[present][order]
+    first = np.searchsorted(queue, np.arange(graph.num_devices * shares.shape[1] + 1))
+    from_here = np.append(np.cumsum(share[::-1])[::-1], 0.0)
+    chance = share / np.maximum(from_here[:-1] - from_here[first[queue + 1]], share)
+    chance[first[queue + 1] - 1] = 1.0
+    return Routes(first.astype(np.uint32), link[order].astype(np.uint32), chance, stream)
+
+
+@kernel
+def dispatch(state: State, pool: Pool) -> None:
+    """Move new and received packets to the FIFOs of their next links. Without a route they stay."""
+    queues, commodities, layers = state.queues, state.scratch.commodities, state.links.layers
+    for subnode in range(len(queues.backlog)):
+        for index in range(list_waiting(queues, subnode, subnode + 1, commodities)):
+            commodity = commodities[index]
+            queue = device_queue(queues, subnode // layers, commodity)
+            if state.routes.first[queue] < state.routes.first[queue + 1]:
+                add_backlog(queues, subnode, commodity, -queues.backlog[subnode, commodity])
+                while queues.head[queue]:
+                    _dispatch_oldest(state, pool, queue)
+
+
+@inline
+def _dispatch_oldest(state: State, pool: Pool, queue: int) -> None:
+    routes, queues = state.routes, state.queues
+    left = intp(pool[queues.head[queue]]["packets"])
+    for choice in range(routes.first[queue], routes.first[queue + 1]):
+        taking = left
+        if routes.chance[choice] < 1.0:
+            for _ in range(left):
+                routes.stream[1] += np.uint64(1)
+                taking -= uniform(routes.stream[0], routes.stream[1]) >= routes.chance[choice]
+        if taking > 0:
+            link = routes.link[choice]
+            push(queues, pool, link_queue(queues, link), pop(queues, pool, queue, taking))
+            queues.link_backlog[link] += taking
+            left -= taking
+        if left == 0:
+            return
+
+
+@kernel
+def offer_link_queues(state: State, pool: Pool, slot: int) -> None:
+    """Each link with packets offers them, at a weight of backlog × rate."""
+    offers, count = state.offers, 0
+    for link, backlog in enumerate(state.queues.link_backlog):
+        if backlog > 0:
+            draw_rates(state.links, state.channel, state.links.sender[link], slot)
+            rate = state.channel.rate[link]
+            oldest = pool[state.queues.head[link_queue(state.queues, link)]]
+            offers.link[count] = link
+            offers.commodity[count] = state.traffic.commodity[oldest["flow"]]
+            offers.packets[count] = min(backlog, rate)
+            offers.pressure[count], offers.weight[count] = backlog, backlog * rate
+            count += rate > 0
+    offers.size[0] = count

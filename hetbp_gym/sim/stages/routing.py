@@ -1,0 +1,115 @@
+"""Stage P, first half: each link's commodity, offer and weight (equation 9)."""
+
+import math
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.channel.fading import draw_rates
+from hetbp_gym.sim.data.layout import LINK_SHARING, RATE_WEIGHTED, Offers, State
+from hetbp_gym.sim.data.queues import biased_backlog, list_waiting
+
+
+@kernel
+def make_offers(state: State, slot: int) -> None:
+    """List the links with a positive weight."""
+    layers, count = state.links.layers, 0
+    for device, held in enumerate(state.queues.held):
+        if held == 0:
+            continue
+        for subnode in range(device * layers, (device + 1) * layers):
+            waiting = list_routable(state, subnode)
+            if waiting > 0:
+                draw_rates(state.links, state.channel, subnode, slot)
+                first, count = count, _offer_from(state, subnode, waiting, count)
+                if state.rules.routing == LINK_SHARING:
+                    for offer in range(first, count):
+                        _share_link(state, subnode, waiting, offer)
+    state.offers.size[0] = count
+
+
+@inline
+def list_routable(state: State, subnode: int) -> int:
+    """Gather the subnode's commodities. Packets with no route (infinite bias) wait."""
+    scratch, scale = state.scratch, state.steering.commodity_scale
+    routable = 0
+    for index in range(list_waiting(state.queues, subnode, subnode + 1, scratch.commodities)):
+        commodity = scratch.commodities[index]
+        biased = biased_backlog(state.queues, subnode, commodity)
+        scratch.stretch[routable] = commodity * len(state.queues.place)
+        scratch.commodities[routable] = commodity
+        scratch.own_biased[routable] = biased
+        scratch.own_scale[routable] = scale[subnode, commodity] if len(scale) else 1.0
+        routable += biased < math.inf
+    return routable
+
+
+@inline
+def choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bool]:
+    """The gathered commodity of highest pressure, and whether that pressure is positive."""
+    scratch, place = state.scratch, state.queues.place[receiver]
+    far = state.queues.biased[scratch.stretch[0] + place]
+    best, highest = 0, (scratch.own_biased[0] - far) * scratch.own_scale[0]
+    highest = highest if highest > 0.0 else 0.0
+    for index in range(1, waiting):
+        far = state.queues.biased[scratch.stretch[index] + place]
+        pressure = (scratch.own_biased[index] - far) * scratch.own_scale[index]
+        best = index if pressure > highest else best
+        highest = pressure if pressure > highest else highest
+    return best, highest > 0.0
+
+
+@inline
+def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
+    """Append the subnode's offers after the first `count`, and return the new count."""
+    links, queues, offers = state.links, state.queues, state.offers
+    for link in range(links.first[subnode], links.first[subnode + 1]):
+        receiver, rate = links.receiver[link], state.channel.rate[link]
+        best, positive = choose_commodity(state, receiver, waiting)
+        commodity = state.scratch.commodities[best]
+        pressure = state.scratch.own_biased[best] - biased_backlog(queues, receiver, commodity)
+        packets = min(queues.backlog[subnode, commodity], rate)
+        # Writing first and keeping only good entries avoids a branch that cannot be predicted.
+        offers.link[count] = link
+        offers.commodity[count] = commodity
+        offers.packets[count] = packets
+        offers.pressure[count] = pressure
+        offers.weight[count] = pressure * (
+            rate if state.rules.routing == RATE_WEIGHTED else packets
+        )
+        count += positive & (packets > 0)
+    return count
+
+
+@inline
+def _share_link(state: State, subnode: int, waiting: int, offer: int) -> None:
+    """Fill the link's rate with commodities in order of pressure."""
+    scratch, offers = state.scratch, state.offers
+    receiver = state.links.receiver[offers.link[offer]]
+    rate = state.channel.rate[offers.link[offer]]
+    if offers.packets[offer] == rate:
+        return
+    for index in range(waiting):
+        far = biased_backlog(state.queues, receiver, scratch.commodities[index])
+        scratch.unserved[index] = scratch.own_biased[index] - far
+    packets, weight = 0, 0.0
+    while packets < rate:
+        best, highest = 0, 0.0
+        for index in range(waiting):
+            pressure = scratch.unserved[index] * scratch.own_scale[index]
+            if pressure > highest:
+                best, highest = index, pressure
+        if highest == 0.0:
+            break
+        share = min(state.queues.backlog[subnode, scratch.commodities[best]], rate - packets)
+        packets += share
+        weight += share * scratch.unserved[best]
+        scratch.unserved[best] = 0.0
+    offers.packets[offer], offers.weight[offer] = packets, weight
+    offers.pressure[offer] = weight / packets
+
+
+@kernel
+def steer_weights(offers: Offers, link_scale: Array) -> None:
+    if len(link_scale):
+        for offer in range(offers.size[0]):
+            offers.weight[offer] *= link_scale[offers.link[offer]]

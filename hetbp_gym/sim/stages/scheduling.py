@@ -1,0 +1,83 @@
+"""Stage P, second half: the local greedy scheduler (LGS).
+
+Under a strict order, the rounds of LGS give the set that one pass in descending weight gives.
+That pass needs no conflict graph, only a mark on each subnode near a scheduled link. Nor does it
+need a full sort: most offers are blocked before their turn, so they are only put in buckets.
+"""
+
+import numpy as np
+
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.data.layout import Links, Offers, Scratch
+
+
+@kernel
+def schedule_greedily(links: Links, offers: Offers, scratch: Scratch) -> None:
+    """Set `offers.scheduled`. Ties go to the lower link index; a weight of 0 stays silent."""
+    for subnode in range(len(scratch.blocked)):
+        scratch.blocked[subnode] = False
+    for bucket in range(_fill_buckets(offers, scratch)):
+        contenders, offer = 0, scratch.bucket_head[bucket]
+        while offer >= 0:
+            scratch.contenders[contenders] = offer
+            contenders += _is_free(links, scratch, offers.link[offer])
+            offer = scratch.bucket_next[offer]
+        while contenders > 0:
+            contenders = _schedule_heaviest(links, offers, scratch, contenders)
+
+
+@inline
+def _rank(weight: float) -> int:
+    """An integer that grows with a positive float, roughly as its logarithm."""
+    return np.float64(weight).view(np.int64)  # type: ignore[return-value]
+
+
+@inline
+def _fill_buckets(offers: Offers, scratch: Scratch) -> int:
+    """Chain the offers into buckets, the heaviest bucket first; return the number of buckets."""
+    count = offers.size[0]
+    top, bottom = 0, 2**63 - 1
+    for offer in range(count):
+        offers.scheduled[offer] = False
+        rank = _rank(offers.weight[offer])
+        top = max(top, rank)
+        bottom = min(bottom, rank if rank > 0 else bottom)
+    if top == 0:
+        return 0
+    shift = 0
+    while (top - bottom) >> shift > count >> 2:
+        shift += 1
+    buckets = ((top - bottom) >> shift) + 1
+    for bucket in range(buckets):
+        scratch.bucket_head[bucket] = -1
+    for offer in range(count - 1, -1, -1):
+        rank = _rank(offers.weight[offer])
+        if rank > 0:
+            bucket = (top - rank) >> shift
+            scratch.bucket_next[offer] = scratch.bucket_head[bucket]
+            scratch.bucket_head[bucket] = offer
+    return buckets
+
+
+@inline
+def _is_free(links: Links, scratch: Scratch, link: int) -> bool:
+    return not (scratch.blocked[links.sender[link]] | scratch.blocked[links.receiver[link]])
+
+
+@inline
+def _schedule_heaviest(links: Links, offers: Offers, scratch: Scratch, contenders: int) -> int:
+    """Schedule the heaviest contender, drop those that it blocks, and return how many are left."""
+    winner = scratch.contenders[0]
+    for index in range(1, contenders):
+        offer = scratch.contenders[index]
+        winner = offer if offers.weight[offer] > offers.weight[winner] else winner
+    offers.scheduled[winner] = True
+    for end in (links.sender[offers.link[winner]], links.receiver[offers.link[winner]]):
+        for index in range(links.first_nearby[end], links.first_nearby[end + 1]):
+            scratch.blocked[links.nearby[index]] = True
+    left = 0
+    for index in range(contenders):
+        offer = scratch.contenders[index]
+        scratch.contenders[left] = offer
+        left += _is_free(links, scratch, offers.link[offer])
+    return left

@@ -1,0 +1,149 @@
+"""Data transmission, equations (1) and (2): packets leave the head of a device's FIFO.
+
+A link sends no more than its subnode held when the offers were made, and received packets join
+the tail. So no packet makes two hops in a slot.
+"""
+
+from numba import intp
+
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.channel.fading import radio_rate
+from hetbp_gym.sim.data.layout import (
+    BACKLOG,
+    DELIVERED,
+    DROPPED,
+    ENERGY,
+    FOOTPRINT,
+    FORWARDING,
+    UTILITY,
+    Pool,
+    State,
+)
+from hetbp_gym.sim.data.queues import add_backlog, link_queue, pop, push, release, subnode_queue
+from hetbp_gym.sim.stages.routing import choose_commodity, list_routable
+
+_RUNS_IN_CACHE = 16_000
+_RUNS_AHEAD = 5
+
+
+@kernel
+def transmit(state: State, pool: Pool, slot: int) -> None:
+    offers, sending, count = state.offers, state.scratch.contenders, 0
+    for offer in range(offers.size[0]):
+        sending[count] = offer
+        count += offers.scheduled[offer]
+    for index in range(count):  # what leaves in this slot makes room for what comes
+        sender = state.links.sender[offers.link[sending[index]]]
+        state.queues.held[sender // state.links.layers] -= offers.packets[sending[index]]
+    if pool[0]["packets"] > _RUNS_IN_CACHE:
+        _warm_cache(state, pool, count)
+    for index in range(count):
+        offer = intp(sending[index])
+        link, left = offers.link[offer], intp(offers.packets[offer])
+        while left > 0:
+            queue, commodity, packets = _take_next(state, pool, offer, left)
+            _send(state, pool, link, queue, commodity, packets, slot)
+            left -= packets
+        _record_link(state, offer, slot)
+    _record_backlog(state, slot)
+
+
+@inline
+def _warm_cache(state: State, pool: Pool, count: int) -> None:
+    """Read the first runs of all sending queues side by side, so that their misses overlap."""
+    offers, sending, ahead = state.offers, state.scratch.contenders, state.scratch.run_ahead
+    for index in range(count):
+        sender, commodity = (
+            state.links.sender[offers.link[sending[index]]],
+            offers.commodity[sending[index]],
+        )
+        queue = subnode_queue(state.queues, sender, sender // state.links.layers, commodity)
+        ahead[index] = state.queues.head[queue]
+    for _ in range(_RUNS_AHEAD):
+        for index in range(count):
+            ahead[index] = pool[ahead[index]]["next"]
+
+
+@inline
+def _take_next(state: State, pool: Pool, offer: int, most: int) -> tuple[int, int, int]:
+    """The FIFO, commodity and number of the link's next packets, taken off the counters."""
+    queues, link = state.queues, state.offers.link[offer]
+    if state.rules.routing == FORWARDING:
+        queue = link_queue(queues, link)
+        oldest = pool[queues.head[queue]]
+        count = min(most, oldest["packets"])
+        queues.link_backlog[link] -= count
+        return queue, state.traffic.commodity[oldest["flow"]], count
+    sender, commodity = state.links.sender[link], state.offers.commodity[offer]
+    if queues.backlog[sender, commodity] == 0:  # a shared link goes on to its next commodity
+        waiting = list_routable(state, sender)
+        best, _ = choose_commodity(state, state.links.receiver[link], waiting)
+        commodity = state.scratch.commodities[best]
+    count = min(most, queues.backlog[sender, commodity])
+    add_backlog(queues, sender, commodity, -count)
+    return subnode_queue(queues, sender, sender // state.links.layers, commodity), commodity, count
+
+
+@inline
+def _send(
+    state: State, pool: Pool, link: int, outgoing: int, commodity: int, count: int, slot: int
+) -> None:
+    links, queues = state.links, state.queues
+    source, target = links.sender[link] // links.layers, links.receiver[link] // links.layers
+    arrived = target == state.traffic.destination[commodity]
+    admitted = count if arrived else min(count, queues.capacity[target] - queues.held[target])
+    if arrived:
+        state.ledger.tally[source, DELIVERED] += count
+    else:
+        add_backlog(queues, links.receiver[link], commodity, admitted)
+        queues.held[target] += admitted
+        state.ledger.tally[source, DROPPED] += count - admitted
+    while count > 0:
+        run = pop(queues, pool, outgoing, admitted if admitted > 0 else count)
+        packets = pool[run]["packets"]
+        if arrived:
+            _deliver(state, pool, run, slot)
+        elif admitted > 0:
+            push(queues, pool, subnode_queue(queues, links.receiver[link], target, commodity), run)
+        else:
+            state.ledger.dropped[pool[run]["flow"]] += packets
+            release(pool, run)
+        count, admitted = count - packets, admitted - packets
+
+
+@inline
+def _deliver(state: State, pool: Pool, run: int, slot: int) -> None:
+    flow, packets, delay = pool[run]["flow"], pool[run]["packets"], slot + 1 - pool[run]["born"]
+    state.ledger.delivered[flow] += packets
+    state.ledger.delay_sum[flow] += packets * delay
+    state.ledger.delay_counts[state.traffic.bursty[flow], delay] += packets
+    release(pool, run)
+
+
+@inline
+def _record_link(state: State, offer: int, slot: int) -> None:
+    """Count the link's packets on its radios, which fill in order if there are several."""
+    channel, ledger = state.channel, state.ledger
+    link, count = state.offers.link[offer], state.offers.packets[offer]
+    source = state.links.sender[link] // state.links.layers
+    ledger.tally[source, UTILITY] += count * state.offers.pressure[offer]
+    ledger.tally[source, ENERGY] += channel.energy[link]
+    ledger.tally[source, FOOTPRINT] += channel.footprint[link]
+    ledger.footprint[0] += channel.footprint[link]
+    state.activity.last_slot[link] = slot
+    state.activity.slots[link] += 1
+    for radio in range(len(channel.mean)):
+        if channel.mean[radio, link] >= 0.0:
+            share = min(count, radio_rate(channel, radio, link, slot))
+            count -= share
+            ledger.carried[channel.modality[radio, link]] += share
+            ledger.transmissions[channel.modality[radio, link]] += 1
+
+
+@inline
+def _record_backlog(state: State, slot: int) -> None:
+    total = 0
+    for device, held in enumerate(state.queues.held):
+        state.ledger.tally[device, BACKLOG] += held
+        total += held
+    state.ledger.backlog[slot] = total
