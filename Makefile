@@ -1,6 +1,7 @@
 PYTHON ?= python3
+CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
 
 .PHONY: demo install test lint benchmark
 
@@ -26,10 +27,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 # The shipped agents need only safetensors, so the demo does without torch.
-.venv/core-installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/core-installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) . safetensors
 	@touch $@
 
-.venv/all-installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/all-installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(INSTALL) ".[learn,marl,cluster,dev]"
 	@touch $@ .venv/core-installed

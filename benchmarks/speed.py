@@ -3,6 +3,7 @@
 import sys
 
 import episodes
+import importing
 import models
 import processes
 import steps
@@ -19,6 +20,7 @@ SECTIONS = {
     "workers": processes.workers,
     "memory": processes.memory,
     "startup": processes.startup,
+    "importing": importing.importing,
 }
 
 if __name__ == "__main__":

@@ -19,7 +19,14 @@ from hetbp_gym.policies.model_stage import ModelStage
 from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.policies.registry import get_policy, policy_names, simulate
 from hetbp_gym.policies.side_by_side import simulate_many
-from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
+from hetbp_gym.scenario.dynamics import (
+    Dynamics,
+    Failures,
+    Outage,
+    RandomWalk,
+    RandomWaypoint,
+    RecordedMovement,
+)
 from hetbp_gym.scenario.generator import random_flows, random_scenario
 from hetbp_gym.scenario.modalities import CoBand, Interferers, Modality, SharedChain
 from hetbp_gym.scenario.network import Link, Network
@@ -30,7 +37,8 @@ from hetbp_gym.sim.driver.simulation import NoRouteWarning
 from hetbp_gym.sim.driver.slot_state import SlotState
 
 if TYPE_CHECKING:
-    from hetbp_gym.importing.api import from_networkx, import_scenario, to_networkx
+    from hetbp_gym.importing.api import import_scenario
+    from hetbp_gym.importing.exchange import from_networkx, to_networkx
     from hetbp_gym.scenario.loading import load_scenario
     from hetbp_gym.scenario.saving import save_scenario
 
@@ -59,6 +67,7 @@ __all__ = [
     "Pooled",
     "RandomWalk",
     "RandomWaypoint",
+    "RecordedMovement",
     "RecordedRates",
     "Result",
     "Scenario",
@@ -87,7 +96,8 @@ __all__ = [
 
 # The file readers take a tenth of the time to import, and many programs never use them.
 _ON_FIRST_USE = {
-    **dict.fromkeys(("from_networkx", "import_scenario", "to_networkx"), "importing.api"),
+    **dict.fromkeys(("from_networkx", "to_networkx"), "importing.exchange"),
+    "import_scenario": "importing.api",
     "load_scenario": "scenario.loading",
     "save_scenario": "scenario.saving",
 }

@@ -1,212 +1,167 @@
 """From a draft to a network: each gap gets a default, and the report says so."""
 
-from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.importing.draft import Draft, DraftLink, ImportReport, some
-from hetbp_gym.importing.geography import to_metres
-from hetbp_gym.importing.options import DEFAULT_HOPS, DEFAULT_RATE, NetworkOptions, value_for
+from hetbp_gym.importing import link_rates, positions
+from hetbp_gym.importing.draft import Draft, DraftLinks
+from hetbp_gym.importing.options import DEFAULT_HOPS, NetworkOptions, value_for
+from hetbp_gym.importing.report import count, some
 from hetbp_gym.scenario import limits
-from hetbp_gym.scenario.interference import pairs_within, relation
+from hetbp_gym.scenario.interference import relation
 from hetbp_gym.scenario.modalities import Modality
-from hetbp_gym.scenario.network import Link, Network
-
-Positions = dict[str, tuple[float, float]]
-Rates = dict[tuple[str, str, str], float]  # by source, target and modality
+from hetbp_gym.scenario.network import Network
 
 
-def assemble(draft: Draft, options: NetworkOptions, conflicts_are_listed: bool = False) -> Network:
-    report, positions = draft.report, _in_metres(draft)
-    links = draft.links if draft.lists_links else _links_from_ranges(positions, options, report)
-    rates = _directed_rates(links, options, report)
-    unlocated = [device for device in _linked(draft.devices, rates) if device not in positions]
-    if unlocated and _places_enough(positions, unlocated, rates, options, conflicts_are_listed):
-        rates = _among(rates, positions)
-        report.left_out.append(
-            f"{len(unlocated)} devices without a position, and their links ({some(unlocated)}); "
-            "--hops keeps them and drops the positions"
-        )
-    elif unlocated and positions:
-        report.left_out.append(f"all positions, since {len(unlocated)} linked devices have none")
-        positions = {}
-    kept = _linked(draft.devices, rates)
-    if not kept:
-        raise ValueError("found no link between two devices")
-    accounted = {*kept, *unlocated}
-    idle = [device for device in draft.devices if device not in accounted]
-    if idle:
-        report.left_out.append(f"{len(idle)} devices with no link left ({some(idle)})")
-    kept = _choose_islands(kept, rates, options, report)
-    rates = _among(rates, set(kept))
-
-    names = list(dict.fromkeys(modality for *_, modality in rates))
-    checks.whole("the number of modalities", len(names), 1, limits.MAX_MODALITIES)
-    options.check_names(names)
-    modalities = [
-        _modality(name, rates, positions, options, conflicts_are_listed, report) for name in names
-    ]
-    network = Network.from_links(
-        modalities,
-        {device: positions.get(device) for device in kept},
-        (Link(*key, rate, directed=True) for key, rate in rates.items()),
-    )
-    counts = Counter(modality for *_, modality in rates)
-    report.kept.append(f"{len(kept)} devices, {'with' if positions else 'without'} positions")
-    report.kept += [f"{count} directed links of {name}" for name, count in counts.items()]
-    return network
+class Assembled(NamedTuple):
+    network: Network
+    listed: DraftLinks  # each with its modality and rate, before repeats were merged
 
 
-def _in_metres(draft: Draft) -> Positions:
-    located = {device: place for device, place in draft.devices.items() if place is not None}
-    if not draft.geographic:
-        return located
-    draft.report.assumed.append("latitude and longitude are now metres from the network's centre")
-    return dict(
-        zip(located, map(tuple, to_metres(np.array(list(located.values()))).tolist()), strict=True)
-    )
+class Assembly:
+    def __init__(
+        self, draft: Draft, options: NetworkOptions, conflicts_are_listed: bool, moving: bool
+    ) -> None:
+        self.draft, self.options, self.report = draft, options, draft.report
+        self.conflicts_are_listed, self.moving = conflicts_are_listed, moving
+        self.ids = list(draft.devices)
+        self.places = positions.in_metres(draft, options)
+        self.reach: float | None = None
 
-
-def _places_enough(
-    positions: Positions,
-    unlocated: list[str],
-    rates: Rates,
-    options: NetworkOptions,
-    conflicts_are_listed: bool,
-) -> bool:
-    """Whether to keep the positions, at the cost of the devices that have none."""
-    if options.hops is not None or conflicts_are_listed or not _among(rates, positions):
-        return False
-    return options.radius is not None or len(_linked(positions, rates)) >= len(unlocated)
-
-
-def _linked(devices: Collection[str], rates: Rates) -> list[str]:
-    ends = {device for source, target, _ in rates for device in (source, target)}
-    return [device for device in devices if device in ends]
-
-
-def _among(rates: Rates, devices: Collection[str]) -> Rates:
-    return {key: rate for key, rate in rates.items() if key[0] in devices and key[1] in devices}
-
-
-def _components(size: int, pairs: Array) -> Array:
-    return connected_components(relation(pairs, size), directed=False)[1]
-
-
-def _links_from_ranges(
-    positions: Positions, options: NetworkOptions, report: ImportReport
-) -> list[DraftLink]:
-    if len(positions) < 2:
-        raise ValueError(
-            "found no links, and fewer than two positions to make them from; add a table of links"
-        )
-    devices, places = list(positions), np.array(list(positions.values()))
-    ranges = options.range
-    if ranges is None:
-        ranges = _connecting_range(places)
-        report.assumed.append(
-            f"links within a range of {ranges:.6g}, the least that connects all devices (--range)"
-        )
-    return [
-        DraftLink(devices[first], devices[second], name)
-        for name, reach in (
-            ranges if isinstance(ranges, Mapping) else {options.modality: ranges}
-        ).items()
-        for first, second in sorted(pairs_within(places, reach, limits.MAX_LINKS).tolist())
-    ]
-
-
-def _connecting_range(places: Array) -> float:
-    """The longest edge of a minimum spanning tree, by Prim's algorithm."""
-    outside, nearest, longest = places.copy(), np.full(len(places), np.inf), 0.0
-    joined = 0
-    for size in range(len(places) - 1, 0, -1):
-        point = outside[joined].copy()
-        outside[joined], nearest[joined] = outside[size], nearest[size]
-        np.minimum(nearest[:size], np.hypot(*(outside[:size] - point).T), out=nearest[:size])
-        joined = int(nearest[:size].argmin())
-        longest = max(longest, nearest[joined])
-    return float(longest)
-
-
-def _directed_rates(links: list[DraftLink], options: NetworkOptions, report: ImportReport) -> Rates:
-    """A link stands for both directions, unless it is directed or the other is listed too."""
-    stated: Rates = defaultdict(float)
-    mirrored: Rates = defaultdict(float)
-    notes: dict[str, set[frozenset[str]]] = defaultdict(set)  # the pairs that each concerns
-    parallel = loops = 0
-    for link in links:
-        if link.source == link.target:
-            loops += 1
-            continue
-        modality, rate = link.modality or options.modality, link.rate
-        pair = frozenset((link.source, link.target))
-        if link.modality is None:
-            notes[f"the modality {modality!r} (--modality)"].add(pair)
-        if rate is None:
-            full = value_for(options.rate, modality)
-            full = DEFAULT_RATE if full is None else full
-            share = "" if link.quality is None else "quality × "
-            rate = full * (1.0 if link.quality is None else link.quality)
-            notes[f"a rate of {share}{full:g} packets per slot (--rate)"].add(pair)
-        forth, back = (link.source, link.target, modality), (link.target, link.source, modality)
-        parallel += forth in stated
-        stated[forth] = max(stated[forth], rate)
-        if not link.directed:
-            mirrored[back] = max(mirrored[back], rate)
-    report.assumed += [f"{note} for {len(pairs)} pairs of devices" for note, pairs in notes.items()]
-    if parallel:
-        report.left_out.append(
-            f"{parallel} repeats of a link in the same direction; the fastest is kept"
-        )
-    if loops:
-        report.left_out.append(f"{loops} links from a device to itself")
-    return {**stated, **{key: rate for key, rate in mirrored.items() if key not in stated}}
-
-
-def _choose_islands(
-    devices: list[str], rates: Rates, options: NetworkOptions, report: ImportReport
-) -> list[str]:
-    index = {device: place for place, device in enumerate(devices)}
-    island = _components(len(devices), np.array([(index[a], index[b]) for a, b, _ in rates]))
-    sizes = np.bincount(island)
-    if len(sizes) > 1 and options.largest:
-        report.left_out.append(f"{len(devices) - sizes.max()} devices outside the largest island")
-        return [device for device in devices if island[index[device]] == sizes.argmax()]
-    if len(sizes) > 1:
-        report.kept.append(
-            f"{len(sizes)} separate islands, the largest of {sizes.max()} devices (--largest)"
-        )
-    return devices
-
-
-def _modality(
-    name: str,
-    rates: Rates,
-    positions: Positions,
-    options: NetworkOptions,
-    conflicts_are_listed: bool,
-    report: ImportReport,
-) -> Modality:
-    radius, hops = value_for(options.radius, name), options.hops
-    if radius is not None and not positions:
-        raise ValueError("a radius needs a position for every device; use --hops instead")
-    if radius is None and hops is None and not conflicts_are_listed:
-        if positions:
-            ends = np.array(
-                [(*positions[a], *positions[b]) for a, b, modality in rates if modality == name]
-            )
-            radius = float(f"{np.median(np.hypot(*(ends[:, :2] - ends[:, 2:]).T)) / 2:.4g}")
-            report.assumed.append(
-                f"{name} interferes within {radius:g}, half its median link length (--radius)"
-            )
+    def network(self) -> Assembled:
+        draft, options = self.draft, self.options
+        if draft.links:
+            listed = DraftLinks.joined(draft.links)
         else:
-            hops = DEFAULT_HOPS
-            report.assumed.append(f"{name} interferes within {hops} hop (--hops)")
-    return Modality(
-        name, radius or 0.0, interference_hops=hops or 0, range=value_for(options.range, name)
-    )
+            listed, self.reach = positions.links_by_range(self.places, draft, options)
+        listed = link_rates.completed(listed, draft, options)
+        links = link_rates.by_direction(listed, draft)
+        if not len(links.source):
+            reasons = "".join(f". Left out: {line}" for line in self.report.left_out[:5])
+            raise ValueError(f"found no link between two devices{reasons}")
+        links, dropped = self._settle_positions(links)
+        kept = self._ends(links) | (self.moving & ~np.isnan(self.places[:, 0]))
+        if (idle := ~kept & ~dropped).any():
+            self.report.left_out.append(
+                f"{idle.sum()} devices with no link left ({self._some(idle)})"
+            )
+        kept = self._choose_islands(links, kept)
+        links = _among(links, kept)
+
+        used = links.modality[np.sort(np.unique(links.modality, return_index=True)[1])]
+        checks.whole("the number of modalities", len(used), 1, limits.MAX_MODALITIES)
+        options.check_names([draft.modalities[index] for index in used])
+        layer, device = np.zeros(len(draft.modalities), int), np.cumsum(kept) - 1
+        layer[used] = np.arange(len(used))
+        located = not np.isnan(self.places[kept]).any()
+        network = Network(
+            modalities=tuple(self._modality(index, links, located) for index in used),
+            device_ids=tuple(name for name, keep in zip(self.ids, kept, strict=True) if keep),
+            positions=self.places[kept] if located else None,
+            link_source=device[links.source],
+            link_target=device[links.target],
+            link_modality=layer[links.modality],
+            link_rate=links.rate,
+        )
+        self._describe(network)
+        return Assembled(network, listed)
+
+    def _some(self, chosen: Array) -> str:
+        return some(self.ids[device] for device in np.flatnonzero(chosen))
+
+    def _ends(self, links: DraftLinks) -> Array:
+        return np.bincount(np.append(links.source, links.target), minlength=len(self.ids)) > 0
+
+    def _islands(self, links: DraftLinks) -> Array:
+        """A link of rate 0 joins nothing."""
+        pairs = np.column_stack([links.source, links.target])[links.rate > 0]
+        return connected_components(relation(pairs, len(self.ids)), directed=False)[1]
+
+    def _settle_positions(self, links: DraftLinks) -> tuple[DraftLinks, Array]:
+        """Drop the linked devices that have no position, or else all positions."""
+        located, options = ~np.isnan(self.places[:, 0]), self.options
+        lost, rest = self._ends(links) & ~located, _among(links, located)
+        if not lost.any() or not located.any():
+            return links, lost & False
+        left = self._ends(rest)
+        wants_hops = options.hops is not None or self.conflicts_are_listed
+        if wants_hops or not left.any() or (options.radius is None and left.sum() < lost.sum()):
+            self.report.left_out.append(
+                f"all positions, since {lost.sum()} linked devices have none ({self._some(lost)})"
+            )
+            self.places[:] = np.nan
+            return links, lost & False
+        self.report.left_out.append(
+            f"{count(lost.sum(), 'device')} without a position, and their links "
+            f"({self._some(lost)}); --hops keeps them and drops the positions"
+        )
+        stays = self._ends(links) & located
+        before, after = (len(np.unique(self._islands(each)[stays])) for each in (links, rest))
+        if after > before:
+            self.report.warnings.append(
+                f"dropping the devices without a position split the network from {before} into "
+                f"{after} islands; --hops 1 keeps it whole"
+            )
+        return rest, lost
+
+    def _choose_islands(self, links: DraftLinks, kept: Array) -> Array:
+        island = self._islands(links)
+        sizes = np.bincount(island[kept])
+        if self.options.use("largest") and (outside := kept & (island != sizes.argmax())).any():
+            self.report.left_out.append(
+                f"{count(outside.sum(), 'device')} outside the largest island "
+                f"({self._some(outside)})"
+            )
+            return kept & ~outside
+        if (islands := np.count_nonzero(sizes)) > 1:
+            self.report.kept.append(
+                f"{islands} separate islands, the largest of {sizes.max()} devices (--largest)"
+            )
+        return kept
+
+    def _modality(self, index: int, links: DraftLinks, located: bool) -> Modality:
+        name, options = self.draft.modalities[index], self.options
+        radius, hops = value_for(options.use("radius"), name), options.use("hops")
+        if radius is not None and not located:
+            raise ValueError("a radius needs a position for every device; use --hops instead")
+        if radius is None and hops is None and not self.conflicts_are_listed:
+            if located:
+                own = links.where(links.modality == index)
+                lengths = np.hypot(*(self.places[own.source] - self.places[own.target]).T)
+                radius = float(f"{np.median(lengths) / 2:.4g}")
+                self.report.assumed.append(
+                    f"{name} interferes within {radius:g}, half its median link length (--radius)"
+                )
+            else:
+                hops = DEFAULT_HOPS
+                self.report.assumed.append(f"{name} interferes within {hops} hop (--hops)")
+        reach = value_for(options.use("range") if located else None, name)
+        if reach is not None and self.draft.links:
+            self.report.warnings.append(
+                f"the links are listed, so --range makes none; it is the reach of {name} for "
+                "mobility and the footprint alone"
+            )
+        reach = self.reach if reach is None and self.moving else reach
+        return Modality(name, radius or 0.0, interference_hops=hops or 0, range=reach)
+
+    def _describe(self, network: Network) -> None:
+        placed = "without" if network.positions is None else "with"
+        self.report.kept.append(f"{network.num_devices} devices, {placed} positions")
+        back = network.find_links(network.link_target, network.link_source, network.link_modality)
+        alive = network.link_rate > 0
+        one_way = alive & ~np.append(alive, False)[back]
+        for index, name in enumerate(network.modality_names):
+            own = network.link_modality == index
+            dead = f", and {(own & ~alive).sum():,} of rate 0" * bool((own & ~alive).any())
+            self.report.kept.append(
+                f"{own.sum():,} directed links of {name}: {(own & one_way).sum():,} one-way{dead}"
+            )
+        positions.check_lengths(network, self.draft)
+
+
+def _among(links: DraftLinks, devices: Array) -> DraftLinks:
+    return links.where(devices[links.source] & devices[links.target])

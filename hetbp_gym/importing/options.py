@@ -1,7 +1,7 @@
 """The choices that an import leaves to its user."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from hetbp_gym import checks
@@ -12,6 +12,19 @@ PerModality = float | Mapping[str, float] | None
 
 DEFAULT_RATE = 10.0
 DEFAULT_HOPS = 1
+
+# For each option that only some input can feel.
+_NO_EFFECT = {
+    "modality": "every link names its modality",
+    "rate": "every link has a rate, which --rate-scale multiplies",
+    "rate_column": "no link has a value named {!r} to take its rate from",
+    "range": "the links are listed, and the devices have no positions",
+    "coordinates": "no position is given as x and y or as pos",
+    "decimal": "no file is a table",
+    "all_links": "no file is a map that marks cables or tunnels",
+    "replay": "no link has measurements with a time",
+    "slot_seconds": "there is no movement file and no --replay",
+}
 
 
 @dataclass(frozen=True)
@@ -25,17 +38,21 @@ class NetworkOptions:
     radius: PerModality = None
     hops: int | None = None
     range: PerModality = None
-    coordinates: str | None = None  # what a bare `pos` holds: "degrees" or "planar"
+    coordinates: str | None = None  # what `pos`, or x and y, hold: "degrees", "lat-lon" or "planar"
     decimal: str | None = None  # "point" or "comma"
     all_links: bool = False
     largest: bool = False
+    replay: bool = False
+    slot_seconds: float = 1.0
+    _used: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         checks.number("rate_scale", self.rate_scale, 1e-18)
+        checks.number("slot_seconds", self.slot_seconds, 1e-9)
         if self.hops is not None:
             checks.whole("hops", self.hops, 0, limits.MAX_HOPS)
         for name, known in (
-            ("coordinates", ("degrees", "planar")),
+            ("coordinates", ("degrees", "lat-lon", "planar")),
             ("decimal", ("point", "comma")),
         ):
             if getattr(self, name) is not None:
@@ -49,8 +66,21 @@ class NetworkOptions:
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "NetworkOptions":
         for name in keywords:
-            checks.one_of("option", name, (field.name for field in fields(cls)))
+            checks.one_of("option", name, (each.name for each in fields(cls) if each.init))
         return cls(**keywords)
+
+    def use(self, name: str) -> Any:
+        """The option's value, for a place where it has an effect."""
+        self._used.add(name)
+        return getattr(self, name)
+
+    def check_all_used(self) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if each.init and value != each.default and each.name not in self._used:
+                reason = _NO_EFFECT[each.name].format(value)
+                flag = each.name.replace("_", "-")
+                raise ValueError(f"--{flag} has no effect, since {reason}; leave it out")
 
     def check_names(self, modalities: Sequence[str]) -> None:
         for given in (self.rate, self.radius, self.range):

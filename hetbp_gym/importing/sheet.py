@@ -1,160 +1,213 @@
-"""A CSV file as people save it: any separator, a title above the header, empty rows, and numbers
-with a decimal point or a decimal comma."""
+"""The one form that every file takes before anything is made of it.
 
-import csv
-import io
+A reader takes cells out of a sheet. Whatever is still there at the end goes into the report, so
+nothing can be dropped in silence.
+"""
+
 import re
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from itertools import islice
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-from hetbp_gym.importing.draft import ALIASES, plain_name
-from hetbp_gym.scenario import limits, text
+from hetbp_gym import checks
+from hetbp_gym.importing.cells import Numerals, as_name, plain_name
+from hetbp_gym.importing.report import ImportReport, count, every
+from hetbp_gym.scenario import limits
 
-_SEPARATORS = ",;\t|"
-_HEADER_WITHIN_ROWS = 50
-_KEY_COLUMNS = ({"source", "target"}, {"id", "x", "y"}, {"id", "latitude", "longitude"}, {"id"})
-_NUMERIC = {*ALIASES} - {"id", "source", "target", "modality", "directed"}
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
-_TRUTH = dict.fromkeys(("true", "yes", "y", "1"), True) | dict.fromkeys(
-    ("false", "no", "n", "0"), False
+Value = TypeVar("Value")
+Column = dict[int, Any]  # the cells that hold anything, by row
+
+_ENDS = (
+    ("source", "target"),
+    ("src", "dst"),
+    ("from", "to"),
+    ("sourceid", "targetid"),
+    ("node1", "node2"),
+    ("nodea", "nodeb"),
+    ("srcid", "dstid"),
+    ("fromid", "toid"),
+    ("fromnode", "tonode"),
+    ("fromnodeid", "tonodeid"),
+    ("sourcenode", "targetnode"),
+    ("sender", "receiver"),
+    ("u", "v"),
 )
-
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
-_NUMBER = {
-    mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other}]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?")
-    for mark, other in (".,", ",.")
+# The names under which files give each value, compared after `plain_name`.
+ALIASES = {
+    "id": ("id", "device", "node", "deviceid", "nodeid", "name"),
+    "x": ("x", "xm", "easting"),
+    "y": ("y", "ym", "northing"),
+    "latitude": ("latitude", "lat"),
+    "longitude": ("longitude", "lon", "lng", "long"),
+    "pos": ("pos", "position"),
+    "source": tuple(source for source, _ in _ENDS),
+    "target": ("target", "dst", "to", "destination", "dest", *(target for _, target in _ENDS[3:])),
+    "modality": ("modality", "band", "radio", "technology"),
+    "quality": ("quality", "pdr"),
+    "time": ("time", "datetime", "timestamp"),
+    "packets": ("packets", "arrivals"),
+    "demand": ("demand", "demandvalue", "value"),
 }
+NUMERIC = ("x", "y", "latitude", "longitude", "rate", "quality", "packets", "slot", "start", "stop")
+_MAY_BE_NESTED = ("x", "y", "latitude", "longitude")
+_RATE_LIKE = re.compile("capacity|bandwidth|speed|bps|bit|throughput|weight|cost", re.I)
+_RATE_HINT = "; --rate-column and --rate-scale take rates from one"
 
 
-class Table:
-    """Columns go by the keys of `ALIASES`. `ignored` lists the others."""
+@dataclass(eq=False)
+class Sheet:
+    kind: str  # devices, links, flows, demands, conflicts, arrivals or link rates
+    columns: dict[str, Column]
+    lines: Sequence[int]  # each row's number in its file
+    part: str = ""  # of the file, where it has several
+    is_table: bool = False  # people made it, so a bad row is an error. A bad record is skipped
+    numerals: Numerals = field(default_factory=lambda: Numerals("."))
+    directed: bool = False  # of links that do not say
+    is_map: bool = False  # links of any type but wifi are cables
+    has_etx: bool = False  # a link's cost is its expected number of transmissions
+    ends_are_listed: bool = False  # the file lists every device that its links may name
+    file: str = ""
+    labels: dict[int, str] = field(default_factory=dict)  # what to call a row in the report
+    skipped: dict[int, str] = field(default_factory=dict)  # rows, each with the reason
+    _forgone: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
-    def __init__(self, content: str, rate_column: str | None, decimal: str | None) -> None:
-        if max(content.count("\n"), content.count("\r")) > limits.MAX_ROWS:
-            raise ValueError(f"the table has more rows than the limit of {limits.MAX_ROWS:,}")
-        self.aliases = (
-            ALIASES if rate_column is None else {**ALIASES, "rate": (plain_name(rate_column),)}
-        )
-        self.separator, header_line = self._find_header(content)
-        header, *body = (row for row in _rows(content, self.separator) if row[0] >= header_line)
-        self.columns = self._columns(header[1])
-        for index in self.columns.values():
-            if sum(plain_name(name) == plain_name(header[1][index]) for name in header[1]) > 1:
-                raise ValueError(f"two columns are named {header[1][index]!r}; keep one")
-        used = self.columns.values()
-        self.ignored = [name for index, name in enumerate(header[1]) if name and index not in used]
-        self.width = len(header[1])
-        self.body = [(line, cells) for line, cells in body if cells != header[1]]
-        self.mark = {"point": ".", "comma": ","}[decimal] if decimal else self._decimal_mark()
-        self.mark_is_given = decimal is not None
+    @classmethod
+    def of_records(
+        cls, kind: str, records: Sequence[Any], part: str = "", **traits: Any
+    ) -> "Sheet":
+        """The keys of a nested object become `outer.inner`."""
+        most = limits.MAX_DEVICES if kind == "devices" else limits.MAX_ROWS
+        checks.whole(f"the number of {kind}", len(records), 0, most)
+        columns: dict[str, Column] = defaultdict(dict)
+        sheet = cls(kind, {}, range(1, len(records) + 1), part, **traits)
+        for row, record in enumerate(records):
+            if not isinstance(record, Mapping):
+                sheet.fault(row, f"{record!r:.40} is not an object")
+                continue
+            for name, value in _flattened(record):
+                columns[name][row] = value
+        sheet.columns = dict(columns)
+        return sheet
 
-    def _columns(self, header: list[str]) -> dict[str, int]:
-        # A unit in brackets, as in "x (m)", is no part of a position's name.
-        names = [plain_name(re.sub(r"\s*[(\[](m|°|deg)[)\]]$", "", name)) for name in header]
-        return {
-            key: names.index(found[0])
-            for key, aliases in self.aliases.items()
-            if (found := [alias for alias in aliases if alias in names])
-        }
+    def __len__(self) -> int:
+        return len(self.lines)
 
-    def _find_header(self, content: str) -> tuple[str, int]:
-        for needed in _KEY_COLUMNS:
-            for separator in _SEPARATORS:
-                try:
-                    for line, cells in islice(_rows(content, separator), _HEADER_WITHIN_ROWS):
-                        if needed <= self._columns(cells).keys():
-                            return separator, line
-                except ValueError:
-                    continue
-        raise ValueError(
-            "found no header row with known columns. Links and flows need source and target; "
-            "devices need id, with x and y or latitude and longitude. Separate them by commas, "
-            "semicolons or tabs"
-        )
+    def rows(self) -> list[int]:
+        return [row for row in range(len(self)) if row not in self.skipped]
 
-    def _decimal_mark(self) -> str | None:
-        """The mark that the table's clear numbers use, if they agree."""
-        numeric = [index for key, index in self.columns.items() if key in _NUMERIC]
-        cells = {cells[index] for _, cells in self.body for index in numeric if index < len(cells)}
-        marks: set[str] = set()
-        for cell in map(_tidy, cells):
-            fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-            marks.update(fitting if len(fitting) == 1 else ())
-        if not marks and self.separator != ";" and not any("," in cell for cell in cells):
-            return "."
-        return marks.pop() if len(marks) == 1 else None
+    def names_of(self, key: str) -> list[str]:
+        """The columns that may hold `key`, the likeliest first. A table uses that one alone."""
+        found = []
+        for alias in ALIASES.get(key, (plain_name(key),)):
+            for name in self.columns:
+                parent, _, own = ("", "", name) if self.is_table else name.rpartition(".")
+                nested = parent == "properties" or key in _MAY_BE_NESTED
+                if alias == plain_name(name) or (nested and alias == plain_name(own)):
+                    found.append(name)
+        return found[:1] if self.is_table else found
 
     def has(self, *keys: str) -> bool:
-        return all(key in self.columns for key in keys)
+        return all(self.names_of(key) for key in keys)
 
-    def __iter__(self) -> Iterator["Row"]:
-        return (Row(self, line, cells) for line, cells in self.body)
+    def peek(self, key: str) -> Column:
+        return {r: v for name in self.names_of(key)[::-1] for r, v in self.columns[name].items()}
 
+    def take(
+        self,
+        key: str,
+        parse: Callable[[Any], Value | None],
+        rows: Collection[int] | None = None,
+        forgo: str | None = None,
+    ) -> dict[int, Value]:
+        """Remove and parse the cells of `key`, in `rows` or in all.
 
-class Row:
-    def __init__(self, table: Table, line: int, cells: list[str]) -> None:
-        self.table, self.line, self.cells = table, line, cells
-        if any(cells[table.width :]):
-            raise ValueError(
-                f"row {line} has more cells than the header; put quotes around a value that holds "
-                f"{table.separator!r}, such as a number with a decimal comma"
+        A bad cell skips its record; with `forgo`, which says what is lost, only that value.
+        """
+        taken: dict[int, Value] = {}
+        for name in self.names_of(key):
+            column = self.columns[name]
+            for row in [r for r in column if (rows is None or r in rows) and r not in taken]:
+                try:
+                    if (value := parse(column.pop(row))) is not None:
+                        taken[row] = value
+                except ValueError as error:
+                    subject = "" if str(error).startswith("the ") else f"{key} "
+                    self.fault(row, f"{subject}{error}", forgo)
+        return taken
+
+    def names(self, key: str, required: bool = False) -> dict[int, str]:
+        found = self.take(key, lambda value: as_name(value) or None)
+        if required:
+            self.require(key, found, "is empty; fill it in or delete the row")
+        return found
+
+    def numbers(
+        self,
+        key: str,
+        low: float = 0.0,
+        high: float = limits.MAX_RATE,
+        rows: Collection[int] | None = None,
+        whole: bool = False,
+        forgo: str | None = None,
+    ) -> dict[int, float]:
+        def parse(cell: Any) -> float | None:
+            value = self.numerals.number(cell)
+            if value is not None and whole and not (low <= value <= high and value.is_integer()):
+                raise ValueError(f"must be a whole number from 0 to {high:,}, not {value:g}")
+            if value is not None and not low <= value <= high:
+                checks.number(f"the {key}", value, low, high)
+            return value
+
+        return self.take(key, parse, rows, forgo)
+
+    def require(
+        self, key: str, found: Collection[int], what: str = "is missing; fill it in"
+    ) -> None:
+        for row in range(len(self)) if len(found) < len(self) else ():
+            if row not in found and row not in self.skipped:
+                self.fault(row, f"{key} {what}" if self.is_table else f"it has no {key}")
+
+    def place(self, row: int) -> str:
+        return f"{'row' if self.is_table else 'record'} {self.lines[row]}"
+
+    def fault(self, row: int, reason: str, forgo: str | None = None) -> None:
+        if self.is_table:
+            raise ValueError(f"{self.part}{', ' * bool(self.part)}{self.place(row)}: {reason}")
+        if forgo is None:
+            self.skipped.setdefault(row, reason)
+        else:
+            self._forgone[forgo].append(f"{self.name_of_row(row)}: {reason}")
+
+    def name_of_row(self, row: int) -> str:
+        return self.labels.get(row) or self.place(row)
+
+    def leftovers(self) -> Iterator[tuple[str, Column]]:
+        return ((name, column) for name, column in self.columns.items() if column)
+
+    def account(self, report: ImportReport) -> None:
+        """Report all that no reader has taken."""
+        where = ", ".join(filter(None, [self.file, self.part]))
+        for lost, reasons in self._forgone.items():
+            report.left_out.append(f"{where}: {count(len(reasons), lost)} ({_listed(reasons)})")
+        if self.skipped:
+            reasons = [f"{self.name_of_row(row)}: {why}" for row, why in self.skipped.items()]
+            report.left_out.append(
+                f"{where}: {count(len(reasons), 'bad record')} ({_listed(reasons)})"
             )
-
-    def named(self) -> AbstractContextManager[None]:
-        """Errors within name this row."""
-        return text.naming(f"row {self.line}")
-
-    def text(self, key: str) -> str:
-        index = self.table.columns.get(key)
-        return self.cells[index] if index is not None and index < len(self.cells) else ""
-
-    def required(self, key: str) -> str:
-        if not self.text(key):
-            raise ValueError(f"{key} is empty; fill it in or delete the row")
-        return self.text(key)
-
-    def truth(self, key: str) -> bool:
-        cell = self.text(key).casefold()
-        if cell not in _MISSING and cell not in _TRUTH:
-            raise ValueError(f"{key} must be true or false, not {self.text(key)!r:.40}")
-        return _TRUTH.get(cell, False)
-
-    def number(self, key: str) -> float | None:
-        cell, table = _tidy(self.text(key)), self.table
-        if cell.casefold() in _MISSING:
-            return None
-        if table.mark is None and _EITHER.fullmatch(cell):
-            raise ValueError(
-                f"{key} {cell!r} could be a decimal or thousands; say which with --decimal point "
-                "or --decimal comma"
-            )
-        for mark in (table.mark or "") + ("" if table.mark_is_given else ".,"):
-            if _NUMBER[mark].fullmatch(cell) and re.search(r"\d", re.split("[eE]", cell)[0]):
-                return float(cell.replace("," if mark == "." else ".", "").replace(",", "."))
-        raise ValueError(f"{key} must be a number without a unit, not {self.text(key)!r:.40}")
-
-    def whole(self, key: str, most: int) -> int | None:
-        value = self.number(key)
-        if value is not None and not (0 <= value <= most and value.is_integer()):
-            raise ValueError(f"{key} must be a whole number from 0 to {most:,}, not {value:g}")
-        return None if value is None else int(value)
+        if unread := [name for name, _ in self.leftovers()]:
+            hint = _RATE_HINT * (self.kind == "links" and any(map(_RATE_LIKE.search, unread)))
+            noun = "columns" if self.is_table else "keys"
+            report.left_out.append(f"{where}: the {noun} {every(unread)}, as not used{hint}")
 
 
-def _tidy(cell: str) -> str:
-    """Without the spaces or apostrophes that group thousands, and with a plain minus."""
-    return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell).replace("−", "-")
+def _listed(reasons: list[str]) -> str:
+    return "; ".join(reasons[:20]) + f"; and {len(reasons) - 20:,} more" * (len(reasons) > 20)
 
 
-def _rows(content: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold anything, each with its line number."""
-    reader = csv.reader(
-        io.StringIO(content, newline=None), delimiter=separator, skipinitialspace=True
-    )
-    try:
-        for cells in reader:
-            stripped = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-            if any(stripped):
-                yield reader.line_num, stripped
-    except csv.Error as error:
-        raise ValueError(f"row {reader.line_num}: {error}; is a quote left open?") from None
+def _flattened(record: Mapping[Any, Any], prefix: str = "") -> Iterable[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, dict) and prefix.count(".") < 2:
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None and not (isinstance(value, str) and not value):
+            yield f"{prefix}{key}", value

@@ -13,7 +13,7 @@ from hetbp_gym.sim.data.layered_graph import LayeredGraph
 _RATE_FLOORS = (1e-200, 1e-6, 1e-3)
 
 
-def _next_links(graph: LayeredGraph, destinations: Array) -> Array:
+def next_links_by_rate(graph: LayeredGraph, destinations: Array) -> Array:
     """(C, N) each device's first link on its shortest path by 1/rate, or -1."""
     devices, rate = graph.num_devices, graph.long_term_rate
     by_speed = np.argsort(-rate, kind="stable")[: np.count_nonzero(rate)]
@@ -39,14 +39,14 @@ def _as_shares(next_links: Array, num_links: int) -> csr_array:
 
 
 def shortest_paths(scenario: Scenario, graph: LayeredGraph) -> csr_array:
-    return _as_shares(_next_links(graph, scenario.destinations), graph.num_links)
+    return _as_shares(next_links_by_rate(graph, scenario.destinations), graph.num_links)
 
 
 def flow_shares(scenario: Scenario, graph: LayeredGraph) -> csr_array:
     """The shares of the multi-commodity flow; shortest paths on devices that it does not use."""
     from hetbp_gym.policies.mcf import FlowProblem, UnsolvedError, solve_flow
 
-    next_links = _next_links(graph, scenario.destinations)
+    next_links = next_links_by_rate(graph, scenario.destinations)
     demand = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
     routed = (demand > 0) & (next_links[scenario.flow_commodity, scenario.flow_source] >= 0)
     if not routed.any():

@@ -1,6 +1,10 @@
 """How a network moves and breaks during an episode."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from hetbp_gym import checks
 from hetbp_gym.records import Record
@@ -30,6 +34,32 @@ class RandomWaypoint(Record):
             speed=checks.number("speed", self.speed, 0, limits.MAX_COORDINATE),
             pause=checks.whole("pause", self.pause, 0, limits.MAX_SLOTS),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedMovement(Record):
+    """`tracks` has each moving device's (slot, x, y) in order. It goes straight from one to the
+    next, and rests before the first and after the last."""
+
+    tracks: Any  # a dict, kept as pairs of a device and its points
+
+    def __post_init__(self) -> None:
+        pairs = self.tracks.items() if isinstance(self.tracks, Mapping) else self.tracks
+        tracks = []
+        for device, track in pairs:
+            name = f"the track of {device}"
+            points = checks.finite_array(name, track).astype(float)
+            if points.ndim != 2 or points.shape[1] != 3 or (np.diff(points[:, 0]) < 0).any():
+                raise ValueError(f"{name} must be a list of (slot, x, y), in the order of slots")
+            checks.number(
+                f"a coordinate of {name}", np.abs(points[:, 1:]).max(), 0, limits.MAX_COORDINATE
+            )
+            tracks.append((str(device), tuple(map(tuple, points.tolist()))))
+        checks.distinct("the track of", (device for device, _ in tracks))
+        self._set(tracks=tuple(tracks))
+
+
+Mobility = RandomWalk | RandomWaypoint | RecordedMovement
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +117,7 @@ class Dynamics(Record):
     Packets on a failed device, and those that arrive at it, "wait" or "drop".
     """
 
-    mobility: RandomWalk | RandomWaypoint | None = None
+    mobility: Mobility | None = None
     link_failures: Failures | None = None
     device_failures: Failures | None = None
     outages: tuple[Outage, ...] = ()
@@ -95,7 +125,9 @@ class Dynamics(Record):
     on_failure: str = "wait"
 
     def __post_init__(self) -> None:
-        checks.of_type("mobility", self.mobility, RandomWalk, RandomWaypoint, None)
+        checks.of_type(
+            "mobility", self.mobility, RandomWalk, RandomWaypoint, RecordedMovement, None
+        )
         checks.of_type("link_failures", self.link_failures, Failures, None)
         checks.of_type("device_failures", self.device_failures, Failures, None)
         checks.of_type("outages", self.outages, tuple, list)
@@ -117,6 +149,8 @@ class Dynamics(Record):
     def check_fits(self, network: Network) -> None:
         if self.mobility is not None:
             network.located("mobility")
+        for device, _ in getattr(self.mobility, "tracks", ()):
+            network.device_index(device)
         for outage in self.outages:
             if outage.center is not None:
                 network.located("an outage in a region")

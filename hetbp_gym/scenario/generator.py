@@ -172,7 +172,7 @@ def random_flows(
     links = np.column_stack([network.link_source[usable], network.link_target[usable]])
     if count and not len(links):
         raise ValueError("no link has a rate above 0, so no flow could be delivered")
-    reach = relation(links, network.num_devices)
+    reach = _Reach(relation(links, network.num_devices))
     ends, free = [], np.ones(network.num_devices, bool)
     for _ in range(checks.whole("num_flows", count, 0, limits.MAX_FLOWS)):
         pair = _reachable_pair(reach, free, rng)
@@ -185,14 +185,26 @@ def random_flows(
     return _flows_between(ends, traffic, chosen, rng)
 
 
-def _reachable_pair(
-    reach: csr_array, free: Array, rng: np.random.Generator
-) -> tuple[int, int] | None:
+class _Reach:
+    """The devices within each one's reach, in order. All of a strong component share them."""
+
+    def __init__(self, links: csr_array) -> None:
+        self.links, self.component = links, connected_components(links, connection="strong")[1]
+        self.known: dict[int, Array] = {}
+
+    def of(self, source: int) -> Array:
+        if (component := self.component[source]) not in self.known:
+            found = breadth_first_order(self.links, source, return_predecessors=False)
+            self.known[component] = np.sort(found).astype(np.int16)  # which holds MAX_DEVICES
+        return self.known[component][self.known[component] != source]
+
+
+def _reachable_pair(reach: _Reach, free: Array, rng: np.random.Generator) -> tuple[int, int] | None:
     """Two free devices, the second within reach of the first."""
     for source in rng.permutation(np.flatnonzero(free)):
-        targets = breadth_first_order(reach, source, return_predecessors=False)[1:]
+        targets = reach.of(source)
         if free[targets].any():
-            return int(source), int(rng.choice(np.sort(targets[free[targets]])))
+            return int(source), int(rng.choice(targets[free[targets]]))
     return None
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario import limits, seeds
-from hetbp_gym.scenario.dynamics import RandomWalk, RandomWaypoint
+from hetbp_gym.scenario.dynamics import Mobility, RandomWalk, RecordedMovement
 from hetbp_gym.scenario.interference import pairs_within
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.seeds import Stream
@@ -18,9 +18,9 @@ def reach_of(network: Network, modality: int) -> float:
 
 
 class Movement:
-    """Devices stay within the box around their first positions."""
+    """Devices that move at random stay within the box around their first positions."""
 
-    def __init__(self, network: Network, model: RandomWalk | RandomWaypoint, seed: int) -> None:
+    def __init__(self, network: Network, model: Mobility, seed: int) -> None:
         self.network, self.model = network, model
         self.positions = network.located("mobility").copy()
         self.low, self.size = self.positions.min(axis=0), np.ptp(self.positions, axis=0)
@@ -28,11 +28,24 @@ class Movement:
         self.key = seeds.key(seed, Stream.NEW_LINKS)
         self.waypoints = self._random_points()
         self.resting = np.zeros(network.num_devices)
+        self.slot = 0
+        self.tracks = {
+            network.device_index(d): np.array(t).T for d, t in getattr(model, "tracks", ())
+        }
+        # A recording may begin with a device out of everyone's range, which has every radio then.
+        linked = np.union1d(network.link_source, network.link_target)
+        self.alone = np.setdiff1d(np.arange(network.num_devices * bool(self.tracks)), linked)
 
     def _random_points(self) -> Array:
         return self.low + self.size * self.rng.random(self.positions.shape)
 
     def move(self, slots: int) -> None:
+        self.slot += slots
+        if isinstance(self.model, RecordedMovement):
+            self.positions = self.positions.copy()
+            for device, (times, *axes) in self.tracks.items():
+                self.positions[device] = [np.interp(self.slot, times, axis) for axis in axes]
+            return
         if isinstance(self.model, RandomWalk):
             angle = self.rng.uniform(0, 2 * np.pi, len(self.positions))
             step = self.model.speed * slots * np.column_stack([np.cos(angle), np.sin(angle)])
@@ -61,7 +74,7 @@ class Movement:
             if len(own) == 0:
                 continue
             radios = np.union1d(network.link_source[own], network.link_target[own])
-            reach = reach_of(network, modality)
+            radios, reach = np.union1d(radios, self.alone), reach_of(network, modality)
             pairs = radios[pairs_within(self.positions[radios], reach, limits.MAX_LINKS)]
             pair_codes = network.link_code(pairs[:, 0], pairs[:, 1], modality)
             drawn = own[seeds.stream_keys(self.key, pair_codes) % np.uint64(len(own))]

@@ -4,7 +4,14 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from hetbp_gym.scenario import schema, text
-from hetbp_gym.scenario.dynamics import Dynamics, Failures, Outage, RandomWalk, RandomWaypoint
+from hetbp_gym.scenario.dynamics import (
+    Dynamics,
+    Failures,
+    Outage,
+    RandomWalk,
+    RandomWaypoint,
+    RecordedMovement,
+)
 from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers, Modality, SharedChain
 from hetbp_gym.scenario.network import Link, Network
 
@@ -14,8 +21,9 @@ KINDS: dict[str, Any] = {
     "interferers": Interferers,
     "random-walk": RandomWalk,
     "random-waypoint": RandomWaypoint,
+    "recorded": RecordedMovement,
 }
-PLAIN_FIELDS = ("slots", "seed", "fading_std", "fading_clip", "bias_period", "buffer")
+PLAIN_FIELDS = ("slots", "seed", "fading_std", "fading_clip", "bias_period", "buffer", "fading")
 
 
 def network_from(

@@ -40,6 +40,8 @@ def to_dict(scenario: Any) -> dict[str, Any]:
         "flows": _plain(scenario.flows),
         "recorded_rates": _plain(scenario.recorded_rates) or None,
     }
+    if scenario.fading == "paper":
+        del entries["fading"]
     return {key: value for key, value in entries.items() if value is not None}
 
 

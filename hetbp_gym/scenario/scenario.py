@@ -31,6 +31,7 @@ class Scenario(Record):
     buffer: int | None = None  # the most packets on a device; None: no limit
     dynamics: Dynamics | None = None  # a dict, as in the scenario file, is converted
     recorded_rates: tuple[RecordedRates, ...] = ()
+    fading: str = "paper"  # or "mean-keeping", under which even a slow link has its mean rate
 
     def __post_init__(self) -> None:
         checks.of_type("network", self.network, Network)
@@ -41,6 +42,7 @@ class Scenario(Record):
             fading_std=checks.number("fading_std", self.fading_std, 0, limits.MAX_RATE),
             fading_clip=checks.number("fading_clip", self.fading_clip, 0, limits.MAX_RATE),
         )
+        checks.one_of("fading", self.fading, ("paper", "mean-keeping"))
         if self.bias_period is not None:
             period = checks.whole("bias_period", self.bias_period, 1, limits.MAX_SLOTS)
             self._set(bias_period=period)

@@ -104,6 +104,14 @@ class WaypointEntry(Entry):
     pause: Whole = 0
 
 
+class TracksEntry(Entry):
+    kind: Literal["recorded"]
+    tracks: list[tuple[str, list[tuple[Number, Number, Number]]]] = Field(fail_fast=True)
+
+
+MobilityEntry = Annotated[WalkEntry | WaypointEntry | TracksEntry, Field(discriminator="kind")]
+
+
 class FailuresEntry(Entry):
     mean_up: Number
     mean_down: Number
@@ -119,7 +127,7 @@ class OutageEntry(Entry):
 
 
 class DynamicsEntry(Entry):
-    mobility: Annotated[WalkEntry | WaypointEntry, Field(discriminator="kind")] | None = None
+    mobility: MobilityEntry | None = None
     link_failures: FailuresEntry | None = None
     device_failures: FailuresEntry | None = None
     outages: list[OutageEntry] = Field(default=[], max_length=limits.MAX_OUTAGES, fail_fast=True)
@@ -138,6 +146,7 @@ class ScenarioFile(NetworkParts):
     seed: Whole = 0
     fading_std: Number = 2.0
     fading_clip: Number = 9.0
+    fading: str = "paper"
     bias_period: Whole | None = None
     buffer: Whole | None = None
     dynamics: DynamicsEntry | None = None

@@ -11,6 +11,7 @@ from rich.progress import MofNCompleteColumn, Progress
 Item = TypeVar("Item")
 
 _SECONDS_BETWEEN_LINES = 20
+_QUIET_SECONDS = 2
 
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
@@ -27,3 +28,18 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
             print(f"{description}: {done} of {total}", file=sys.stderr, flush=True)
             shown = time.monotonic()
         yield item
+
+
+class Steps:
+    """`track` for a job of several loops, each of which may be short. It is silent for a moment."""
+
+    def __init__(self) -> None:
+        self.shown = time.monotonic()
+
+    def __call__(self, items: Iterable[Item], description: str) -> Iterator[Item]:
+        total = f" of {len(items):,}" if isinstance(items, Sized) else ""
+        for done, item in enumerate(items):
+            if (done < 100 or done % 1000 == 0) and time.monotonic() - self.shown > _QUIET_SECONDS:
+                print(f"{description}: {done:,}{total}", file=sys.stderr, flush=True)
+                self.shown = time.monotonic()
+            yield item

@@ -27,31 +27,45 @@ def noise_quantiles(std: float, clip: float) -> Array:
 
 
 @inline
-def _faded_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
-    """r̀_e(t): the long-term rate plus noise, rounded, at least 0."""
-    bits = random_bits(channel.key[radio, link], slot)
+def _noise(channel: Channel, bits: np.uint64) -> float:
     level = np.int64(bits >> np.uint64(64 - _BITS))
     noise = channel.noise[0, level]
     if (level + 1) & (_LEVELS - 1) < 2:  # the lowest level or the highest
         noise = channel.noise[1, np.int64(bits) & (_LEVELS - 1)]
+    return noise
+
+
+@inline
+def _faded_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+    """r̀_e(t): the long-term rate plus noise, rounded, at least 0."""
+    noise = _noise(channel, random_bits(channel.key[radio, link], slot))
     return int(max(channel.mean[radio, link] + noise + 0.5, 0.0))
+
+
+@inline
+def _mean_keeping_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+    """The floor at 0 and plain rounding both shift a slow link's mean. Here neither does."""
+    bits, mean = random_bits(channel.key[radio, link], slot), max(channel.mean[radio, link], 0.0)
+    rounding = ((bits >> np.uint64(_BITS)) & np.uint64(2**32 - 1)) * 2.0**-32
+    return int(mean + min(max(_noise(channel, bits), -mean), mean) + rounding)
 
 
 @inline
 def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
     start, length = channel.recording[radio, link, 0], channel.recording[radio, link, 1]
-    return (
-        channel.recorded[start + slot % length]
-        if length
-        else _faded_rate(channel, radio, link, slot)
-    )
+    if length:
+        return channel.recorded[start + slot % length]
+    if channel.keeps_mean:
+        return _mean_keeping_rate(channel, radio, link, slot)
+    return _faded_rate(channel, radio, link, slot)
 
 
 @inline
 def draw_links(channel: Channel, first: int, end: int, slot: int) -> int:
     """Draw the rates of links `first` to `end - 1`, and return their sum."""
     total = 0
-    if len(channel.mean) == 1 and len(channel.recorded) == 0:  # the usual case, kept lean
+    if len(channel.mean) == 1 and len(channel.recorded) == 0 and not channel.keeps_mean:
+        # The usual case, kept lean.
         for link in range(first, end):
             rate = channel.rate[link] = _faded_rate(channel, 0, link, slot)
             total += rate

@@ -52,6 +52,7 @@ class Channel(NamedTuple):
     energy: Array  # (L,) spent in a slot of sending
     footprint: Array  # (L,) area covered in sending
     noise: Array  # (2, levels) quantiles of the clipped normal noise
+    keeps_mean: bool  # the noise stays within the mean, and rates are rounded at random
     drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
     rate: Array  # (L,) r̀_e(t)
     virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode
@@ -98,6 +99,7 @@ class Routes(NamedTuple):
     first: Array  # (N·C + 1,) as `Links.first`, into the arrays below
     link: Array
     chance: Array  # of taking this link, for a packet that has declined the earlier ones
+    most_choices: int  # of any queue
     stream: Array  # (2,) the key of the random choices, and how many have been made
 
 

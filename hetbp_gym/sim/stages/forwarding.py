@@ -30,7 +30,10 @@ def forwarding_table(
     from_here = np.append(np.cumsum(share[::-1])[::-1], 0.0)
     chance = share / np.maximum(from_here[:-1] - from_here[first[queue + 1]], share)
     chance[first[queue + 1] - 1] = 1.0
-    return Routes(first.astype(np.uint32), link[order].astype(np.uint32), chance, stream)
+    most_choices = int(np.diff(first).max(initial=1))
+    return Routes(
+        first.astype(np.uint32), link[order].astype(np.uint32), chance, most_choices, stream
+    )
 
 
 @kernel

@@ -31,14 +31,25 @@ def _route(state: State, pool: Pool, slot: int) -> None:
         make_offers(state, slot)
 
 
+@inline
+def _most_runs(state: State, pool: Pool, packets: int) -> int:
+    """The runs that there can be by the end of this slot. Each holds at least one packet.
+
+    Each flow adds one, a forwarding table splits one among its choices, and a sending subnode
+    splits two for each commodity: at the link's rate, and at the receiver's room.
+    """
+    runs = (pool[0]["packets"] + len(state.traffic.rate)) * state.routes.most_choices
+    subnodes, commodities = state.queues.backlog.shape
+    return min(packets, runs + 2 * subnodes * (commodities + 1))
+
+
 @kernel
 def _run_phases(state: State, pool: Pool, stop: int) -> int:
     """Run up to position `stop` and return 0, or stop early and return the pool size needed."""
     while state.clock[NOW] < stop:
         slot, phase = divmod(state.clock[NOW], PHASES)
         if phase == ARRIVE:
-            # A run holds at least one packet, so this many entries are always enough.
-            needed = draw_arrivals(state.traffic, state.queues, slot) + 1
+            needed = _most_runs(state, pool, draw_arrivals(state.traffic, state.queues, slot)) + 1
             if needed > len(pool):
                 return needed
             enqueue_arrivals(state.traffic, state.queues, pool, state.ledger, slot)
@@ -68,7 +79,7 @@ def advance(handle: Handle, stop: int) -> None:
         needed = _run_phases(state, handle.pool, stop)
         if needed == 0:
             return
-        handle.pool = grown(handle.pool, 2 * needed)
+        handle.pool = grown(handle.pool, needed + needed // 2)
 
 
 @entry

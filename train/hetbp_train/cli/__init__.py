@@ -51,6 +51,10 @@ def _show_warning(message: Any, *where: Any, **more: Any) -> None:
 
 
 def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return (
+            "this needs more memory than there is; use fewer slots, flows or devices, or a buffer"
+        )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, ValueError | ImportError | OSError):

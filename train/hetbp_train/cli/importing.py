@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import hetbp_gym as hb
 from hetbp_train.cli import options
+from hetbp_train.progress import Steps
 
 Several = list[str] | None
 
@@ -28,8 +29,14 @@ def _each(help_text: str, *names: str) -> Any:
 
 
 def import_(
-    files: Annotated[list[Path], Argument(help="CSV tables, GraphML or JSON graphs and maps.")],
+    files: Annotated[list[Path] | None, Argument(help="Tables, graphs, maps and traces.")] = None,
     out: Annotated[Path, Option("--out", "-o", help="The scenario file.")] = Path("scenario.json"),
+    load: Annotated[
+        float | None, Option(help="Scale the flows to this share of the estimated capacity.")
+    ] = None,
+    devices: Annotated[Path | None, Option(help="A table that is of devices.")] = None,
+    links: Annotated[Path | None, Option(help="A table that is of links.")] = None,
+    matrix: Annotated[Path | None, Option(help="A table that is an adjacency matrix.")] = None,
     modality: Annotated[
         str | None, Option(help="Of links that name none.  [default: radio]")
     ] = None,
@@ -37,7 +44,7 @@ def import_(
         Several, _each("Packets per slot of links that have no rate.  [default: 10]")
     ] = None,
     rate_column: Annotated[str | None, Option(help="The column or attribute with rates.")] = None,
-    rate_scale: Annotated[float | None, Option(help="Multiplies it into packets per slot.")] = None,
+    rate_scale: Annotated[float | None, Option(help="Multiplies every link's rate.")] = None,
     radius: Annotated[
         Several, _each("Interference radius.  [default: half the median link]")
     ] = None,
@@ -46,12 +53,20 @@ def import_(
     ] = None,
     conflicts: Annotated[Path | None, Option(help="A table of devices that interfere.")] = None,
     ranges: Annotated[Several, _each("Makes links, if no file has any.", "--range")] = None,
-    coordinates: Annotated[str | None, Option(help="What pos holds: degrees or planar.")] = None,
+    coordinates: Annotated[
+        str | None, Option(help="What pos, or x and y, hold: degrees, lat-lon or planar.")
+    ] = None,
     decimal: Annotated[str | None, Option(help="point or comma, where a table is unclear.")] = None,
     all_links: Annotated[
         bool, Option("--all-links", help="Keep a map's cables and tunnels.")
     ] = False,
     largest: Annotated[bool, Option("--largest", help="Keep only the largest island.")] = False,
+    replay: Annotated[
+        bool, Option("--replay", help="Replay timed measurements, and do not average them.")
+    ] = False,
+    slot_seconds: Annotated[
+        float | None, Option(help="A slot's length, for a replay or movement.  [default: 1]")
+    ] = None,
     flows: Annotated[Path | None, Option(help="A table of flows.")] = None,
     num_flows: Annotated[
         int | None, Option(help="Random flows.  [default: 0.3 to 0.5 a device]")
@@ -64,11 +79,17 @@ def import_(
     settings: options.Settings = None,
 ) -> None:
     """Turn your own network into a scenario file, and say what was kept, assumed and left out."""
-    for path in (*files, flows, conflicts):
+    for path in (*(files or ()), devices, links, matrix, flows, conflicts):
         if path is not None and path.exists() and out.exists() and path.samefile(out):
             raise ValueError(f"{out} is also an input; choose another --out")
     chosen = options.parse_settings(
         settings,
+        load=load,
+        devices=devices,
+        links=links,
+        matrix=matrix,
+        replay=replay,
+        slot_seconds=slot_seconds,
         modality=modality,
         rate=_per_modality("--rate", rate),
         rate_column=rate_column,
@@ -89,6 +110,8 @@ def import_(
         slots=slots,
         fading_std=fading_std,
     )
-    scenario, report = hb.import_scenario(*files, **chosen)
-    scenario.save(out)
+    progress = Steps()
+    scenario, report = hb.import_scenario(*files or (), progress=progress, **chosen)
+    for each in progress([scenario], "Saving"):
+        each.save(out)
     print(f"{report}\nSaved {out}")

@@ -1,0 +1,117 @@
+"""Names, numbers and truth values, as people and programs write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hetbp_gym import checks
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
+_TRUTH = dict.fromkeys(("true", "yes", "y", "1"), True) | dict.fromkeys(
+    ("false", "no", "n", "0", *MISSING), False
+)
+
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
+_PLAIN = re.compile(r"-?[0-9]{1,15}(\.[0-9]{1,30})?")
+_NUMBER = {
+    mark: re.compile(rf"[+-]?(\d*|[1-9]\d{{0,2}}([{other}]\d{{3}})+)([{mark}]\d*)?([eE][+-]?\d+)?")
+    for mark, other in (".,", ",.")
+}
+
+
+@lru_cache(maxsize=4096)
+def plain_name(name: str) -> str:
+    """Lower case, without spaces, punctuation, or a position's unit as in "x (m)"."""
+    return re.sub(r"[\W_]+", "", re.sub(r"\s*[(\[](m|°|deg)[)\]]$", "", name)).casefold()
+
+
+def as_name(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, bool | dict):
+        raise ValueError(f"{value!r:.40} is not a name")
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def as_truth(value: Any) -> bool:
+    if (word := str(value).casefold()) not in _TRUTH:
+        raise ValueError(f"must be true or false, not {value!r:.40}")
+    return _TRUTH[word]
+
+
+def as_pair(value: Any) -> tuple[float, float, bool]:
+    """A position's two numbers, and whether it has a height too."""
+    parts = re.split(r"[,\s]+", value.strip("()[]! ")) if isinstance(value, str) else value
+    if isinstance(parts, list | tuple | np.ndarray) and len(parts) in (2, 3):
+        x, y = (Numerals(".").number(part) for part in parts[:2])
+        if x is not None and y is not None:
+            return x, y, len(parts) == 3
+    raise ValueError(f"must be two numbers, not {value!r:.40}")
+
+
+def as_seconds(value: Any) -> float:
+    """A number of seconds, or a date and time."""
+    if is_number(value):
+        return checks.number("a time", float(value), -math.inf)
+    try:
+        moment = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError(f"must be seconds, or as 2024-01-31T12:00:00, not {value!r:.40}") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def is_number(cell: Any) -> bool:
+    try:
+        return not isinstance(cell, bool) and math.isfinite(float(cell))
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+class Numerals:
+    """Reads numbers with a decimal point or a decimal comma. A `mark` of None is unknown."""
+
+    def __init__(self, mark: str | None, is_given: bool = True) -> None:
+        self.mark, self.is_given = mark, is_given
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], separator: str) -> "Numerals":
+        """With the mark that the clear numbers among `cells` use, if they agree."""
+        texts = {cell for cell in cells if isinstance(cell, str)}
+        if separator != ";" and not any("," in cell or cell.count(".") > 1 for cell in texts):
+            return cls(".", False)
+        marks: set[str] = set()
+        for cell in map(_tidy, texts):
+            fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            marks.update(fitting if len(fitting) == 1 else ())
+        return cls(marks.pop() if len(marks) == 1 else None, False)
+
+    def number(self, value: Any) -> float | None:
+        if not isinstance(value, str):
+            if isinstance(value, Real) and is_number(value):
+                return float(value)
+            raise ValueError(f"must be a finite number, not {value!r:.40}")
+        if self.mark == "." and _PLAIN.fullmatch(value):
+            return float(value)
+        cell = _tidy(value.strip())
+        if cell.casefold() in MISSING:
+            return None
+        if self.mark is None and _EITHER.fullmatch(cell):
+            raise ValueError(
+                f"{cell!r} could be a decimal or thousands; say which with --decimal point "
+                "or --decimal comma"
+            )
+        for mark in (self.mark or "") + ("" if self.is_given else ".,"):
+            if _NUMBER[mark].fullmatch(cell) and re.search(r"\d", re.split("[eE]", cell)[0]):
+                return float(cell.replace("," if mark == "." else ".", "").replace(",", "."))
+        raise ValueError(f"must be a number without a unit, not {value!r:.40}")
+
+
+def _tidy(cell: str) -> str:
+    """Without the spaces or apostrophes that group thousands, and with a plain minus."""
+    return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell).replace("−", "-")

@@ -1,0 +1,64 @@
+"""What a format makes of one file."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hetbp_gym.importing.options import NetworkOptions
+from hetbp_gym.importing.report import Progress, every, no_progress
+from hetbp_gym.importing.sheet import Sheet
+
+Track = list[tuple[float, float, float]]  # (seconds, x, y)
+
+_WORDS = {
+    "links": ("link", "links", "edge", "edges", "edgelist", "connections", "arcs"),
+    "conflicts": ("conflicts", "interference"),
+    "flows": ("flow", "flows", "traffic", "demand", "demands"),
+    "devices": ("pos", "positions", "coords", "coordinates", "locations", "sites", "xy", "devices"),
+    "matrix": ("adj", "adjacency", "matrix"),
+}
+
+
+@dataclass
+class Contents:
+    name: str  # of the file, without its folder and endings
+    options: NetworkOptions
+    kind: str | None = None  # of its table, if the user has said
+    progress: Progress = no_progress
+    form: str = ""  # such as "GraphML"
+    sheets: list[Sheet] = field(default_factory=list)
+    tracks: dict[str, Track] = field(default_factory=dict)
+    assumed: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    unknown: dict[str, Any] = field(default_factory=dict)  # parts left out, which may hide links
+
+    def leave_keys(self, entries: Mapping[Any, Any], place: str = "") -> None:
+        """Name what remains of an object once its known keys have been popped."""
+        if entries:
+            self.left_out.append(f"the keys {every(entries)}{place}, as not used")
+            self.unknown.update({f"the key {key}": value for key, value in entries.items()})
+
+
+def hinted(name: str) -> set[str]:
+    """The kinds of table that the words of a file's or a sheet's name suggest."""
+    words = set(re.findall("[a-z]+", name.casefold()))
+    return {kind for kind, own in _WORDS.items() if words.intersection(own)}
+
+
+def kind_of(sheet: Sheet, names: Iterable[str]) -> str:
+    """By its columns, and where those leave it open, by the first of `names` that hints at one."""
+    if not sheet.has("source", "target"):
+        return "devices"
+    if sheet.has("slot"):
+        return "arrivals" if sheet.has("packets") else "link rates"
+    hints = next(filter(None, map(hinted, names)), set())
+    if "links" in hints or (sheet.has("modality") and "conflicts" not in hints):
+        return "links"
+    if "conflicts" in hints:
+        return "conflicts"
+    timed = any(map(sheet.has, ("start", "stop", "on_slots")))
+    if (timed or "flows" in hints) and not sheet.has("rate") and sheet.has("demand"):
+        return "demands"
+    return "flows" if timed or "flows" in hints else "links"

@@ -1,0 +1,145 @@
+"""Text tables as people save them: any separator, a title, comments and empty rows; and k7."""
+
+import ast
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from hetbp_gym.importing.formats.contents import Contents
+from hetbp_gym.importing.formats.grids import (
+    HEADER_WITHIN_ROWS,
+    HEADERS,
+    Row,
+    header_among,
+    read_grid,
+)
+from hetbp_gym.importing.report import count, some
+from hetbp_gym.importing.sheet import Sheet
+from hetbp_gym.scenario import limits
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_COMMENT = re.compile(r"\s*(#|%|//)")
+_WITH_DICT = re.compile(r"(\S+)\s+(\S+)\s+(\{.*\})\s*")
+
+
+def read_table(content: str, contents: Contents) -> None:
+    if max(content.count("\n"), content.count("\r")) > limits.MAX_ROWS:
+        raise ValueError(f"the table has more rows than the limit of {limits.MAX_ROWS:,}")
+    if _WITH_DICT.fullmatch(content.lstrip()[:10_000].splitlines()[0]):
+        _read_networkx_edge_list(content, contents)
+        return
+    separator, header_line = _separator(content)
+    contents.form = f"a table with {_SEPARATORS[separator]}"
+    rows = list(contents.progress(_rows(content, separator), "Reading rows"))
+    # Under a header, a name may well begin with such a sign, but not with it and a space.
+    is_bare = separator == " " or header_line is None
+    comments = {
+        line: " ".join(cells)
+        for line, cells in rows
+        if line != header_line
+        and cells[0][:1] in "#%/"
+        and (sign := _COMMENT.match(cells[0]))
+        and (is_bare or cells[0][sign.end() :][:1] == " " or not any(cells[1:]))
+    }
+    if comments:
+        contents.left_out.append(
+            f"{count(len(comments), 'comment')} ({some(comments.values(), 3)})"
+        )
+    rows = [
+        (
+            line,
+            cells[1:]
+            if line == header_line and is_bare and _COMMENT.fullmatch(cells[0])
+            else cells,
+        )
+        for line, cells in rows
+        if line not in comments
+    ]
+    if not rows:
+        raise ValueError("the file holds comments alone")
+    read_grid(rows, " " if separator == "\t" and header_line is None else separator, contents)
+
+
+def read_k7(heading: dict[str, Any], rest: str, contents: Contents) -> None:
+    """A line of JSON, and then a table of measurements, each of one direction."""
+    read_table("\n" + rest, contents)
+    contents.form = "a k7 link trace"
+    contents.leave_keys(heading, " of its first line")
+    for sheet in contents.sheets:
+        sheet.directed, sheet.is_table = True, False
+
+
+def _separator(content: str) -> tuple[str, int | None]:
+    """That under which there is a header, with that header's line; or else the likeliest."""
+    firsts: dict[str, list[Row]] = {}
+    for separator in _SEPARATORS:
+        rows = firsts[separator] = []
+        try:
+            rows.extend(islice(_rows(content, separator), HEADER_WITHIN_ROWS))
+        except ValueError:
+            continue
+    for needed in HEADERS:
+        for separator, rows in firsts.items():
+            index = header_among(rows, needed)
+            if index is not None and _heads_its_rows(rows, index, separator):
+                return separator, rows[index][0]
+    for separator in ("\t", ";", " ", ",", "|"):
+        widths = [len(cells) for _, cells in firsts[separator] if not _COMMENT.match(cells[0])]
+        ends_in_comma = separator == " " and any(c[0].endswith(",") for _, c in firsts[" "])
+        if widths and min(widths) > 1 and not ends_in_comma:
+            return separator, None
+    return ",", None
+
+
+def _heads_its_rows(rows: list[Row], index: int, separator: str) -> bool:
+    """A sentence in a comment may hold the words "from" and "to" as well."""
+    if separator != " " or index + 1 == len(rows):
+        return True
+    body = [cells for _, cells in rows[index + 1 :] if not _COMMENT.match(cells[0])]
+    header = rows[index][1]
+    return not body or len(header) - bool(_COMMENT.fullmatch(header[0])) == max(map(len, body))
+
+
+def _rows(content: str, separator: str) -> Iterator[Row]:
+    """The rows that hold anything, each with the line on which it starts."""
+    lines: Any = io.StringIO(content, newline=None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader, start = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if reader.line_num > start:
+                _check_quotes(cells, separator, start, content)
+            stripped = [cell.strip().strip("\u200b\ufeff") for cell in cells]
+            if any(stripped):
+                yield start, stripped
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"row {start}: {error}; is a quote left open?") from None
+
+
+def _check_quotes(cells: list[str], separator: str, start: int, content: str) -> None:
+    """A cell may span lines, but not lines that look like rows."""
+    swallowed = [line for cell in cells for line in cell.split("\n")[1:] if line.strip()]
+    like_rows = any(line.count(separator) >= max(1, len(cells) - 2) for line in swallowed)
+    if like_rows or (swallowed and cells[-1].endswith("\n") and content.count('"') % 2):
+        raise ValueError(
+            f"row {start}: a quote is left open, and takes in the rows below; close or remove it"
+        )
+
+
+def _read_networkx_edge_list(content: str, contents: Contents) -> None:
+    records: list[Any] = []
+    for line in contents.progress(filter(str.strip, content.splitlines()), "Reading rows"):
+        try:
+            source, target, values = line.split(maxsplit=2)
+            records.append(
+                {**ast.literal_eval(values[:10_000]), "source": source, "target": target}
+            )
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            records.append(line)
+    contents.form = "an edge list of NetworkX"
+    contents.sheets.append(Sheet.of_records(contents.kind or "links", records))

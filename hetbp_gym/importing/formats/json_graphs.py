@@ -1,0 +1,182 @@
+"""JSON: node-link and adjacency graphs, NetJSON, community maps, and lists of records."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hetbp_gym.importing.cells import as_name
+from hetbp_gym.importing.formats.contents import Contents, hinted, kind_of
+from hetbp_gym.importing.formats.geojson import read_geojson
+from hetbp_gym.importing.sheet import Sheet
+
+_EXPECTED = (
+    'expected a graph or a map with "nodes" and "links", NetJSON, GeoJSON, or a list of records '
+    "with source and target or with positions"
+)
+
+
+def read_json(data: Any, contents: Contents) -> None:
+    if isinstance(data, list):
+        contents.form = "a JSON list of records"
+        _read_list(data, "", contents)
+    elif not isinstance(data, dict):
+        raise ValueError(_EXPECTED)
+    elif str(data.get("format")).startswith("hetbp-scenario"):
+        raise ValueError("this is a scenario file already; use it as it is")
+    elif data.get("type") in ("FeatureCollection", "Feature"):
+        read_geojson(data, contents)
+    elif data.get("type") == "NetworkCollection" and isinstance(data.get("collection"), list):
+        _read_collection(data, contents)
+    else:
+        read_graph(data, contents)
+    if not contents.sheets:
+        raise ValueError(_EXPECTED)
+
+
+def _read_list(records: list[Any], part: str, contents: Contents) -> None:
+    sheet = Sheet.of_records("links", list(map(_as_link, records)), part)
+    sheet.kind = contents.kind or kind_of(sheet, [part or contents.name])
+    placed = any(sheet.has(*keys) for keys in (("x", "y"), ("latitude", "longitude"), ("pos",)))
+    if sheet.kind != "devices" or placed or (sheet.has("id") and not part):
+        contents.sheets.append(sheet)
+    elif part:
+        contents.leave_keys({part: records})
+
+
+def _as_link(entry: Any) -> Any:
+    """[source, target] and [source, target, {...}] stand for objects."""
+    if not isinstance(entry, list) or len(entry) not in (2, 3):
+        return entry
+    if any(isinstance(end, float) and not end.is_integer() for end in entry[:2]):
+        return entry  # more likely a position
+    rest = (
+        entry[2]
+        if entry[2:] and isinstance(entry[2], dict)
+        else {"weight": (entry[2:] or [None])[0]}
+    )
+    return {**rest, "source": entry[0], "target": entry[1]}
+
+
+def _read_collection(data: dict[str, Any], contents: Contents) -> None:
+    del data["type"]
+    for index, member in enumerate(data.pop("collection")):
+        if isinstance(member, dict) and member.get("type") == "NetworkGraph":
+            read_graph(member, contents, f"collection[{index}].")
+        else:
+            kind = member.get("type", member) if isinstance(member, dict) else member
+            contents.left_out.append(f"collection[{index}], {kind!s:.60}, which is no NetworkGraph")
+    contents.form = "a NetJSON collection"
+    contents.leave_keys(data)
+
+
+def read_graph(data: dict[str, Any], contents: Contents, prefix: str = "") -> None:
+    """An object with nodes and links, of which known keys are popped."""
+    is_netjson = data.get("type") == "NetworkGraph" and data.pop("type")
+    contents.form = contents.form or ("NetJSON" if is_netjson else "a JSON graph")
+    traits = {"directed": data.pop("directed") if isinstance(data.get("directed"), bool) else False}
+    if isinstance(data.get("multigraph"), bool):
+        del data["multigraph"]
+    if str(data.get("metric")).casefold().startswith("etx") and not contents.options.rate_column:
+        traits["has_etx"] = bool(data.pop("metric"))
+    about = data.pop("graph", None) if isinstance(data.get("graph"), dict | list) else None
+    if isinstance(about, dict) and "nodes" in about and "nodes" not in data:
+        read_graph(about, contents, "graph.")
+    elif about:
+        _read_about(about if isinstance(about, dict) else {"graph": about}, contents)
+    if not prefix and data and all(_is_neighbours(each, data) for each in data.values()):
+        data = {"nodes": [{"id": name} for name in data], "links": _adjacent(data.items())}
+
+    nodes = _nodes(data.pop("nodes")) if isinstance(data.get("nodes"), list | dict) else None
+    if nodes is not None and isinstance(data.get("adjacency"), list):
+        if len(data["adjacency"]) != len(nodes):
+            raise ValueError('"adjacency" must have one list for each of the nodes')
+        ids = [node.get("id") if isinstance(node, dict) else None for node in nodes]
+        data["adjacency"] = _adjacent(zip(ids, data["adjacency"], strict=True))
+    first = len(contents.sheets)
+    for key in [key for key, value in data.items() if isinstance(value, list)]:
+        if "links" in hinted(key) or key == "adjacency":
+            records = list(map(_as_link, data.pop(key)))
+            contents.sheets += [Sheet.of_records("links", records, prefix + key)] * bool(records)
+        elif any(isinstance(entry, dict) for entry in data[key][:100]):
+            _read_list(data.pop(key), prefix + key, contents)
+    links = [sheet for sheet in contents.sheets[first:] if sheet.kind == "links"]
+    for sheet in links:
+        vars(sheet).update(traits, ends_are_listed=bool(nodes), is_map=sheet.has("source_tq"))
+    if nodes:
+        devices = Sheet.of_records("devices", nodes, prefix + "nodes")
+        _agree_on_ids(devices, links, contents)
+        contents.sheets.insert(first, devices)
+    contents.leave_keys(data, f" of {prefix[:-1]}" * bool(prefix))
+
+
+def _read_about(about: dict[str, Any], contents: Contents) -> None:
+    demands = about.get("demands")
+    if isinstance(demands, dict) and all(isinstance(each, dict) for each in demands.values()):
+        records = [
+            {"source": source, "target": target, "demand": value}
+            for source, row in about.pop("demands").items()
+            for target, value in row.items()
+        ]
+        contents.sheets += [Sheet.of_records("demands", records, "graph.demands")] * bool(records)
+    contents.leave_keys(about, " of the graph")
+
+
+def _nodes(nodes: list[Any] | dict[str, Any]) -> list[Any]:
+    if isinstance(nodes, dict):
+        return [
+            {"id": name, **(own if isinstance(own, dict) else {"pos": own})}
+            for name, own in nodes.items()
+        ]
+    return [{"id": node} if isinstance(node, str | int) else node for node in nodes]
+
+
+def _is_neighbours(entry: Any, names: Mapping[str, Any]) -> bool:
+    return isinstance(entry, list | dict) and all(
+        isinstance(name, str | int) and str(name) in names for name in entry
+    )
+
+
+def _adjacent(neighbours: Any) -> list[Any]:
+    records: list[Any] = []
+    for source, others in neighbours:
+        if isinstance(others, dict):
+            others = [
+                {**(v if isinstance(v, dict) else {"weight": v}), "id": k}
+                for k, v in others.items()
+            ]
+        for other in others if isinstance(others, list) else [others]:
+            own = dict(other) if isinstance(other, dict) else {"id": other}
+            target = own.pop("id", None)
+            records.append({**own, "source": source, "target": target})
+    return records
+
+
+def _agree_on_ids(devices: Sheet, links: list[Sheet], contents: Contents) -> None:
+    """Put first the nodes' key that the links refer to. They may also count the nodes from 0."""
+    ends = [
+        end for sheet in links for key in ("source", "target") for end in sheet.peek(key).values()
+    ]
+    named = {as_name(end) for end in ends if not isinstance(end, bool | dict)}
+
+    def matches(name: str) -> int:
+        values = devices.columns[name].values()
+        return len(named & {as_name(each) for each in values if not isinstance(each, bool | dict)})
+
+    best = max(devices.names_of("id"), key=matches, default=None)
+    if best is not None:
+        others = {
+            f"{name} (not the id)": devices.columns.pop(name)
+            for name in devices.names_of("id")
+            if name != best
+        }
+        devices.columns.update(others)
+    for sheet in links:
+        sheet.is_map |= best == "node_id"
+    by_place = all(end.isdecimal() and len(end) < 9 and int(end) < len(devices) for end in named)
+    if named and by_place and (best is None or not matches(best)):
+        contents.assumed.append("links name their nodes by their place in the list, from 0")
+        ids = devices.columns.setdefault(best or "id", {})
+        for sheet in links:
+            for name in (*sheet.names_of("source"), *sheet.names_of("target")):
+                for row, end in sheet.columns[name].items():
+                    if not isinstance(end, bool | dict):
+                        sheet.columns[name][row] = ids.setdefault(int(as_name(end)), end)

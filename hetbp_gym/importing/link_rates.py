@@ -1,0 +1,112 @@
+"""From links as they are listed to one rate for each direction."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.importing.draft import Draft, DraftLinks
+from hetbp_gym.importing.options import DEFAULT_RATE, NetworkOptions, value_for
+from hetbp_gym.importing.report import count, some
+from hetbp_gym.importing.traffic_sheets import held_rates
+from hetbp_gym.scenario import limits
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.traffic import RecordedRates
+
+
+def completed(links: DraftLinks, draft: Draft, options: NetworkOptions) -> DraftLinks:
+    """Each with a modality and a rate, and without loops."""
+    report, loops = draft.report, links.source == links.target
+    if loops.any():
+        ids = list(draft.devices)
+        named = some(ids[device] for device in np.unique(links.source[loops]))
+        report.left_out.append(f"{count(loops.sum(), 'link')} from a device to itself ({named})")
+    links = links.where(~loops)
+
+    def assume(what: str, chosen: Array) -> None:
+        ends = np.sort([links.source[chosen], links.target[chosen]], axis=0)
+        pairs = len(np.unique(ends[0] * limits.MAX_DEVICES + ends[1]))
+        report.assumed.append(f"{what} for {count(pairs, 'pair')} of devices")
+
+    modality, rate = links.modality.copy(), links.rate.copy()
+    if (unnamed := modality < 0).any():
+        modality[unnamed] = draft.modality_index(options.use("modality"))
+        assume(f"the modality {options.modality!r} (--modality)", unnamed)
+    checks.whole(
+        "the number of modalities", len(np.unique(modality)), 0, 10 * limits.MAX_MODALITIES
+    )
+    for index in np.unique(modality[np.isnan(rate)]):
+        full = value_for(options.use("rate"), draft.modalities[index])
+        full = DEFAULT_RATE if full is None else full
+        unrated = np.isnan(rate) & (modality == index)
+        rate[unrated] = full * np.nan_to_num(links.quality[unrated], nan=1.0)
+        for share, chosen in (("", np.isnan(links.quality)), ("quality × ", links.quality >= 0)):
+            if (chosen & unrated).any():
+                scaled = full * options.rate_scale
+                assume(f"a rate of {share}{scaled:g} packets per slot (--rate)", chosen & unrated)
+    return links._replace(modality=modality, rate=rate * options.use("rate_scale"))
+
+
+def _codes(links: DraftLinks) -> Array:
+    return (links.modality * limits.MAX_DEVICES + links.source) * limits.MAX_DEVICES + links.target
+
+
+def _merged(links: DraftLinks) -> DraftLinks:
+    """Each direction once, in the order first listed: the mean of its timed measurements, or else
+    the fastest of its repeats."""
+    _, first, group = np.unique(_codes(links), return_index=True, return_inverse=True)
+    timed, rate = ~np.isnan(links.time), np.zeros(len(first))
+    np.maximum.at(rate, group, links.rate)
+    measurements = np.bincount(group, timed, len(first))
+    sums = np.bincount(group, links.rate * timed, len(first))
+    rate = np.where(measurements > 0, sums / np.maximum(measurements, 1), rate)
+    return links.where(first)._replace(rate=rate).where(np.argsort(first))
+
+
+def by_direction(links: DraftLinks, draft: Draft) -> DraftLinks:
+    """A link stands for both directions, unless it is directed or the other is listed too."""
+    stated, timed = _merged(links), ~np.isnan(links.time)
+    if timed.any():
+        draft.report.assumed.append(
+            f"{timed.sum():,} timed measurements are averaged for each link (--replay)"
+        )
+    measured = np.isin(_codes(links), _codes(links)[timed])
+    if repeats := (~timed).sum() - len(np.unique(_codes(links)[~measured])):
+        draft.report.left_out.append(
+            f"{repeats:,} repeats of a link in the same direction; the fastest is kept"
+        )
+    back = links.where(~links.directed)
+    back = _merged(back._replace(source=back.target, target=back.source))
+    return DraftLinks.joined([stated, back.where(~np.isin(_codes(back), _codes(stated)))])
+
+
+def replayed(
+    links: DraftLinks, draft: Draft, network: Network, seconds: float
+) -> list[RecordedRates]:
+    """Each timed measurement holds until the link's next. Those of one slot are averaged."""
+    links, ids, kept = (
+        links.where(~np.isnan(links.time)),
+        list(draft.devices),
+        set(network.device_ids),
+    )
+    slots = (links.time - links.time.min()) // seconds
+    recordings = len(np.unique(_codes(links))) * (2 - links.directed.all())
+    if (slots.max() + 1) * recordings > limits.MAX_RECORDED or slots.max() >= limits.MAX_SLOTS:
+        raise ValueError(
+            f"a replay of {slots.max() + 1:,.0f} slots passes the limit of {limits.MAX_RECORDED:,} "
+            "recorded rates; raise --slot-seconds"
+        )
+    series: dict[tuple[str, str, str], dict[int, list[float]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+    for source, target, modality, rate, slot in zip(
+        *(a.tolist() for a in (*links[:4], slots)), strict=True
+    ):
+        if ids[source] in kept and ids[target] in kept:
+            series[ids[source], ids[target], draft.modalities[modality]][int(slot)].append(rate)
+    means = {link: {t: sum(r) / len(r) for t, r in own.items()} for link, own in series.items()}
+    draft.report.kept.append(
+        f"{count(len(slots), 'measurement')}, replayed in slots of {seconds:g} s (--slot-seconds)"
+    )
+    return held_rates(means, network, both_ways=not links.directed.all())

@@ -1,0 +1,59 @@
+"""How much of a network's capacity its flows ask for."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hetbp_gym.checks import Array
+from hetbp_gym.policies.routes import next_links_by_rate
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+
+_MOST_WORK = 100_000_000  # destinations × (links + devices); past that, a sample stands for all
+_FEWEST_SAMPLED = 20
+
+
+def estimate_load(scenario: Scenario) -> float:
+    """The airtime that the flows need at the busiest place, as a share of the episode.
+
+    Each follows its shortest path by 1/rate. A place is two radios that interfere, since only one
+    link at either can send at a time. Detours can carry more, and wider conflicts less.
+    """
+    graph = LayeredGraph.of(scenario.network)
+    airtime = _traffic_by_link(scenario, graph) / np.maximum(graph.long_term_rate, 1e-300)
+    size = graph.num_subnodes
+    between = csr_array((airtime, (graph.link_sender, graph.link_receiver)), shape=(size, size))
+    between = between + between.T
+    at, (one, other) = between.sum(axis=1), graph.nearby.tocoo().coords
+    return float((at[one] + (at[other] - between[one, other]) * (one != other)).max())
+
+
+def _traffic_by_link(scenario: Scenario, graph: LayeredGraph) -> Array:
+    demand = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
+    most = max(_MOST_WORK // (graph.num_links + 10 * graph.num_devices), _FEWEST_SAMPLED)
+    stride = -(-len(scenario.destinations) // most)
+    traffic, flows = (
+        np.zeros(graph.num_links),
+        np.flatnonzero(scenario.flow_commodity % max(stride, 1) == 0),
+    )
+    if not demand[flows].any():
+        return traffic
+    onward = next_links_by_rate(graph, scenario.destinations[::stride])
+    rate = demand[flows] * demand.sum() / demand[flows].sum() / scenario.slots
+    commodity, device = scenario.flow_commodity[flows] // stride, scenario.flow_source[flows]
+    while (going := (link := onward[commodity, device]) >= 0).any():
+        np.add.at(traffic, link[going], rate[going])
+        commodity, device, rate = commodity[going], graph.link_target[link[going]], rate[going]
+    return traffic
+
+
+def at_load(scenario: Scenario, load: float) -> tuple[Scenario, float]:
+    """The scenario with all flows scaled to `load`, and the factor."""
+    if any(flow.arrivals is not None for flow in scenario.flows):
+        raise ValueError("--load cannot scale recorded arrivals; leave it out")
+    present = estimate_load(scenario)
+    if present == 0:
+        raise ValueError("--load needs a flow that has packets and a route")
+    flows = tuple(replace(flow, rate=flow.rate * load / present) for flow in scenario.flows)
+    return scenario.replace(flows=flows), load / present

@@ -1,0 +1,115 @@
+"""Positions in metres, links by range, and what looks wrong about either."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.importing.draft import Draft, DraftLinks
+from hetbp_gym.importing.geography import to_metres
+from hetbp_gym.importing.options import NetworkOptions
+from hetbp_gym.importing.report import count, some
+from hetbp_gym.scenario import limits
+from hetbp_gym.scenario.interference import pairs_within
+from hetbp_gym.scenario.network import Network
+
+_LONGEST_RADIO_LINK = 100_000.0  # metres
+_ODD_LENGTH = 1000  # times the median link, where the unit is unknown
+_ODD_GAP = 5  # times the gap that nine in ten devices stay within
+
+
+def in_metres(draft: Draft, options: NetworkOptions) -> Array:
+    """(devices, 2), with NaN for a device without a position."""
+    places = np.full((len(draft.devices), 2), np.nan)
+    if not draft.positions:
+        return places
+    given = np.array(list(draft.positions.values()))
+    if draft.geographic:
+        draft.report.assumed.append(
+            "latitude and longitude are now metres from the network's centre"
+        )
+        given = to_metres(given)
+    elif options.coordinates is None and _look_like_degrees(given):
+        draft.report.warnings.append(
+            "x and y look like degrees, and are taken as metres. Use --coordinates degrees if x is "
+            "the longitude, or --coordinates lat-lon if it is the latitude"
+        )
+    places[list(draft.positions)] = given
+    return places
+
+
+def _look_like_degrees(places: Array) -> bool:
+    """A small patch far from the origin, within the globe's bounds."""
+    low, centre, high = np.percentile(places, [10, 50, 90], axis=0)
+    size = np.abs(centre)
+    return bool(
+        size.max() <= 180
+        and size.min() <= 90
+        and 0 < (high - low).max() < size.max() / 5
+        and (places % 1).any()
+    )
+
+
+def links_by_range(
+    places: Array, draft: Draft, options: NetworkOptions
+) -> tuple[DraftLinks, float | None]:
+    """The links, and the range if it had to be chosen."""
+    located = np.flatnonzero(~np.isnan(places[:, 0]))
+    if len(located) < 2:
+        raise ValueError(
+            "found no links, and fewer than two positions to make them from; add a table of links"
+        )
+    ranges, chosen = options.use("range"), None
+    if ranges is None:
+        ranges = chosen = _connecting_range(
+            places[located], [*map(list(draft.devices).__getitem__, located)], draft
+        )
+    parts = []
+    for name, reach in ranges.items() if isinstance(ranges, Mapping) else [(None, ranges)]:
+        pairs = located[pairs_within(places[located], reach, limits.MAX_LINKS)]
+        modality = draft.modality_index(name or options.use("modality"))
+        parts.append(DraftLinks.between(pairs[:, 0], pairs[:, 1], modality))
+    return DraftLinks.joined(parts), chosen
+
+
+def _connecting_range(places: Array, names: list[str], draft: Draft) -> float:
+    """The longest edge of a minimum spanning tree, by Prim's algorithm from the middle."""
+    x, y, order = places[:, 0].copy(), places[:, 1].copy(), np.arange(len(places))
+    nearest, gaps = np.full(len(places), np.inf), {}
+    joined = int(np.hypot(*(places - np.median(places, axis=0)).T).argmin())
+    for size in range(len(places) - 1, 0, -1):
+        here = x[joined], y[joined]
+        for array in (x, y, order, nearest):
+            array[joined] = array[size]
+        squares = (x[:size] - here[0]) ** 2 + (y[:size] - here[1]) ** 2
+        np.minimum(nearest[:size], squares, out=nearest[:size])
+        joined = int(nearest[:size].argmin())
+        gaps[names[order[joined]]] = float(nearest[joined]) ** 0.5
+    longest, usual = max(gaps.values()), np.percentile([*gaps.values()], 90, method="lower")
+    draft.report.assumed.append(
+        f"links within a range of {longest:.6g}, the least that connects all devices (--range)"
+    )
+    if longest > _ODD_GAP * usual > 0:
+        far = sorted(
+            (name for name in gaps if gaps[name] > _ODD_GAP * usual), key=lambda n: -gaps[n]
+        )
+        draft.report.warnings.append(
+            f"the device {some(far)} lies apart from the rest, and sets everyone's range to "
+            f"{longest:.6g}, where most need {usual:.6g}. Check its position, or give --range"
+        )
+    return longest
+
+
+def check_lengths(network: Network, draft: Draft) -> None:
+    lengths = network.link_length
+    most = _LONGEST_RADIO_LINK if draft.geographic else _ODD_LENGTH * np.median(lengths) or np.inf
+    pairs: dict[frozenset[int], str] = {}
+    for link in np.flatnonzero(lengths > most)[np.argsort(-lengths[lengths > most])][:1000]:
+        length = f"{lengths[link] / 1000:,.0f} km" if draft.geographic else f"{lengths[link]:.6g}"
+        ends = frozenset((network.link_source[link], network.link_target[link]))
+        pairs.setdefault(ends, f"{network.link_name(link)} of {length}")
+    if pairs:
+        draft.report.warnings.append(
+            f"{count(len(pairs), 'link')} too long for a radio: {some(pairs.values(), 3)}. "
+            "A position may be wrong"
+        )

@@ -1,0 +1,115 @@
+"""The files of one import, as sheets, and the account of what became of them."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from hetbp_gym.importing import network_sheets
+from hetbp_gym.importing.assemble import Assembled, Assembly
+from hetbp_gym.importing.draft import Draft
+from hetbp_gym.importing.formats.contents import Contents, Track
+from hetbp_gym.importing.formats.detection import read_file
+from hetbp_gym.importing.options import NetworkOptions
+from hetbp_gym.importing.report import Progress, count, some
+from hetbp_gym.importing.sheet import Sheet
+from hetbp_gym.scenario import text
+from hetbp_gym.storage import PathLike
+
+_SAMPLED_VALUES = 10_000
+
+
+class Sources:
+    def __init__(self, options: NetworkOptions, progress: Progress) -> None:
+        self.options, self.progress, self.draft = options, progress, Draft()
+        self.sheets: list[Sheet] = []
+        self.tracks: dict[str, Track] = {}
+        self._unknown: dict[str, Any] = {}
+        self._accounted: set[Sheet] = set()
+
+    def open(self, path: PathLike, kind: str | None) -> None:
+        plain = Path(Path(path).name.removesuffix(".gz"))
+        contents = Contents(plain.stem, self.options, kind, self.progress)
+        with text.naming(path):
+            read_file(text.read_bytes(path), plain.suffix.casefold(), contents)
+            if kind not in (None, "matrix", *(sheet.kind for sheet in contents.sheets)):
+                raise ValueError(f"it was given as {kind}, and is {contents.form} without any")
+        self.add(contents, str(path))
+
+    def add(self, contents: Contents, file: str) -> None:
+        report, name = self.draft.report, Path(file).name
+        for sheet in contents.sheets:
+            sheet.file = name
+        parts = ", ".join(f"{count(len(each), 'row')} of {each.kind}" for each in contents.sheets)
+        report.read.append(f"{name} as {contents.form}: {parts}")
+        report.assumed += [
+            line if line.startswith(name) else f"{name}: {line}" for line in contents.assumed
+        ]
+        report.left_out += [f"{name}: {line}" for line in contents.left_out]
+        report.warnings += [f"{name}: {line}" for line in contents.warnings]
+        self.sheets += contents.sheets
+        self.tracks |= contents.tracks
+        self._unknown |= {f"{place} of {name}": value for place, value in contents.unknown.items()}
+
+    def of_kind(self, *kinds: str) -> list[Sheet]:
+        return [sheet for sheet in self.sheets if sheet.kind in kinds]
+
+    def read_draft(self) -> None:
+        draft, links = self.draft, self.of_kind("links")
+        for sheet in self.of_kind("devices"):
+            with text.naming(sheet.file):
+                network_sheets.read_devices(sheet, draft, self.options, links)
+        devices_are_listed = bool(draft.devices)
+        for sheet in links:
+            with text.naming(sheet.file):
+                network_sheets.read_links(
+                    sheet, draft, self.options, devices_are_listed, self.progress
+                )
+        if not links:
+            self._refuse_hidden_links()
+        self.account("devices", "links")
+        if twins := draft.names_differing_in_case():
+            draft.report.assumed.append(
+                f"{some(twins)} are separate devices, told apart by letter case"
+            )
+
+    def assemble(self, moving: bool = False) -> Assembled:
+        conflicts = bool(self.of_kind("conflicts"))
+        return Assembly(self.draft, self.options, conflicts, moving).network()
+
+    def _refuse_hidden_links(self) -> None:
+        """No link is made from a range while a file may hold some that were not recognised."""
+        suspects = dict(self._unknown)
+        for sheet in self.of_kind("devices"):
+            for name, column in sheet.leftovers():
+                others = [v for row, v in column.items() if str(v) != sheet.labels.get(row)]
+                plain = all(isinstance(v, int | float) or str(v).isdigit() for v in others)
+                # Small numbers are as likely to be heights or channels as devices.
+                if not plain or not any(map(sheet.has, ("x", "latitude", "pos"))):
+                    suspects[f"{name} in {sheet.file}"] = others
+        for place, value in suspects.items():
+            values = list(islice(_leaves(value), _SAMPLED_VALUES))
+            named = [each for each in values if self.draft.find_device(each)]
+            if isinstance(value, list | dict) and named and 4 * len(named) >= len(values):
+                raise ValueError(
+                    f"{place} names devices ({some(dict.fromkeys(named), 3)}), and may hold links "
+                    "that were not recognised, so none are made from ranges. Give links a source "
+                    "and a target, or remove that part"
+                )
+
+    def account(self, *kinds: str) -> None:
+        """Report what is left of the sheets of these kinds, or of all."""
+        for sheet in self.of_kind(*kinds) if kinds else self.sheets:
+            if sheet not in self._accounted:
+                self._accounted.add(sheet)
+                sheet.account(self.draft.report)
+
+
+def _leaves(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        value = [*value.values(), *(key for key in value if isinstance(value[key], dict | list))]
+    if isinstance(value, list | tuple):
+        for each in value:
+            yield from _leaves(each)
+    elif isinstance(value, str | int) and not isinstance(value, bool) and value != "":
+        yield from str(value).split(";")

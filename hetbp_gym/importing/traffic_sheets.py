@@ -1,0 +1,148 @@
+"""What the sheets say that refer to a finished network: flows, conflicts and recordings."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.importing.draft import Draft
+from hetbp_gym.importing.sheet import Sheet
+from hetbp_gym.scenario import limits
+from hetbp_gym.scenario.modalities import Interferers
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.traffic import Flow, RecordedRates
+
+Made = TypeVar("Made")
+
+
+class TrafficSheet:
+    def __init__(self, sheet: Sheet, draft: Draft, network: Network) -> None:
+        self.sheet, self.draft, self.network = sheet, draft, network
+        self.kept = set(network.device_ids)
+        self.sides = [sheet.names(key, required=True) for key in ("source", "target")]
+
+    def _each(self, make: Callable[[int, str, str], Made]) -> Iterator[Made]:
+        """`make(row, source, target)` for each row; its errors name the row."""
+        for row in self.sheet.rows():
+            try:
+                made = make(row, *(self._device(side[row]) for side in self.sides))
+            except ValueError as error:
+                self.sheet.fault(row, str(error))
+            else:
+                yield made
+
+    def _device(self, name: str) -> str:
+        device = self.draft.find_device(name)
+        if device is None:
+            raise checks.unknown("device", name, self.draft.devices)
+        if device not in self.kept:
+            raise ValueError(f"device {device!r} has no link or position, so it was left out")
+        return device
+
+    def _needed(self, key: str, most: float, whole: bool = False) -> dict[int, float]:
+        found = self.sheet.numbers(key, 0, most, whole=whole)
+        self.sheet.require(key, found)
+        return found
+
+    def _modalities(self, name: str | None) -> tuple[str, ...]:
+        """The named one, or else all."""
+        known = self.network.modality_names
+        if name is None:
+            return known
+        return (
+            checks.one_of(
+                "modality", self.draft.modalities[self.draft.modality_index(name)], known
+            ),
+        )
+
+    def flows(self) -> list[Flow]:
+        sheet = self.sheet
+        checks.whole("the number of flows", len(sheet), 0, limits.MAX_FLOWS)
+        if sheet.kind == "demands":  # only their proportions count
+            rates = self._needed("demand", math.inf)
+            top = max(rates.values(), default=0.0) or 1.0
+            rates = {row: rate / top for row, rate in rates.items()}
+        else:
+            rates = self._needed("rate", limits.MAX_RATE)
+        starts, stops = (
+            sheet.numbers(k, 0, limits.MAX_SLOTS, whole=True) for k in ("start", "stop")
+        )
+        on, off = (sheet.numbers(key, 0, math.inf) for key in ("on_slots", "off_slots"))
+
+        def flow(row: int, source: str, target: str) -> Flow:
+            stop, start = int(stops[row]) if row in stops else None, int(starts.get(row, 0))
+            return Flow(source, target, rates[row], stop, start, on.get(row), off.get(row))
+
+        return list(self._each(flow))
+
+    def conflicts(self) -> list[Interferers]:
+        pairs, named = defaultdict(list), self.sheet.names("modality")
+        for modalities, ends in self._each(
+            lambda row, *pair: (self._modalities(named.get(row)), pair)
+        ):
+            for modality in modalities:
+                pairs[modality].append(ends)
+        return [Interferers(modality, tuple(listed)) for modality, listed in pairs.items()]
+
+    def arrivals(self) -> list[Flow]:
+        """A flow for each pair of devices. A slot without a row has no arrivals."""
+        slots = self._needed("slot", limits.MAX_SLOTS - 1, whole=True)
+        packets = self._needed("packets", limits.MAX_RATE, whole=True)
+        counts: dict[tuple[str, ...], dict[int, float]] = defaultdict(lambda: defaultdict(float))
+        for row, ends in self._each(lambda row, *pair: (row, pair)):
+            counts[ends][int(slots[row])] += packets[row]
+        length = _length(list(counts.values()))
+        return [
+            Flow(
+                ends[0], ends[1], arrivals=np.bincount(list(series), list(series.values()), length)
+            )
+            for ends, series in counts.items()
+        ]
+
+    def link_rates(self) -> list[RecordedRates]:
+        slots = self._needed("slot", limits.MAX_SLOTS - 1, whole=True)
+        values, named = self._needed("rate", limits.MAX_RATE), self.sheet.names("modality")
+        rates: dict[tuple[str, str, str], dict[int, float]] = defaultdict(dict)
+        links: dict[tuple[str, str, str | None], list[str]] = {}
+
+        def note(row: int, source: str, target: str) -> None:
+            if (key := (source, target, named.get(row))) not in links:
+                options = self._modalities(key[2])
+                links[key] = [m for m in options if self.network.find_link(source, target, m) >= 0]
+            if len(found := links[key]) != 1:
+                raise ValueError(
+                    f"{source} → {target} matches {len(found)} links; name one by its modality"
+                )
+            slot, rate = int(slots[row]), int(values[row] + 0.5)
+            if rates[source, target, found[0]].setdefault(slot, rate) != rate:
+                raise ValueError(f"this link has another rate for slot {slot} in an earlier row")
+
+        list(self._each(note))
+        return held_rates(rates, self.network, both_ways=True)
+
+
+def _length(series: list[dict[int, float]]) -> int:
+    """The slots up to the last that is recorded."""
+    slots = 1 + max(map(max, series), default=0)
+    checks.whole("the number of recorded values", slots * len(series), 0, limits.MAX_RECORDED)
+    return slots
+
+
+def held_rates(
+    rates: dict[tuple[str, str, str], dict[int, float]], network: Network, both_ways: bool
+) -> list[RecordedRates]:
+    """A rate holds until the link's next one. With `both_ways`, also for a way back without any."""
+    for (source, target, modality), series in list(rates.items()) if both_ways else ():
+        if network.find_link(target, source, modality) >= 0:
+            rates.setdefault((target, source, modality), series)
+    slots = np.arange(_length(list(rates.values())))
+    recordings = []
+    for link, series in rates.items():
+        changes, values = np.array(sorted(series.items())).T
+        held = values[np.maximum(np.searchsorted(changes, slots, side="right") - 1, 0)]
+        # A slot carries whole packets, so each passes its remainder on to the next.
+        recordings.append(RecordedRates(*link, np.diff(np.floor(held.cumsum() + 0.5), prepend=0)))
+    return recordings
