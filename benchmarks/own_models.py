@@ -22,7 +22,7 @@ RUNS = {
     "gat-bias": f"{GAT} --minutes 5 --control bias",
     "gat-taught": f"{GAT} --minutes 3 --teacher gcn-lgs",
     "gat-ppo": f"{GAT} --minutes 5 --method ppo",
-    "linear": "benchmarks/own_models:nothing --steps 130",
+    "linear": "benchmarks/own_models:nothing --steps 220",
     "per-device": "per-device --minutes 1 --seed 1",
 }
 TOPOLOGIES = 48

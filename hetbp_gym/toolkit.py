@@ -4,10 +4,11 @@ The shipped networks run in compiled code, and this is what that takes. It gives
 feature or effect that a `ModelStage` lacks. It is not public, and may change with any release.
 """
 
-from hetbp_gym.compiling import Handle, entry, vectorised
+from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.envs.actions import BIAS_RANGE
 from hetbp_gym.envs.conversions import stage_graph
 from hetbp_gym.envs.stage_views import OUTPUT_RANGE
+from hetbp_gym.features import modality, routing, scheduler
 from hetbp_gym.features.catalogue import UNIFORM, feature_names
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.features.rows import pool
@@ -29,7 +30,10 @@ __all__ = [
     "check_output_shape",
     "entry",
     "feature_names",
+    "kernel",
+    "modality",
     "pool",
+    "routing",
+    "scheduler",
     "stage_graph",
-    "vectorised",
 ]

@@ -17,7 +17,8 @@ def hetbp(monkeypatch, tmp_path, capsys):
     from hetbp_train.cli import main
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "mygnn", raising=False)  # several tests write their own
 
     def run(command):
         monkeypatch.setattr(sys, "argv", ["hetbp", *shlex.split(command)])

@@ -114,4 +114,4 @@ def test_agents_reach_the_simulator_through_the_toolkit_and_numba_stays_in_its_p
     ] == []
     private = re.compile(r"llvmlite|numba\.(core(?!$)|cpython|np|_)")
     users = {a for a, b in IMPORTS.edges if private.match(b)}
-    assert users == {"hetbp_gym.compiling.tuned_handle", "hetbp_gym.compiling.tuned_passes"}
+    assert users == {"hetbp_gym.compiling.tuned_handle", "hetbp_gym.compiling.tuned_indices"}

@@ -144,6 +144,18 @@ def test_supersuits_copies_differ_and_repeat_under_a_seed(view):
     np.testing.assert_array_equal(episodes(5), episodes(5))
 
 
+def test_rllibs_wrapper_steps_across_an_episodes_end():
+    wrappers = pytest.importorskip("ray.rllib.env.wrappers.pettingzoo_env")
+    env, ends = wrappers.ParallelPettingZooEnv(compact(num_devices=(4, 6), slots=3)), []
+    for seed in (0, None):
+        observations, _ = env.reset(seed=seed)
+        for _ in range(3):
+            actions = {agent: env.action_space[agent].sample() for agent in observations}
+            observations, _, _, truncated, _ = env.step(actions)
+            ends.append(truncated["__all__"])
+    assert ends == [False, False, True] * 2 and observations in env.observation_space
+
+
 def test_a_copy_of_a_seeded_environment_goes_on_alike():
     env = compact(num_devices=5)
     env.reset(seed=1)

@@ -16,10 +16,10 @@ import hetbp_gym as hb
 from hetbp_agents import GnnPolicy, from_module
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_gym.policies.policy import STAGES
-from hetbp_train import load_evaluation, train
+from hetbp_train import evaluate, load_evaluation, train
 from hetbp_train.training import own_evolution, subjects, trials
 from hetbp_train.training.config import make_config
-from support import make, make_for
+from support import line_scenario, make, make_for
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "own_gnn.py"
 SCENARIO = hb.random_scenario(20, "bursty", seed=4, slots=40)
@@ -121,6 +121,23 @@ def test_training_moves_the_head_and_the_users_layers_and_resumes(tmp_path, cont
         assert (weights[name] != paused[name]).any()
     assert hb.simulate(SCENARIO, last(tmp_path)) != hb.simulate(SCENARIO)
     assert (tmp_path / "curve.png").exists()
+
+
+def test_lazy_layers_and_a_squeezed_output_train_and_load(tmp_path):
+    class Lazy(torch.nn.Module):
+        def __init__(self, num_features):
+            super().__init__()
+            self.conv = GCNConv(-1, 1)
+
+        def forward(self, data):
+            return self.conv(data.x, data.edge_index).squeeze()
+
+    train(Lazy, tmp_path, minutes=0, **TINY)
+    train(Lazy, tmp_path, **TINY)
+    one_row = line_scenario([3], [hb.Flow("a", "b", 2)])
+    policies = {"trained": last(tmp_path, Lazy), "plain": from_module(Lazy)}
+    runs = evaluate(policies, scenarios=[one_row], repeats=1, workers=1).runs
+    assert runs["delivered"].nunique() == 1
 
 
 def test_a_pause_changes_nothing(tmp_path):

@@ -81,7 +81,8 @@ def adapt(
     samples = [graph.to_pyg() for graph in sample_graphs(view, scenarios)]
     if not samples:
         raise ValueError(f"the {view.control} stage has nothing to decide in these scenarios")
-    with torch.no_grad():
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)  # lazy layers draw their weights at the first call
         largest = max(samples, key=lambda data: len(data.x))
         tap, width = _last_hidden_layer(network, view.control, largest)
         shape = Adaptation(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.toolkit import Handle, entry, pool, vectorised
+from hetbp_gym.toolkit import Handle, entry, kernel, modality, pool, routing, scheduler
 
 _TINY = np.float32(1e-20)
 
@@ -20,32 +20,23 @@ class Layers(NamedTuple):
 
 
 @entry
-def forward(
-    handle: Handle,
-    linear: Array,
-    embed: Array,
-    updates: Array,
-    head: Array,
-    features: Array,
-    ends: Array,
-    attention: Array,
-) -> Array:
+def forward(handle: Handle, layers: tuple, features: Array, ends: Array, attention: Array) -> Array:
     """(outputs, n) for (features, n). Rounds pass messages among the links with these (2, n) end
     subnodes, each weighted by its `attention`."""
-    layers, links = Layers(linear, embed, updates, head), handle.state.links
-    count, hidden = features.shape[1], len(layers.embed)
-    out = np.zeros((len(layers.linear), count), np.float32)
-    _add_dense(layers.linear, features, out)
+    (linear, embed, updates, head), links = layers, handle.state.links
+    count, hidden = features.shape[1], len(embed)
+    out = np.zeros((len(linear), count), np.float32)
+    _add_dense(linear, features, out)
     if hidden == 0:
         return out
     state = np.zeros((2 * hidden, count), np.float32)  # own channels, then those received
-    _add_dense(layers.embed, features, state)
+    _add_dense(embed, features, state)
     _rectify(state, hidden)
-    if len(layers.updates):
+    if len(updates):
         peaks, zones = np.empty((2, len(links.first) - 1), np.float32)
         total, message = np.empty((2, count), np.float32)
         pool(links, ends, attention, peaks, zones, total)
-        for update in layers.updates:
+        for update in updates:
             for channel in range(hidden):
                 _multiply(state[channel], attention, message)
                 pool(links, ends, message, peaks, zones, state[hidden + channel])
@@ -54,11 +45,37 @@ def forward(
             _add_dense(update, state, updated)
             _rectify(updated, hidden)
             state = updated
-    _add_dense(layers.head, state, out)
+    _add_dense(head, state, out)
     return out
 
 
-@vectorised
+@entry
+def _run_modality(handle: Handle, layers: tuple, given: tuple, unit: float) -> None:
+    features, ends, weight, _, commodity = modality.rows_of(handle, given)
+    modality.steer(handle, ends, commodity, forward(handle, layers, features, ends, weight), unit)
+
+
+@entry
+def _run_routing(handle: Handle, layers: tuple, given: tuple, unit: float) -> None:
+    features, ends, weight, _, commodity = routing.rows_of(handle, given)
+    routing.steer(handle, ends, commodity, forward(handle, layers, features, ends, weight), unit)
+
+
+@entry
+def _run_scheduler(handle: Handle, layers: tuple, given: tuple, unit: float) -> None:
+    features, ends, weight, _, commodity = scheduler.rows_of(handle, given)
+    scheduler.steer(handle, ends, commodity, forward(handle, layers, features, ends, weight), unit)
+
+
+# A stage's whole work in one call from Python, which saves a quarter of an agent's time.
+IN_ONE_CALL = {
+    "modality": (_run_modality, modality.inputs),
+    "routing": (_run_routing, routing.inputs),
+    "scheduler": (_run_scheduler, scheduler.inputs),
+}
+
+
+@kernel
 def _add_dense(matrix: Array, inputs: Array, out: Array) -> None:
     for row in range(len(matrix)):
         constant = matrix[row, matrix.shape[1] - 1]
@@ -71,7 +88,7 @@ def _add_dense(matrix: Array, inputs: Array, out: Array) -> None:
                     out[row, item] += factor * inputs[column, item]
 
 
-@vectorised
+@kernel
 def _rectify(values: Array, rows: int) -> None:
     for row in range(rows):
         for item in range(values.shape[1]):
@@ -79,13 +96,13 @@ def _rectify(values: Array, rows: int) -> None:
             values[row, item] = value if value > 0.0 else np.float32(0.0)
 
 
-@vectorised
+@kernel
 def _multiply(first: Array, second: Array, out: Array) -> None:
     for item in range(len(out)):
         out[item] = first[item] * second[item]
 
 
-@vectorised
+@kernel
 def _divide(values: Array, by: Array) -> None:
     for item in range(len(values)):
         values[item] /= by[item] + _TINY

@@ -9,7 +9,7 @@ import numpy as np
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import FEATURES, LARGEST_OUTPUT, Net
-from hetbp_agents.inference import Layers, forward
+from hetbp_agents.inference import IN_ONE_CALL, Layers, forward
 from hetbp_gym.checks import Array, frozen
 from hetbp_gym.toolkit import UNIFORM, Sight, Simulation, feature_names
 
@@ -32,7 +32,7 @@ class LearnedStage(hb.ModelStage):
             seen = [name for name in seen if name != "burstiness"] or ["rate"]
         self._rows = [known.index(name) for name in names]
         self._weights = {name: frozen(array, np.float32) for name, array in weights.items()}
-        self.layers = _layers(net, weights, FEATURES[control])
+        self.layers = tuple(_layers(net, weights, FEATURES[control]))
         view = hb.StageView(control, seen, per_device=net.per_device)
         super().__init__(view, self._not_a_function)
 
@@ -44,6 +44,12 @@ class LearnedStage(hb.ModelStage):
     def _not_a_function(graph: hb.StageGraph) -> None:
         raise ValueError("a shipped network runs on a state: call stage.outputs(state)")
 
+    def adjust(self, simulation: Simulation) -> None:
+        if self.view.per_device:
+            return super().adjust(simulation)
+        run, inputs = IN_ONE_CALL[self.control]
+        run(simulation.handle, self.layers, inputs(simulation), simulation.graph.mean_rate)
+
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[Sight]) -> list[Array]:
         return list(map(self._forward, simulations, sights))
 
@@ -53,7 +59,7 @@ class LearnedStage(hb.ModelStage):
             features, weight = features[self._rows], np.ones_like(weight)
             if self._constant is not None:
                 features[self._constant] = -1.0
-        outputs = forward(simulation.handle, *self.layers, features, ends, weight)
+        outputs = forward(simulation.handle, self.layers, features, ends, weight)
         if self.view.per_device:
             outputs = outputs.clip(-LARGEST_OUTPUT, LARGEST_OUTPUT)
         return outputs

@@ -79,7 +79,7 @@ def checked_output(control: str, output: Any, rows: int) -> Tensor:
     """As (rows, columns)."""
     checks.of_type(f"the {control} model's output", output, Tensor)
     check_output_shape(control, tuple(output.shape), rows)
-    return output if output.ndim == 2 else output[:, None]
+    return output if output.ndim == 2 else output.reshape(rows, 1)
 
 
 class TorchModel:
@@ -113,7 +113,8 @@ class TorchModel:
                 plain = {k: v for k, v in vars(part).items() if isinstance(v, int | float | str)}
                 digest.update(f"{_source(type(part))}{plain | {'training': 0}}".encode())
         for value in self.network.state_dict().values():
-            digest.update(value.detach().cpu().double().numpy().tobytes())
+            if not nn.parameter.is_lazy(value):
+                digest.update(value.detach().cpu().double().numpy().tobytes())
         return digest.hexdigest()
 
 

@@ -3,15 +3,14 @@
     entry       is called from Python, is cached on disk, and may allocate
     kernel      is one step of the slot
     inline      is a helper within a kernel
-    vectorised  is a kernel whose loops are long enough to gain from SIMD
 
-The last three cannot be called from Python, cannot create or return arrays, and take no negative
+The last two cannot be called from Python, do not create arrays, and take no negative
 indices. None checks bounds. A `Handle` is one pointer to all of an episode's arrays.
 
 The modules named `tuned_*` rest on Numba's internals. They are an optimisation: see `mode`.
 """
 
-from hetbp_gym.compiling.decorators import ENTRIES, entry, inline, kernel, vectorised
+from hetbp_gym.compiling.decorators import ENTRIES, entry, inline, kernel
 from hetbp_gym.compiling.handle import Handle, new_handle, pool_of
 from hetbp_gym.compiling.intrinsics import trailing_zeros
 from hetbp_gym.compiling.mode import IS_PLAIN
@@ -26,5 +25,4 @@ __all__ = [
     "new_handle",
     "pool_of",
     "trailing_zeros",
-    "vectorised",
 ]

@@ -27,7 +27,9 @@ def _compiled_sources(module: str) -> frozenset[bytes]:
     code = file.read_bytes()
     if not re.search(rb"(compiling|toolkit) import", code) and file.stem not in _ALSO_COMPILED_IN:
         return frozenset()
-    imported = re.findall(r"^from (hetbp_(?!gym.compiling)[\w.]+) import", code.decode(), re.M)
+    lines = re.findall(r"^from (hetbp_(?!gym.compiling)[\w.]+) import (.*)", code.decode(), re.M)
+    members = (f"{package}.{name}" for package, names in lines for name in names.split(", "))
+    imported = {*(package for package, _ in lines), *filter(sys.modules.__contains__, members)}
     return frozenset([code]).union(*map(_compiled_sources, imported))
 
 

@@ -1,4 +1,4 @@
-"""The four kinds of compiled function."""
+"""The three kinds of compiled function."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -6,10 +6,15 @@ from typing import Any, TypeVar, cast
 import numba
 
 from hetbp_gym.compiling.caching import CompileNotice, fingerprint, one_process_at_a_time
-from hetbp_gym.compiling.mode import IS_PLAIN
+from hetbp_gym.compiling.mode import TRICKS
 
-if not IS_PLAIN:
-    from hetbp_gym.compiling import tuned_passes
+_WITHIN_KERNELS: dict[str, Any] = {}
+if "borrowed" in TRICKS:  # such a pointer has no Python form, so there can be no wrapper
+    _WITHIN_KERNELS |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+if "unsigned" in TRICKS:
+    from hetbp_gym.compiling.tuned_indices import UnsignedCompiler
+
+    _WITHIN_KERNELS["pipeline_class"] = UnsignedCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,25 +23,15 @@ NOTICE = CompileNotice(ENTRIES)
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    if IS_PLAIN or numba.config.DISABLE_JIT:
-        return cast(Function, numba.njit(error_model="numpy", **options)(function))
-    return cast(Function, tuned_passes.jit(function, error_model="numpy", **options))
-
-
-def _internal(function: Function, long_loops: bool, **options: Any) -> Function:
-    return _compile(function, **options, **{} if IS_PLAIN else tuned_passes.internal(long_loops))
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
 def kernel(function: Function) -> Function:
-    return _internal(function, long_loops=False)
-
-
-def vectorised(function: Function) -> Function:
-    return _internal(function, long_loops=True)
+    return _compile(function, **_WITHIN_KERNELS)
 
 
 def inline(function: Function) -> Function:
-    return _internal(function, long_loops=False, forceinline=True)
+    return _compile(function, forceinline=True, **_WITHIN_KERNELS)
 
 
 def entry(function: Function) -> Function:

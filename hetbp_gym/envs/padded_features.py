@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import Handle, entry, inline, kernel, vectorised
+from hetbp_gym.compiling import Handle, entry, inline, kernel
 from hetbp_gym.envs.padded_layout import LINK_FEATURES, Fixed, Frames
 from hetbp_gym.sim.channel.fading import draw_all_rates, draw_links
 from hetbp_gym.sim.data.layout import FORWARDING, NOW, PHASES, State
@@ -45,7 +45,7 @@ def _squash(value: float, unit: float) -> float:
     return bounded / (abs(bounded) + np.float32(unit))  # type: ignore[return-value]
 
 
-@vectorised
+@kernel
 def _clear(values: Array) -> None:
     for index in range(len(values)):
         values[index] = 0.0
@@ -75,7 +75,7 @@ def _describe_subnodes(state: State, fixed: Array, out: Array, unit: float) -> N
             out[subnode, _SUBNODE_ARRIVALS] = _squash(arrivals, unit)
 
 
-@vectorised
+@kernel
 def _describe_links(
     state: State, fixed: Array, subnodes: Array, out: Array, unit: float, slot: int
 ) -> None:

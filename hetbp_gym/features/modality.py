@@ -18,25 +18,25 @@ from hetbp_gym.sim.driver.simulation import Simulation
 _DETOUR, _ONWARD_RATE, _PROSPECT, _BACKLOG, _RIVALS, _NEARBY, _TOTAL, _ON_PATH, _COUNT = range(9)
 
 
+def inputs(simulation: Simulation) -> tuple:
+    return *onward_links(simulation), simulation.graph.mean_rate
+
+
 def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
-    return _queue_rows(simulation.handle, *onward_links(simulation), simulation.graph.mean_rate)
-
-
-def steer(simulation: Simulation, rows: Rows, outputs: Array) -> None:
-    """Stage V sees each queue's biased backlog lowered by r̄ × output."""
-    _prefer(simulation.handle, rows.ends, rows.commodity, outputs, simulation.graph.mean_rate)
+    return rows_of(simulation.handle, inputs(simulation))
 
 
 @entry
-def _prefer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
+def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
+    """Stage V sees each queue's biased backlog lowered by r̄ × output."""
     preference = handle.state.steering.preference
     for row in range(len(commodity)):
         preference[ends[0, row], commodity[row]] = unit * outputs[0, row]
 
 
 @entry
-def _queue_rows(handle: Handle, detour: Array, onward_rate: Array, rate_unit: float) -> Rows:
-    state = handle.state
+def rows_of(handle: Handle, given: tuple) -> Rows:
+    state, (detour, onward_rate, rate_unit) = handle.state, given
     subnodes, commodities = state.queues.backlog.shape
     places = np.empty((2, subnodes * commodities), np.uint32)
     listed = np.empty((len(state.queues.held), commodities), np.bool_)

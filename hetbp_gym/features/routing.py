@@ -43,29 +43,26 @@ def _best_links(links: Links, weights: Array, rates: Array, bias: Array) -> tupl
     return distance, rate
 
 
-def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
+def inputs(simulation: Simulation) -> tuple:
     graph, (detour, _) = simulation.graph, onward_links(simulation)
-    volume = volume_feature(simulation)
-    return _queue_rows(simulation.handle, detour, volume, graph.mean_rate, graph.max_rate)
+    return detour, volume_feature(simulation), graph.mean_rate, graph.max_rate
 
 
-def steer(simulation: Simulation, rows: Rows, outputs: Array) -> None:
-    """A link chooses its commodity by pressure × e^output."""
-    _scale_commodities(simulation.handle, rows.ends, rows.commodity, outputs)
+def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
+    return rows_of(simulation.handle, inputs(simulation))
 
 
 @entry
-def _scale_commodities(handle: Handle, ends: Array, commodity: Array, outputs: Array) -> None:
+def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
+    """A link chooses its commodity by pressure × e^output."""
     scale = handle.state.steering.commodity_scale
     for row in range(len(commodity)):
         scale[ends[0, row], commodity[row]] = bounded_exp(outputs[0, row])
 
 
 @entry
-def _queue_rows(
-    handle: Handle, detour: Array, volume: Array, rate_unit: float, bias_unit: float
-) -> Rows:
-    state = handle.state
+def rows_of(handle: Handle, given: tuple) -> Rows:
+    state, (detour, volume, rate_unit, bias_unit) = handle.state, given
     places = np.empty((2, state.queues.backlog.size), np.uint32)
     rows = new_rows(_COUNT, _list_queues(state, places))
     name_queues(state, places, rate_unit, rows)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import entry, inline, kernel, vectorised
+from hetbp_gym.compiling import entry, inline, kernel
 from hetbp_gym.sim.data.layout import Links, State
 
 
@@ -67,7 +67,7 @@ def spread(links: Links, values: Array, zones: Array) -> None:
         total *= 1 - last
 
 
-@vectorised
+@kernel
 def take_logs(values: Array, rows: int) -> None:
     """Natural logarithms of the first rows, to within 0.001, and clipped to ±8."""
     for row in range(rows):

@@ -37,19 +37,21 @@ class LinkFacts(NamedTuple):
     volume: Array  # (C,) as a feature
 
 
+def inputs(simulation: Simulation) -> tuple:
+    """What `rows_of` needs. Numba takes a plain tuple faster than a named one."""
+    return tuple(link_facts(simulation))
+
+
 def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
     if simulation.position % PHASES <= ROUTE:
         preview_offers(simulation.handle)
-    return _offer_rows(simulation.handle, *link_facts(simulation))
-
-
-def steer(simulation: Simulation, rows: Rows, outputs: Array) -> None:
-    """Multiply each weight by e^(first output) and by max(0, 1 + second output)."""
-    _rescale(simulation.state.offers.weight, outputs)
+    return rows_of(simulation.handle, inputs(simulation))
 
 
 @entry
-def _rescale(weights: Array, outputs: Array) -> None:
+def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
+    """Multiply each weight by e^(first output) and by max(0, 1 + second output)."""
+    weights = handle.state.offers.weight
     for offer in range(outputs.shape[1]):
         gate = max(1.0 + outputs[1, offer], 0.0) if len(outputs) > 1 else 1.0
         weights[offer] *= bounded_exp(outputs[0, offer]) * gate
@@ -82,10 +84,8 @@ def link_facts(simulation: Simulation) -> LinkFacts:
 
 
 @entry
-def _offer_rows(
-    handle: Handle, rate_unit: float, bias_unit: float, table: Array, air: Array, volume: Array
-) -> Rows:
-    state, facts = handle.state, LinkFacts(rate_unit, bias_unit, table, air, volume)
+def rows_of(handle: Handle, given: tuple) -> Rows:
+    state, facts = handle.state, LinkFacts(*given)
     rows = new_rows(_COUNT, state.offers.size[0])
     features, ends, attention, links, commodities = rows
     for offer in range(len(links)):

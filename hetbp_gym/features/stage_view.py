@@ -123,4 +123,7 @@ class StageView:
         if self.control == "bias":
             simulation.bias_scale = bias.scale_of(outputs)
         else:
-            _KERNELS[self.control].steer(simulation, sight.whole, outputs)
+            rows, unit = sight.whole, simulation.graph.mean_rate
+            _KERNELS[self.control].steer(
+                simulation.handle, rows.ends, rows.commodity, outputs, unit
+            )

@@ -97,7 +97,7 @@ class ModelStage(Adjuster):
         name = f"the {self.control} model's output"
         outputs = checks.finite_array(name, result)
         check_output_shape(self.control, outputs.shape, rows)
-        outputs = outputs[None] if outputs.ndim == 1 else outputs.T
+        outputs = outputs.reshape(1, rows) if outputs.ndim < 2 else outputs.T
         if outputs.dtype != np.float32:
             return outputs.astype(float).clip(-1e30, 1e30).astype(np.float32)
         return outputs if outputs.flags.writeable else outputs.copy()
@@ -108,7 +108,7 @@ class ModelStage(Adjuster):
 
 def check_output_shape(control: str, shape: tuple[int, ...], rows: int) -> None:
     allowed = [(rows,), *((rows, columns + 1) for columns in range(OUTPUTS[control]))]
-    if shape not in allowed:
+    if shape not in allowed and (shape, rows) != ((), 1):  # which squeeze() makes of one row
         raise ValueError(
             f"the {control} model's output must have one value for each of the {rows} rows: "
             f"the shape {' or '.join(map(str, allowed))}, not {shape}"

@@ -21,7 +21,10 @@ def next_links_by_rate(graph: LayeredGraph, destinations: Array) -> Array:
     pairs, first = np.unique(codes[by_speed], return_index=True)
     fastest = by_speed[first]
     reverse = csr_array(
-        (1 / rate[fastest], (graph.link_target[fastest], graph.link_source[fastest])),
+        (
+            1 / np.maximum(rate[fastest], 1e-300),
+            (graph.link_target[fastest], graph.link_source[fastest]),
+        ),
         shape=(devices, devices),
     )
     _, onward = dijkstra(reverse, indices=destinations, return_predecessors=True)

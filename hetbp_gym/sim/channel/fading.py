@@ -27,19 +27,18 @@ def noise_quantiles(std: float, clip: float) -> Array:
 
 
 @inline
-def _noise(channel: Channel, bits: np.uint64) -> float:
+def _noise(quantiles: Array, bits: np.uint64) -> float:
     level = np.int64(bits >> np.uint64(64 - _BITS))
-    noise = channel.noise[0, level]
+    noise = quantiles[0, level]
     if (level + 1) & (_LEVELS - 1) < 2:  # the lowest level or the highest
-        noise = channel.noise[1, np.int64(bits) & (_LEVELS - 1)]
+        noise = quantiles[1, np.int64(bits) & (_LEVELS - 1)]
     return noise
 
 
 @inline
-def _faded_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+def _faded_rate(quantiles: Array, key: np.uint64, mean: float, slot: int) -> int:
     """r̀_e(t): the long-term rate plus noise, rounded, at least 0."""
-    noise = _noise(channel, random_bits(channel.key[radio, link], slot))
-    return int(max(channel.mean[radio, link] + noise + 0.5, 0.0))
+    return int(max(mean + _noise(quantiles, random_bits(key, slot)) + 0.5, 0.0))
 
 
 @inline
@@ -47,7 +46,7 @@ def _mean_keeping_rate(channel: Channel, radio: int, link: int, slot: int) -> in
     """The floor at 0 and plain rounding both shift a slow link's mean. Here neither does."""
     bits, mean = random_bits(channel.key[radio, link], slot), max(channel.mean[radio, link], 0.0)
     rounding = ((bits >> np.uint64(_BITS)) & np.uint64(2**32 - 1)) * 2.0**-32
-    return int(mean + min(max(_noise(channel, bits), -mean), mean) + rounding)
+    return int(mean + min(max(_noise(channel.noise, bits), -mean), mean) + rounding)
 
 
 @inline
@@ -57,7 +56,7 @@ def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
         return channel.recorded[start + slot % length]
     if channel.keeps_mean:
         return _mean_keeping_rate(channel, radio, link, slot)
-    return _faded_rate(channel, radio, link, slot)
+    return _faded_rate(channel.noise, channel.key[radio, link], channel.mean[radio, link], slot)
 
 
 @inline
@@ -66,8 +65,9 @@ def draw_links(channel: Channel, first: int, end: int, slot: int) -> int:
     total = 0
     if len(channel.mean) == 1 and len(channel.recorded) == 0 and not channel.keeps_mean:
         # The usual case, kept lean.
+        keys, means, quantiles, rates = channel.key, channel.mean, channel.noise, channel.rate
         for link in range(first, end):
-            rate = channel.rate[link] = _faded_rate(channel, 0, link, slot)
+            rate = rates[link] = _faded_rate(quantiles, keys[0, link], means[0, link], slot)
             total += rate
         return total
     for link in range(first, end):

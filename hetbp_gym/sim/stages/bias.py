@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import entry, vectorised
+from hetbp_gym.compiling import entry, kernel
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import Links
 
@@ -99,7 +99,7 @@ def _shorten(links: Links, weights: Array, virtual: Array, bias: Array, budget: 
     return budget > 0
 
 
-@vectorised
+@kernel
 def _relax(own: Array, neighbours: Array, weight: float) -> bool:
     shortened = 0
     for commodity in range(len(own)):

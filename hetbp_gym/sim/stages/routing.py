@@ -44,15 +44,17 @@ def list_routable(state: State, subnode: int) -> int:
 
 
 @inline
-def choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bool]:
-    """The gathered commodity of highest pressure, and whether that pressure is positive."""
-    scratch, place = state.scratch, state.queues.place[receiver]
-    far = state.queues.biased[scratch.stretch[0] + place]
-    best, highest = 0, (scratch.own_biased[0] - far) * scratch.own_scale[0]
+def choose_commodity(
+    biased: Array, stretch: Array, own: Array, scale: Array, place: int, waiting: int
+) -> tuple[int, bool]:
+    """The gathered commodity of highest pressure, and whether that pressure is positive.
+
+    It runs for every link, so it takes arrays: plain Numba counts each struct that is passed.
+    """
+    best, highest = 0, (own[0] - biased[stretch[0] + place]) * scale[0]
     highest = highest if highest > 0.0 else 0.0
     for index in range(1, waiting):
-        far = state.queues.biased[scratch.stretch[index] + place]
-        pressure = (scratch.own_biased[index] - far) * scratch.own_scale[index]
+        pressure = (own[index] - biased[stretch[index] + place]) * scale[index]
         best = index if pressure > highest else best
         highest = pressure if pressure > highest else highest
     return best, highest > 0.0
@@ -62,11 +64,15 @@ def choose_commodity(state: State, receiver: int, waiting: int) -> tuple[int, bo
 def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
     """Append the subnode's offers after the first `count`, and return the new count."""
     links, queues, offers = state.links, state.queues, state.offers
+    biased, stretch = queues.biased, state.scratch.stretch
+    own, scale = state.scratch.own_biased, state.scratch.own_scale
     for link in range(links.first[subnode], links.first[subnode + 1]):
         receiver, rate = links.receiver[link], state.channel.rate[link]
-        best, positive = choose_commodity(state, receiver, waiting)
+        best, positive = choose_commodity(
+            biased, stretch, own, scale, queues.place[receiver], waiting
+        )
         commodity = state.scratch.commodities[best]
-        pressure = state.scratch.own_biased[best] - biased_backlog(queues, receiver, commodity)
+        pressure = own[best] - biased_backlog(queues, receiver, commodity)
         packets = min(queues.backlog[subnode, commodity], rate)
         # Writing first and keeping only good entries avoids a branch that cannot be predicted.
         offers.link[count] = link

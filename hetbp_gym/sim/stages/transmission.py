@@ -77,8 +77,11 @@ def _take_next(state: State, pool: Pool, offer: int, most: int) -> tuple[int, in
     sender, commodity = state.links.sender[link], state.offers.commodity[offer]
     if queues.backlog[sender, commodity] == 0:  # a shared link goes on to its next commodity
         waiting = list_routable(state, sender)
-        best, _ = choose_commodity(state, state.links.receiver[link], waiting)
-        commodity = state.scratch.commodities[best]
+        scratch, place = state.scratch, queues.place[state.links.receiver[link]]
+        best, _ = choose_commodity(
+            queues.biased, scratch.stretch, scratch.own_biased, scratch.own_scale, place, waiting
+        )
+        commodity = scratch.commodities[best]
     count = min(most, queues.backlog[sender, commodity])
     add_backlog(queues, sender, commodity, -count)
     return subnode_queue(queues, sender, sender // state.links.layers, commodity), commodity, count

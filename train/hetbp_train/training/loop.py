@@ -61,7 +61,7 @@ def train(
     chosen, folder = make_config(name, config, **settings), Path(out)
     deadline = started + (math.inf if minutes is None else 60 * checks.number("minutes", minutes))
     pool = local_pool(
-        worker_count(workers), "torch_geometric" if module else "hetbp_gym", batch_size=1
+        worker_count(workers), "torch_geometric" if is_own(name) else "hetbp_gym", batch_size=1
     )
     folders.check_free(folder, FORMAT, chosen.stored())
     validation_trials(chosen)[0].scenario()
