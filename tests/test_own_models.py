@@ -80,7 +80,11 @@ def test_any_module_is_any_stage_and_zeros_are_the_reference(control):
 
 
 def test_an_instance_is_used_as_it_is_and_left_as_it_was():
-    network = Net(2)
+    class Plain(Net):
+        def forward(self, data):
+            return self.out(self.drop(self.conv(data.x, data.edge_index)))
+
+    network = Plain(2)
     policy = from_module(network, features=["offer", "age"])
     assert hb.simulate(SCENARIO, policy) != hb.simulate(SCENARIO)
     torch.nn.init.zeros_(network.out.weight), torch.nn.init.zeros_(network.out.bias)

@@ -44,10 +44,13 @@ config.save_folder = tempfile.mkdtemp()
 algorithm = MappoConfig.get_from_yaml()
 algorithm.lmbda, algorithm.scale_mapping = 1.0, f"biased_softplus_{NOISE}"
 algorithm.minibatch_advantage = True
-actor, critic = (MlpConfig([width], torch.nn.Linear, torch.nn.Tanh) for width in (8, 32))
+actor, critic = (MlpConfig([width], torch.nn.Linear, torch.nn.Tanh) for width in (2, 32))
 experiment = Experiment(
     HetMuNet("HetMuNet", {}), algorithm, actor, 0, config, critic, callbacks=[Deadline()]
 )
+*_, last_weight, last_bias = experiment.policy.parameters()
+torch.nn.init.zeros_(last_weight), torch.nn.init.zeros_(last_bias)  # it starts as the reference
+experiment.collector.update_policy_weights_()
 with suppress(TimeoutError):
     experiment.run()
 policy, agents = experiment.policy, len(experiment.group_map["node"])

@@ -37,7 +37,7 @@ def make_env():
 class Run:
     def __init__(self):
         parser = argparse.ArgumentParser()
-        parser.add_argument("--minutes", type=float, default=8)
+        parser.add_argument("--minutes", type=float, default=3)
         parser.add_argument("--devices", type=int, default=100, help="of the test networks")
         parser.add_argument("--topologies", type=int, default=30)
         parser.add_argument("--seed", type=int, default=0, help="of the test networks")

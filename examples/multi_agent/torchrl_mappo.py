@@ -52,7 +52,10 @@ loss.set_keys(
     terminated=("node", "terminated"),
 )
 loss.make_value_estimator(ValueEstimators.GAE, gamma=0.99, lmbda=1.0, average_gae=True)
-optimiser = torch.optim.Adam(loss.parameters(), 1e-3)
+# Most of the gain is in one rule for all devices, so the actor's constant terms learn fastest.
+rates = [([mean[-1].bias], 4e-3), ([*mean[0].parameters(), mean[-1].weight], 1e-4)]
+groups = [{"params": own, "lr": rate} for own, rate in [*rates, (value.parameters(), 3e-3)]]
+optimiser = torch.optim.Adam(groups)
 
 while True:
     with torch.no_grad():

@@ -1,10 +1,10 @@
 """How functions are compiled. No other package touches Numba's machinery.
 
-    entry       is called from Python, is cached on disk, and may allocate
+    entry       is called from Python, and is cached on disk
     kernel      is one step of the slot
     inline      is a helper within a kernel
 
-The last two cannot be called from Python, do not create arrays, and take no negative
+The last two cannot be called from Python, and take no negative
 indices. None checks bounds. A `Handle` is one pointer to all of an episode's arrays.
 
 The modules named `tuned_*` rest on Numba's internals. They are an optimisation: see `mode`.

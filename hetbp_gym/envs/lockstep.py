@@ -7,7 +7,7 @@ import numpy as np
 from numba.typed import List
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import Handle, entry
+from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.envs.actions import Offsets, steer
 from hetbp_gym.envs.batch import Batch
 from hetbp_gym.envs.padded_features import observe
@@ -77,7 +77,7 @@ def _put(handles: Any, index: int, handle: Handle) -> None:
     handles[index] = handle
 
 
-@entry
+@kernel
 def _next_slot(handles: Any, row: int, rows: int, stride: int, phase: int) -> int:
     """The slot of the episode's next decision, or -1 if Python has work to do by then."""
     slot = handles[row].state.clock[NOW] // PHASES + stride

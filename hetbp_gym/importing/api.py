@@ -118,10 +118,21 @@ def import_scenario(
         if name not in settings:
             flag = name.replace("_", "-")
             report.assumed.append(f"{name} = {getattr(scenario, name):g} (--{flag})")
+    _note_slow_links(scenario, report)
     (scenario,) = (
         _with_load(each, load, report) for each in progress([scenario], "Estimating the load")
     )
     return Imported(scenario, report)
+
+
+def _note_slow_links(scenario: Scenario, report: ImportReport) -> None:
+    rates, least = scenario.network.link_rate, max(1.0, scenario.fading_std)
+    if slow := ((rates > 0) & (rates < least)).sum():
+        effect = "do not keep" if scenario.fading == "paper" else "often carry none, and keep"
+        report.assumed.append(
+            f"a slot carries a whole number of packets, so the {slow} directed links slower than "
+            f"{least:g} {effect} their mean; --rate-scale stands for longer slots"
+        )
 
 
 def _leave_demands(sources: Sources) -> None:

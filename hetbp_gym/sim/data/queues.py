@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import entry, inline, trailing_zeros
+from hetbp_gym.compiling import inline, kernel, trailing_zeros
 from hetbp_gym.sim.data.layout import Pool, Queues
 
 
@@ -114,7 +114,7 @@ def pop(queues: Queues, pool: Pool, queue: int, most: int) -> int:
     return run
 
 
-@entry
+@kernel
 def grown(pool: Pool, size: int) -> Pool:
     """The same runs in a pool of `size`. Entries cost no memory until they are used."""
     larger = np.empty(size, pool.dtype)

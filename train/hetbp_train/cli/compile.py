@@ -26,14 +26,12 @@ def compile_() -> None:
 
 def _jobs() -> list[Callable[[], Any]]:
     failing = hb.Dynamics(outages=(hb.Outage(1, 2, devices=("0",)),), on_failure="drop")
-    scenario = hb.random_scenario(6, "bursty", slots=4, dynamics=failing)
+    scenario = hb.random_scenario(6, "bursty", slots=12, num_flows=3, dynamics=failing)
     policies = [
         hb.Policy(routing="shortest-path"),
         hb.Policy(scheduler=lambda state: state.lgs(state.weight * state.rate)),
         *(Model.untrained(architecture_of(agent)).policy() for agent in AGENT_STAGES),
-        hb.ModelStage(
-            hb.StageView(), lambda graph: 0 * graph.x[:, 0] * graph.edge_index.size
-        ).policy(),
+        *(hb.ModelStage(hb.StageView(stage), _nothing).policy() for stage in STAGES),
     ]
     vector = partial(gym.make_vec, "HetMuNet-v0", 2)
     return [
@@ -43,6 +41,10 @@ def _jobs() -> list[Callable[[], Any]]:
         partial(_step, hb.parallel_env),
         partial(_step, hb.parallel_env, view="compact"),
     ]
+
+
+def _nothing(graph: hb.StageGraph) -> Any:
+    return np.zeros(len(graph.x)) * graph.edge_index.size
 
 
 def _step(make: Callable[..., Any], **arguments: Any) -> None:
