@@ -70,7 +70,7 @@ def steps() -> None:
             "native step, 16 × 30 devices",
         ),
     }
-    times = race({name: job for name, (job, _, _) in jobs.items()}, 3)
+    times = race({name: job for name, (job, _, _) in jobs.items()}, 5)
     each = {name: times[name] / calls for name, (_, calls, _) in jobs.items()}
     rows = [
         {

@@ -42,5 +42,4 @@ if __name__ == "__main__":
     for variant in sys.argv[1:] or [*ALL_TRICKS, "plain"]:
         ratios = {name: f"{time / tuned[name]:.2f}" for name, time in measured(variant).items()}
         rows.append({"Without": "all (plain Numba)" if variant == "plain" else variant, **ratios})
-        print(rows[-1], file=sys.stderr)
     print_table(f"Over the tuned path, which compiles in {tuned['Compiling']:.0f} s", rows)

@@ -80,6 +80,17 @@ def test_an_agent_sees_its_heaviest_offers_and_the_rest_follow_its_lowest_action
     np.testing.assert_allclose(seen[0], expected, rtol=1e-6)
 
 
+def test_an_agent_sees_a_feature_of_ones_own():
+    sender = hb.Feature("sender", lambda state, rows: state.graph.link_source[rows.link], "local")
+    seen = []
+    for features in (["age", sender], ["age"]):
+        env = compact(scenario=SCENARIO, features=features)
+        seen.append(env.unpack(np.stack([*env.reset()[0].values()])))
+    mask, offers = seen[0]["offer_mask"], seen[0]["offers"]
+    assert offers[..., 1][mask].tolist() == np.nonzero(mask)[0].tolist() != []
+    np.testing.assert_array_equal(offers[..., 0], seen[1]["offers"][..., 0])
+
+
 def test_the_shipped_per_device_agent_needs_each_devices_observation_alone():
     agent, env = hetbp_agents.load("per-device"), compact(scenario=SCENARIO)
     weights = agent.scheduler.weights

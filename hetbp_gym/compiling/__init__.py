@@ -12,7 +12,7 @@ The modules named `tuned_*` rest on Numba's internals. They are an optimisation:
 
 from hetbp_gym.compiling.decorators import ENTRIES, entry, inline, kernel
 from hetbp_gym.compiling.handle import Handle, new_handle, pool_of
-from hetbp_gym.compiling.intrinsics import trailing_zeros
+from hetbp_gym.compiling.intrinsics import fetch_and_add, trailing_zeros
 from hetbp_gym.compiling.mode import IS_PLAIN
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "IS_PLAIN",
     "Handle",
     "entry",
+    "fetch_and_add",
     "inline",
     "kernel",
     "new_handle",

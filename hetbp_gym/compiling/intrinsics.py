@@ -14,3 +14,16 @@ def trailing_zeros(typing_context: Any, bits: Any) -> Any:
         return builder.cttz(arguments[0], context.get_constant(types.boolean, False))
 
     return bits(bits), generate
+
+
+@intrinsic
+def fetch_and_add(typing_context: Any, address: Any, amount: Any) -> Any:
+    """Add to the int64 at `address` in one step that no other thread can split; return its past."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = builder.inttoptr(
+            arguments[0], context.get_value_type(types.CPointer(types.int64))
+        )
+        return builder.atomic_rmw("add", pointer, arguments[1], "seq_cst")
+
+    return types.int64(address, types.int64), generate

@@ -40,7 +40,7 @@ class CompactLayout:
         return self.summary.observation_space
 
     def state(self, frames: list[Array], simulation: Simulation) -> Array:
-        return self.summary.summary(simulation, self.view.seen(simulation)[1].x)
+        return self.summary.summary(simulation, self.view.graph(simulation).x)
 
     def follow(self, graph: LayeredGraph) -> None:
         pass

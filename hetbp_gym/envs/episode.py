@@ -86,7 +86,8 @@ class Episode:
             # After a step that raised, this slot's decision may have passed.
             passed = simulation.position % PHASES > self.task.decision_phase
             for slot in range(first + passed, last):
-                self._run_to_decision(slot)
+                if slot > first:
+                    self._run_to_decision(slot)
                 self.act(action)
         self._run_to_decision(last)
 

@@ -14,7 +14,7 @@ from hetbp_gym.envs.padded_features import observe
 from hetbp_gym.envs.padded_layout import Fixed, Frames
 from hetbp_gym.envs.padded_view import PaddedView
 from hetbp_gym.envs.tally import OWN, REFERENCE, collect
-from hetbp_gym.envs.threads import share_rows
+from hetbp_gym.envs.threads import Crew, begin, claim, end
 from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, ROUTE
 from hetbp_gym.sim.stages.slot import advance, preview_offers
 
@@ -23,7 +23,7 @@ class Lockstep:
     """Takes the steps that need nothing from Python, and leaves the others to `Batch.step`."""
 
     def __init__(self, batch: Batch, threads: int) -> None:
-        self.batch, self.threads = batch, threads
+        self.batch, self.crew = batch, Crew(threads, len(batch.episodes))
         self.size = size = len(batch.episodes)
         self.sides = 2 if batch.task.reward.needs_reference else 1
         self.strides = np.ones(size, np.int64)
@@ -61,7 +61,7 @@ class Lockstep:
             batch.tallies,
             slots,
         )
-        share_rows(step_rows, self.size, self.threads)
+        self.crew.run(step_rows)
 
 
 @entry
@@ -99,11 +99,17 @@ def _step_rows(
     frames: Frames,
     tallies: Array,
     slots: Array,
-    first: int,
-    end: int,
+    board: Array,
+    bell: Array,
+    first_row: int,
 ) -> None:
-    rows = len(slots)
-    for row in range(first, end):
+    rows, finished = len(slots), 0
+    begin(bell, first_row)
+    for turn in range(first_row, first_row + rows):
+        row = turn % rows
+        if not claim(board, row):
+            continue
+        finished += 1
         slot = slots[row] = _next_slot(handles, row, rows, strides[row], phase)
         if slot < 0:
             continue
@@ -117,3 +123,4 @@ def _step_rows(
         if phase <= ROUTE:
             preview_offers(handle)
         observe(handle, fixed, frames, row, slot + strides[row] > bias_deadlines[row])
+    end(board, first_row, finished)

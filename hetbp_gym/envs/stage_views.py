@@ -10,6 +10,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry
 from hetbp_gym.envs.capacity import Capacity
 from hetbp_gym.envs.view import View
+from hetbp_gym.features.rows import Rows
 from hetbp_gym.features.stage_graph import StageGraph
 from hetbp_gym.features.stage_view import Sight, StageView
 from hetbp_gym.sim.driver.simulation import Simulation
@@ -28,8 +29,8 @@ class RowView(View):
     def __init__(self, stage: StageView, action_size: int) -> None:
         self.stage, self.knows, self.action_size = stage, stage.knows, action_size
         self.action_slices = {stage.control: slice(0, action_size)}
-        own = any(feature.function is not None for feature in stage.features)
-        self.bound = _OWN_BOUND if own else _BUILT_IN_BOUND
+        self.has_own_features = any(feature.function is not None for feature in stage.features)
+        self.bound = _OWN_BOUND if self.has_own_features else _BUILT_IN_BOUND
 
     def box(self, *shape: int) -> spaces.Box:
         return spaces.Box(-self.bound, self.bound, shape, np.float32)
@@ -37,26 +38,30 @@ class RowView(View):
     def observer(self, size: int) -> "_Observer":
         return _Observer(self, size)
 
-    def seen(self, simulation: Simulation) -> tuple[Sight, StageGraph]:
+    def sight(self, simulation: Simulation) -> Sight:
         """The rows behind the observation, which the action then refers to."""
         kept = simulation.memo.get("seen")
         if kept is None or kept[0] != simulation.position:
-            sight = self.stage.look(simulation)
-            kept = simulation.position, sight, self.stage.graph([simulation], [sight])
-            simulation.memo["seen"] = kept
-        return kept[1:]
+            kept = simulation.memo["seen"] = [simulation.position, self.stage.look(simulation)]
+        return kept[1]
+
+    def graph(self, simulation: Simulation) -> StageGraph:
+        sight, kept = self.sight(simulation), simulation.memo["seen"]
+        if len(kept) == 2:
+            kept.append(self.stage.graph([simulation], [sight]))
+        return kept[2]
 
     @abstractmethod
     def observe(self, simulation: Simulation) -> Any: ...
 
     @abstractmethod
-    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
+    def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
         """(1 or 2, rows) float32."""
 
     def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None:
         if bias_due or self.stage.control != "bias":
-            sight, graph = self.seen(simulation)
-            self.stage.steer(simulation, sight, self.outputs(simulation, graph, action))
+            sight = self.sight(simulation)
+            self.stage.steer(simulation, sight, self.outputs(simulation, sight.rows, action))
 
     def _as_action(self, y: Array) -> Array:
         speaking = y > _SILENT
@@ -119,7 +124,7 @@ class GraphView(RowView):
         )
 
     def observe(self, simulation: Simulation) -> dict[str, Array]:
-        _, graph = self.seen(simulation)
+        graph = self.graph(simulation)
         room, (count, features) = self.action_size, graph.x.shape
         x = np.zeros((room, features), np.float32)
         rivals = np.full((room, max(self.stage.rivals, 1)), -1, np.int32)
@@ -131,8 +136,8 @@ class GraphView(RowView):
             "x": x,
         }
 
-    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
-        return self._by_row(action[: len(graph.x)])
+    def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
+        return self._by_row(action[: len(rows.weight)])
 
     def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
         action = np.zeros(self.action_size, np.float32)
@@ -151,7 +156,7 @@ class SummaryView(RowView):
         self.observation_space = self.box(2 * len(stage.names) + 2)
 
     def observe(self, simulation: Simulation) -> Array:
-        return self.summary(simulation, self.seen(simulation)[1].x)
+        return self.summary(simulation, self.graph(simulation).x)
 
     def summary(self, simulation: Simulation, x: Array) -> Array:
         rows = x.astype(float) if len(x) else np.zeros((1, x.shape[1]))
@@ -159,11 +164,11 @@ class SummaryView(RowView):
         parts = rows.mean(axis=0), rows.std(axis=0), [busy, _elapsed(simulation)]
         return np.concatenate(parts).astype(np.float32)
 
-    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
-        return _linear_rule(graph.x, action)
+    def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
+        return _linear_rule(self.graph(simulation).x, action)
 
     def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
-        return _fitted_rule(self.seen(simulation)[1].x, y)
+        return _fitted_rule(self.graph(simulation).x, y)
 
 
 def _linear_rule(x: Array, action: Array) -> Array:
@@ -195,9 +200,14 @@ class DeviceView(RowView):
         self.observation_space = self.box(self.width)
 
     def observe(self, simulation: Simulation) -> Array:
-        graph, (_, rows) = simulation.graph, self.seen(simulation)
+        graph, rows = simulation.graph, self.sight(simulation).rows
+        features, columns = rows.features, self.stage.columns
+        if self.has_own_features:  # otherwise the graph need not be built, which saves a tenth
+            features, columns = self.graph(simulation).x.T.copy(), np.arange(len(columns))
         seen = np.zeros((graph.num_devices, self.width), np.float32)
-        _lay_out(rows.x, rows.ends, graph.num_layers, self.offers, _elapsed(simulation), seen)
+        _lay_out(
+            features, columns, rows.ends, graph.num_layers, self.offers, _elapsed(simulation), seen
+        )
         return seen
 
     def unpack(self, observation: Array) -> dict[str, Array]:
@@ -210,18 +220,19 @@ class DeviceView(RowView):
             "elapsed": observation[..., -1],
         }
 
-    def outputs(self, simulation: Simulation, graph: StageGraph, action: Array) -> Array:
+    def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
         if self.coefficients:
-            return _linear_rule(graph.x, action[graph.ends[0] // simulation.graph.num_layers])
-        places = _places(graph.ends, simulation.graph.num_layers, self.offers)
+            own = action[rows.ends[0] // simulation.graph.num_layers]
+            return _linear_rule(self.graph(simulation).x, own)
+        places = _places(rows.ends, simulation.graph.num_layers, self.offers)
         return self._by_row(action.reshape(-1)[places])
 
     def action_for(self, simulation: Simulation, control: str, sight: Sight, y: Array) -> Array:
-        own, graph = self.seen(simulation)
+        own, graph = self.sight(simulation), self.graph(simulation)
         if self.coefficients:
             return np.tile(_fitted_rule(graph.x, y[own.shown]), (simulation.graph.num_devices, 1))
         action = np.zeros((simulation.graph.num_devices, self.offers), np.float32)
-        places = _places(graph.ends, simulation.graph.num_layers, self.offers)
+        places = _places(own.rows.ends, simulation.graph.num_layers, self.offers)
         action.reshape(-1)[places] = self._as_action(y[own.shown])
         return action
 
@@ -237,13 +248,15 @@ def _places(ends: Array, layers: int, offers: int) -> Array:
 
 
 @entry
-def _lay_out(x: Array, ends: Array, layers: int, offers: int, elapsed: float, seen: Array) -> None:
-    features = x.shape[1]
+def _lay_out(
+    table: Array, columns: Array, ends: Array, layers: int, offers: int, elapsed: float, seen: Array
+) -> None:
+    features = len(columns)
     for row, place in enumerate(_places(ends, layers, offers)):
         own, rank = seen[place // offers], place % offers
-        values, target = x[row], own[rank * features :]
-        for feature in range(features):
-            target[feature] = values[feature]
+        values, target = table[:, row], own[rank * features :]
+        for feature in range(np.uint64(features)):
+            target[feature] = values[np.uint64(columns[feature])]
         own[offers * features + rank] = 1.0
     for own in seen:
         own[-2], own[-1] = 1.0, elapsed

@@ -2,13 +2,18 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
-from itertools import pairwise
+
+import numpy as np
 
 from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import entry, fetch_and_add, inline
 
 _MOST_THREADS = 256
+_POLLS = 50_000  # about a third of a millisecond
+_DONE, _FAILED, _ROWS = range(3)  # a board's entries; each row's claims follow
 
 
 def thread_count(threads: int | None) -> int:
@@ -26,18 +31,79 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, "hetbp")
 
 
-def share_rows(work: Callable[[int, int], None], rows: int, threads: int) -> None:
-    """Call `work(first, end)` for stretches that cover the rows."""
-    threads = min(threads, rows)
-    own, *others = pairwise(rows * part // threads for part in range(threads + 1))
-    offered = [_helpers(os.getpid()).submit(work, *stretch) for stretch in others]
-    try:
-        work(*own)
-        for future, stretch in zip(offered, others, strict=True):
-            if future.cancel():  # on busy cores, a helper that has not begun is not waited for
-                work(*stretch)
-            else:
-                future.result()
-    except BaseException:  # even after Ctrl-C, no helper may go on writing
-        wait([future for future in offered if not future.cancel()])
-        raise
+class Crew:
+    """Threads that share the rows of one compiled call after another.
+
+    Waking a thread takes as long as half a step. So a helper stays awake for a moment after each,
+    and rows go to whoever claims them: nobody waits for a helper that sleeps or has no core.
+    """
+
+    def __init__(self, threads: int, rows: int) -> None:
+        self.rows, self.threads = rows, min(threads, rows)
+        self.bell = np.zeros(1, np.int64)
+        self.helpers: dict[tuple[int, int], Future] = {}
+
+    def run(self, work: Callable[[Array, Array, int], None]) -> None:
+        """Each thread calls `work(board, bell, first_row)`, which uses the kernels below."""
+        board, process = np.zeros(self.rows + _ROWS, np.int64), os.getpid()
+        self.job = work, board
+        try:
+            for index in range(1, self.threads):
+                if (helper := self.helpers.get((process, index))) is None or helper.done():
+                    first_row = index * self.rows // self.threads
+                    self.helpers[process, index] = _helpers(process).submit(self._help, first_row)
+            work(board, self.bell, 0)
+        except BaseException:  # even after Ctrl-C, no helper may go on writing
+            board[_ROWS:] = 1
+            wait(self._own_helpers())
+            raise
+        if board[_FAILED]:
+            for helper in self._own_helpers():
+                helper.result()
+
+    def _own_helpers(self) -> list[Future]:
+        return [each for (owner, _), each in self.helpers.items() if owner == os.getpid()]
+
+    def _help(self, first_row: int) -> None:
+        while True:
+            rung, (work, board) = self.bell.item(), self.job
+            try:
+                work(board, self.bell, first_row)
+            except BaseException:
+                board[_FAILED] = 1
+                raise
+            if not await_bell(self.bell, rung):
+                return
+
+
+@inline
+def _add(numbers: Array, index: int, amount: int) -> int:
+    return fetch_and_add(numbers[index:].ctypes.data, amount)
+
+
+@inline
+def begin(bell: Array, first_row: int) -> None:
+    """The caller rings only now, when it has let go of the interpreter that the helpers need."""
+    _add(bell, 0, first_row == 0)
+
+
+@inline
+def claim(board: Array, row: int) -> bool:
+    return _add(board, _ROWS + row, 1) == 0
+
+
+@inline
+def end(board: Array, first_row: int, finished: int) -> None:
+    """The caller waits for the rows that helpers have in hand."""
+    _add(board, _DONE, finished)
+    while first_row == 0 and _add(board, _DONE, 0) < len(board) - _ROWS:
+        if _add(board, _FAILED, 0):
+            return
+
+
+@entry
+def await_bell(bell: Array, rung: int) -> bool:
+    for _ in range(_POLLS):  # noqa: SIM110
+        if _add(bell, 0, 0) != rung:
+            return True
+    return False

@@ -31,8 +31,9 @@ def narrowed(
 ) -> Rows:
     rows = new_rows(len(features), len(shown))
     for feature in range(len(features)):
-        for place, row in enumerate(shown):
-            rows.features[feature, place] = features[feature, row]
+        source, target = features[feature], rows.features[feature]
+        for place in range(np.uint64(len(shown))):  # unsigned, so not tested for a negative index
+            target[place] = source[np.uint64(shown[place])]
     for place, row in enumerate(shown):
         rows.ends[0, place], rows.ends[1, place] = ends[0, row], ends[1, row]
         rows.weight[place], rows.link[place] = weight[row], link[row]

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -105,13 +106,13 @@ def joined(
     own_device_only: bool,
 ) -> StageGraph:
     """`columns` has the index of each chosen feature; -1 for one that is left to the caller."""
-    ptr = np.cumsum([0, *(len(part.weight) for part in parts)])
-    count, subnodes = ptr.item(-1), 0
+    starts = [0, *accumulate([len(part.weight) for part in parts])]
+    ptr, count, subnodes = np.array(starts), starts[-1], 0
     x, ends = np.empty((count, len(columns)), np.float32), np.empty((2, count), np.int64)
-    for part, graph, start in zip(parts, graphs, ptr.tolist(), strict=False):
+    for part, graph, start in zip(parts, graphs, starts, strict=False):
         _place(part.features, part.ends, columns, start, subnodes, x, ends)
         subnodes += graph.num_subnodes
-    weight, link, commodity = (np.concatenate([part[i] for part in parts]) for i in (2, 3, 4))
+    weight, link, commodity = map(np.concatenate, list(zip(*parts, strict=True))[2:])
     return StageGraph(x, ptr, ends, weight, link, commodity, graphs, rivals, own_device_only)
 
 

@@ -60,7 +60,7 @@ class StageView:
                 raise ValueError(f"a device's compact view is of the scheduler, not the {control}")
         self.names = tuple(feature.name for feature in self.features)
         built_in = feature_names(control)
-        self._columns = np.array([built_in.index(n) if n in built_in else -1 for n in self.names])
+        self.columns = np.array([built_in.index(n) if n in built_in else -1 for n in self.names])
         self._own = [(c, f) for c, f in enumerate(self.features) if f.function is not None]
 
     @property
@@ -92,7 +92,7 @@ class StageView:
     def graph(self, simulations: Sequence[Simulation], sights: Sequence[Sight]) -> StageGraph:
         graphs = tuple(simulation.graph for simulation in simulations)
         parts = [sight.rows for sight in sights]
-        graph = joined(parts, graphs, self._columns, self.rivals, self.per_device is not None)
+        graph = joined(parts, graphs, self.columns, self.rivals, self.per_device is not None)
         if self._own:
             for simulation, rows, start in zip(simulations, parts, graph.ptr, strict=False):
                 self._add_own(simulation, rows, graph.x[start : start + len(rows.weight)])

@@ -12,6 +12,7 @@ import hetbp_gym as hb
 from hetbp_agents.architecture import AGENT_STAGES, architecture_of
 from hetbp_agents.model import Model
 from hetbp_gym.compiling.decorators import NOTICE
+from hetbp_gym.envs.threads import await_bell
 from hetbp_gym.policies.policy import STAGES
 from hetbp_train.progress import track
 
@@ -36,6 +37,7 @@ def _jobs() -> list[Callable[[], Any]]:
     vector = partial(gym.make_vec, "HetMuNet-v0", 2)
     return [
         *(partial(hb.simulate, scenario, policy) for policy in policies),
+        partial(await_bell, np.zeros(1, np.int64), 0),
         partial(_step, vector, control=STAGES),
         partial(_step, vector, view="graph"),
         partial(_step, hb.parallel_env),
