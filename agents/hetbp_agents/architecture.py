@@ -12,9 +12,8 @@ FEATURES = {
     stage: tuple(name for name in feature_names(stage) if not name.startswith(UNIFORM))
     for stage in OUTPUTS
 }
-LARGEST_OUTPUT = (
-    OUTPUT_RANGE - 0.5
-)  # of a model that an environment's actions must be able to match
+# Of a model that an environment's actions must be able to match.
+LARGEST_OUTPUT = OUTPUT_RANGE - 0.5
 
 
 class Net(BaseModel):

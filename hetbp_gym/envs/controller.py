@@ -34,7 +34,8 @@ def as_policy(model: Any, env: Any) -> Policy:
     """
     task, by_device, before, after = unwrap(env)
     model = getattr(model, "policy", model) if hasattr(model, "predict") else model
-    if hasattr(model, "to_policy") and getattr(task.policy, task.controls[0]) in _REPLACEABLE:
+    first = task.controls[0]
+    if hasattr(model, "to_policy") and getattr(task.policy, first) == getattr(Policy(), first):
         (control,) = task.controls
         return replace(task.policy, **{control: getattr(model.to_policy(), control)})
     if not callable(model) and not hasattr(model, "predict"):
@@ -43,9 +44,6 @@ def as_policy(model: Any, env: Any) -> Policy:
         )
     controller: Any = _ModelController(task, by_device, (*before, _Caller(model), *after))
     return replace(task.policy, **dict.fromkeys(task.controls, controller))
-
-
-_REPLACEABLE = ("shortest-path", "min-cost-flow", "max-pressure", "lgs")
 
 
 @dataclass(frozen=True)

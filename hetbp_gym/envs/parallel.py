@@ -136,10 +136,13 @@ class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
         self._layout.follow(self._batch.episode(0).simulation.graph)
         if self.render_mode == "human":
             self.render()
-        seen = self._layout.split(self._frames)
-        if (idle := len(self.agents) - len(seen)) > 0:
-            seen = np.pad(seen, ((0, idle), (0, 0)))
-        return dict(zip(self.agents, seen, strict=True))
+        return self._by_agent(self._layout.split(self._frames))
+
+    def _by_agent(self, rows: Array) -> ByAgent:
+        """An agent beyond this episode's devices gets zeros."""
+        if (idle := len(self.agents) - len(rows)) > 0:
+            rows = np.pad(rows, ((0, idle), (0, 0)))
+        return dict(zip(self.agents, rows, strict=True))
 
     def _infos(self) -> ByAgent:
         info = self._batch.info(0)
@@ -158,9 +161,7 @@ class HetMuNetParallelEnv(OneEpisodeFace, ParallelEnv):
         """The continuous actions that come closest to what `teacher`'s scheduler does now."""
         if not self._compact:
             raise ValueError("action_of() needs view='compact'")
-        actions = self._action_of(teacher)
-        idle = len(self.agents) - len(actions)
-        return dict(zip(self.agents, np.pad(actions, ((0, idle), (0, 0))), strict=True))
+        return self._by_agent(self._action_of(teacher))
 
 
 _PREFIXES = {"padded": "device", "compact": "node"}

@@ -62,9 +62,9 @@ def from_networkx(graph: Any, **options: Any) -> Network:
         network = sources.assemble().network
         chosen.check_all_used()
     report = sources.draft.report
-    for line in [f"left out: {'; '.join(report.left_out)}"] * bool(
-        report.left_out
-    ) + report.warnings:
+    if report.left_out:
+        warnings.warn(f"left out: {'; '.join(report.left_out)}", stacklevel=2)
+    for line in report.warnings:
         warnings.warn(line, stacklevel=2)
     return network
 

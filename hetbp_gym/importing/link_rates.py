@@ -71,8 +71,8 @@ def by_direction(links: DraftLinks, draft: Draft) -> DraftLinks:
         draft.report.assumed.append(
             f"{timed.sum():,} timed measurements are averaged for each link (--replay)"
         )
-    measured = np.isin(_codes(links), _codes(links)[timed])
-    if repeats := (~timed).sum() - len(np.unique(_codes(links)[~measured])):
+    codes = _codes(links)
+    if repeats := (~timed).sum() - len(np.setdiff1d(codes, codes[timed])):
         draft.report.left_out.append(
             f"{repeats:,} repeats of a link in the same direction; the fastest is kept"
         )
@@ -85,11 +85,8 @@ def replayed(
     links: DraftLinks, draft: Draft, network: Network, seconds: float
 ) -> list[RecordedRates]:
     """Each timed measurement holds until the link's next. Those of one slot are averaged."""
-    links, ids, kept = (
-        links.where(~np.isnan(links.time)),
-        list(draft.devices),
-        set(network.device_ids),
-    )
+    links = links.where(~np.isnan(links.time))
+    ids, kept = list(draft.devices), set(network.device_ids)
     slots = (links.time - links.time.min()) // seconds
     recordings = len(np.unique(_codes(links))) * (2 - links.directed.all())
     if (slots.max() + 1) * recordings > limits.MAX_RECORDED or slots.max() >= limits.MAX_SLOTS:

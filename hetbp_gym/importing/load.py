@@ -33,10 +33,8 @@ def _traffic_by_link(scenario: Scenario, graph: LayeredGraph) -> Array:
     demand = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
     most = max(_MOST_WORK // (graph.num_links + 10 * graph.num_devices), _FEWEST_SAMPLED)
     stride = -(-len(scenario.destinations) // most)
-    traffic, flows = (
-        np.zeros(graph.num_links),
-        np.flatnonzero(scenario.flow_commodity % max(stride, 1) == 0),
-    )
+    traffic = np.zeros(graph.num_links)
+    flows = np.flatnonzero(scenario.flow_commodity % max(stride, 1) == 0)
     if not demand[flows].any():
         return traffic
     onward = next_links_by_rate(graph, scenario.destinations[::stride])

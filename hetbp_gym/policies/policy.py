@@ -127,6 +127,10 @@ def _label(stage: object) -> str:
     return checks.one_of("label of a stage", getattr(stage, "knows", "global"), KNOWLEDGE)
 
 
+def controllers_of(policy: Policy) -> set[Controller]:
+    return {stage for stage in vars(policy).values() if isinstance(stage, Controller)}
+
+
 def _forwards(policy: Policy) -> bool:
     return isinstance(policy.routing, str) and policy.routing in _FORWARDING
 
@@ -138,10 +142,10 @@ def _graph_builder(layers: str | Pooled | None) -> Callable[[Network], LayeredGr
 
 
 def plan_of(policy: Policy) -> Plan:
-    controllers = {id(each): each for each in vars(policy).values() if isinstance(each, Controller)}
+    controllers = controllers_of(policy)
     if len(controllers) > 1:
         raise ValueError("a policy can hold only one model from as_policy")
-    for controller in controllers.values():
+    for controller in controllers:
         beneath = replace(policy, **{n: getattr(controller.base, n) for n in controller.controls})
         check_controllable(beneath, controller.controls)
         plan = plan_of(beneath)
@@ -173,7 +177,7 @@ def plan_of(policy: Policy) -> Plan:
 
 def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
     """Refuse a control whose action the policy's stage would ignore."""
-    if any(isinstance(stage, Controller) for stage in vars(policy).values()):
+    if controllers_of(policy):
         raise ValueError("a policy from as_policy acts through an environment's actions already")
     if _forwards(policy) and controls != ("scheduler",):
         raise ValueError("this policy forwards by a table, so only its scheduler can be controlled")

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from hetbp_gym import checks
 from hetbp_gym.policies.model_stage import ModelStage
-from hetbp_gym.policies.policy import Controller, Policy, plan_of
+from hetbp_gym.policies.policy import Policy, controllers_of, plan_of
 from hetbp_gym.policies.registry import get_policy
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, SWITCH
@@ -17,7 +17,7 @@ PHASE_OF = {"modality": SWITCH, "routing": ROUTE, "scheduler": SCHEDULE}
 
 def batched_stages(policy: Policy) -> dict[int, ModelStage]:
     """By phase, the stages that gain from one call for several episodes."""
-    if any(isinstance(stage, Controller) for stage in vars(policy).values()):
+    if controllers_of(policy):
         return {}
     stages = {phase: getattr(policy, control) for control, phase in PHASE_OF.items()}
     return {p: each for p, each in stages.items() if isinstance(each, ModelStage) and each.batched}

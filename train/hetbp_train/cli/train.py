@@ -44,6 +44,7 @@ def train(
 ) -> None:
     """Train an agent from scratch. The same command resumes an unfinished run."""
     from hetbp_train.training import loop
+    from hetbp_train.training.config import is_own
 
     chosen = options.parse_settings(
         settings,
@@ -65,5 +66,5 @@ def train(
         best = loop.train(
             agent, out, config, minutes=minutes, workers=workers, device=device, **chosen
         )
-    policy = f"{agent}@{best}" if ":" in agent else best
+    policy = f"{agent}@{best}" if is_own(agent) else best
     print(f"The best checkpoint is {best}\nCompare it: hetbp evaluate {policy}")

@@ -70,6 +70,7 @@ _OWN_BIAS_DEFAULTS: dict[str, Any] = {
     "validation_slots": 1000,
 }
 _OWN_PPO_DEFAULTS: dict[str, Any] = {"steps": 200, "validate_every": 10, "learning_rate": 0.01}
+_ONLY_FOR_SHIPPED = ("hidden", "rounds", "knows_flows")
 _ONLY_FOR_OWN = ("control", "features", "rivals", "per_device", "teacher", "teacher_steps")
 
 
@@ -117,8 +118,7 @@ class Config(BaseModel):
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
         own = is_own(self.agent)
-        unused = ("hidden", "rounds", "knows_flows") if own else _ONLY_FOR_OWN
-        for name in self.model_fields_set.intersection(unused):
+        for name in self.model_fields_set & self._unused_settings():
             if own or name != "control" or AGENT_STAGES[self.agent] != (self.control,):
                 kind = "the shipped networks" if own else "a model of your own, as myfile:Net"
                 raise ValueError(f"{name} is a setting for {kind}")
@@ -137,8 +137,10 @@ class Config(BaseModel):
 
     def stored(self) -> dict[str, Any]:
         """The settings that apply, as a folder and a checkpoint keep them."""
-        unused = ("hidden", "rounds", "knows_flows") if is_own(self.agent) else _ONLY_FOR_OWN
-        return self.model_dump(mode="json", exclude=set(unused))
+        return self.model_dump(mode="json", exclude=self._unused_settings())
+
+    def _unused_settings(self) -> set[str]:
+        return set(_ONLY_FOR_SHIPPED if is_own(self.agent) else _ONLY_FOR_OWN)
 
     def architecture(self) -> Architecture:
         return architecture_of(self.agent, self.hidden, self.rounds, self.knows_flows)
