@@ -200,6 +200,9 @@ DEMANDS = {
     "links": [{"source": "a", "target": "b"}],
     "demands": [{"source": "a", "target": "b", "demand_value": 3}],
 }
+PAIR = {"links.csv": "source,target\na,b\n"}
+GRAPH = {"nodes": ["a", "b", "c"], "links": [{"source": "a", "target": "b"}]}
+BC = {"source": "b", "target": "c"}
 ARROWS = (
     '<edge source="{}" target="{}"><data key="d"><y:Arrows source="{}" target="{}"/></data></edge>'
 )
@@ -239,6 +242,78 @@ ARROWS = (
             "4 devices outside",
         ),
         ({"g.json": DEMANDS}, {}, both_ways(ab=10), "(?s)Left out:.*demands"),
+        ({"l.csv": 'from,to,note\na,b,"on the\nmast"\n'}, {}, both_ways(ab=10), "row 2 spans"),
+        ({**PAIR, "traffic_matrix.csv": ",a,b\na,0,2\nb,3,0\n"}, {}, both_ways(ab=10), "2 demands"),
+        ({**PAIR, "x.csv": "source,target,demand\na,b,3\n"}, {}, both_ways(ab=10), "1 demands"),
+        ({"g.json": {**GRAPH, "removed_links": [BC]}}, {}, both_ways(ab=10), "keys removed_links"),
+        ({"g.json": {**GRAPH, "directed": 1}}, {}, {"ab": 10}, "1 one-way"),
+        ({"g.json": {"graph": GRAPH, "directed": True}}, {}, {"ab": 10}, "1 one-way"),
+        (
+            {"g.json": {"a": ["b"], "b": ["a", "c"], "c": []}},
+            {},
+            {"ab": 10, "ba": 10, "bc": 10},
+            "1 one-way",
+        ),
+        (
+            {
+                "g.json": {
+                    "nodes": [{"node_id": n} for n in "bc"],
+                    "links": [{**BC, "type": "lora", "quality": 0.5}],
+                }
+            },
+            {},
+            both_ways(bc=5),
+            "keys type",
+        ),
+        (
+            {"n.txt": "0.0e+00 1.0e+00\n1.0e+00 2.0e+00\n"},
+            {},
+            both_ways(**{"01": 10, "12": 10}),
+            "as source target",
+        ),
+        ({"n.txt": "0.5 0 9\n1.5 0 9\n7.5 0 9\n"}, {"range": 2}, both_ways(**{"01": 10}), "as x y"),
+        (
+            {"positions.json": [[0, 0], [1, 1], [9, 9]]},
+            {"range": 2},
+            both_ways(**{"01": 10}),
+            "as x y",
+        ),
+        (
+            {"n.json": [[0, 4, 0], [4, 0, 0], [0, 0, 0]]},
+            {},
+            both_ways(**{"01": 4}),
+            "adjacency matrix",
+        ),
+        (
+            {"links.txt": "0 1 5 1\n1 0 3 1\n1 2 0 1\n2 3 4 0\n"},
+            {},
+            {"01": 5, "10": 3, **both_ways(**{"12": 0, "23": 4})},
+            "as source target rate",
+        ),
+        (
+            {"m.csv": ',a,b\na,0,"1,000"\nb,"1,000",0\n'},
+            {"decimal": "point"},
+            both_ways(ab=1000),
+            "are rates",
+        ),
+        (
+            {
+                "p.geojson": {
+                    "type": "FeatureCollection",
+                    "features": [
+                        {
+                            "type": "Feature",
+                            "properties": {"name": "a"},
+                            "geometry": {"type": "Point", "coordinates": [x, 50]},
+                        }
+                        for x in (7, 7.001)
+                    ],
+                }
+            },
+            {},
+            {"aa (point 2)": 10, "a (point 2)a": 10},
+            "separate devices",
+        ),
         (
             {"m.json": mesh([("ab", "wifi", 1), ("bc", "wifi", 1)], {"c": (0, 0)})},
             {},
@@ -357,6 +432,20 @@ LINKS = {"l.csv": "source,target,modality,rate\na,b,m,3\n"}
             {},
             "row 2: a quote is left open",
         ),
+        (
+            {"l.csv": 'from,to,rate,p,q,r\na,b,1,,,"mast\nb,c,2\nc,d,3,"ok"\n'},
+            {},
+            "row 2.*left open",
+        ),
+        ({"n.txt": "1 0 5\n2 0 7\n3 0 9\n"}, {}, "--links FILE or --devices FILE"),
+        ({"n.txt": "10 25\n31 47\n52 68\n"}, {}, "`source target` or `x y`"),
+        ({"pos.txt": "70 25 2\n31 47 2\n52 68 2\n"}, {}, "`id x y` or `x y z`"),
+        (
+            {"n.csv": "id,x,y,parent\n1,0,0,\n2,9,0,1\n3,0,9,2\n"},
+            {},
+            "parent in n.csv names devices",
+        ),
+        ({"m.csv": ',a,b\na,0,"1,000"\nb,"1,000",0\n'}, {}, "--decimal"),
         ({"m.json": mesh([("ab", "other", 1)])}, {}, r"a cable or a tunnel \(--all-links\)"),
         (
             {"s.csv": SITES, "l.csv": "id,this,that\n1,a,c\n2,b,c\n"},
@@ -441,6 +530,17 @@ def test_the_imports_fading_keeps_each_links_mean(rate, std):
     flood = [hb.Flow("a", "b", 3 * rate + 9)]
     scenario = line_scenario([rate], flood, slots=20_000, fading_std=std, fading="mean-keeping")
     assert hb.simulate(scenario).goodput == pytest.approx(rate, rel=0.03 if rate < 1 else 0.015)
+
+
+def test_a_replay_leaves_a_listed_way_back_alone(read):
+    table = "source,target,time,rate,directed\na,b,0,2,yes\nb,c,0,3,no\nb,a,,9,yes\n"
+    recorded = read({"t.csv": table}, replay=True).scenario.recorded_rates
+    assert {each.source + each.target for each in recorded} == {"ab", "bc", "cb"}
+
+
+def test_a_matrix_given_as_flows_holds_their_rates(read, tmp_path):
+    (tmp_path / "m.csv").write_text(",a,b\na,0,0.5\nb,0,0\n")
+    assert read(PAIR, flows=tmp_path / "m.csv").scenario.flows == (hb.Flow("a", "b", 0.5),)
 
 
 def test_timed_measurements_replay(read):

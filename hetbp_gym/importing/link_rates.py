@@ -85,10 +85,15 @@ def replayed(
     links: DraftLinks, draft: Draft, network: Network, seconds: float
 ) -> list[RecordedRates]:
     """Each timed measurement holds until the link's next. Those of one slot are averaged."""
-    links = links.where(~np.isnan(links.time))
+    timed = ~np.isnan(links.time)
+    back = links.where(timed & ~links.directed)
+    back = back._replace(source=back.target, target=back.source)
+    links = DraftLinks.joined(
+        [links.where(timed), back.where(~np.isin(_codes(back), _codes(links)))]
+    )
     ids, kept = list(draft.devices), set(network.device_ids)
     slots = (links.time - links.time.min()) // seconds
-    recordings = len(np.unique(_codes(links))) * (2 - links.directed.all())
+    recordings = len(np.unique(_codes(links)))
     if (slots.max() + 1) * recordings > limits.MAX_RECORDED or slots.max() >= limits.MAX_SLOTS:
         raise ValueError(
             f"a replay of {slots.max() + 1:,.0f} slots passes the limit of {limits.MAX_RECORDED:,} "
@@ -104,6 +109,6 @@ def replayed(
             series[ids[source], ids[target], draft.modalities[modality]][int(slot)].append(rate)
     means = {link: {t: sum(r) / len(r) for t, r in own.items()} for link, own in series.items()}
     draft.report.kept.append(
-        f"{count(len(slots), 'measurement')}, replayed in slots of {seconds:g} s (--slot-seconds)"
+        f"{count(timed.sum(), 'measurement')}, replayed in slots of {seconds:g} s (--slot-seconds)"
     )
-    return held_rates(means, network, both_ways=not links.directed.all())
+    return held_rates(means, network, both_ways=False)

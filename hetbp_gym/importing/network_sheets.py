@@ -19,7 +19,7 @@ from hetbp_gym.scenario import limits
 
 Places = dict[int, tuple[float, float]]  # by row
 
-_RADIO = re.compile(r"wi-?fi|wireless|wlan|radio|802\.11.*")
+_RADIO = re.compile(r"(wi-?fi|wireless|wlan|radio|802\.1[15]|lora).*|.*\d ?[gm]hz")
 _CABLE = re.compile(r"vpn|tunnel|cable|ethernet|wired|fib(er|re)|lan")
 _POSITION = "bad position"
 

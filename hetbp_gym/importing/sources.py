@@ -1,5 +1,6 @@
 """The files of one import, as sheets, and the account of what became of them."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -17,6 +18,7 @@ from hetbp_gym.scenario import text
 from hetbp_gym.storage import PathLike
 
 _SAMPLED_VALUES = 10_000
+_NAMES_A_DEVICE = re.compile("parent|child|link|edge|neighbo|peer|next|connect|target|via", re.I)
 
 
 class Sources:
@@ -67,6 +69,8 @@ class Sources:
                 )
         if not links:
             self._refuse_hidden_links()
+        elif len(files := {sheet.file: None for sheet in links}) > 1:
+            draft.report.assumed.append(f"{some(files)} all hold links (--flows, --conflicts)")
         self.account("devices", "links")
         if twins := draft.names_differing_in_case():
             draft.report.assumed.append(
@@ -85,7 +89,8 @@ class Sources:
                 others = [v for row, v in column.items() if str(v) != sheet.labels.get(row)]
                 plain = all(isinstance(v, int | float) or str(v).isdigit() for v in others)
                 # Small numbers are as likely to be heights or channels as devices.
-                if not plain or not any(map(sheet.has, ("x", "latitude", "pos"))):
+                placed = any(map(sheet.has, ("x", "latitude", "pos")))
+                if not plain or not placed or _NAMES_A_DEVICE.search(name):
                     suspects[f"{name} in {sheet.file}"] = others
         for place, value in suspects.items():
             values = list(islice(_leaves(value), _SAMPLED_VALUES))

@@ -13,8 +13,8 @@ Track = list[tuple[float, float, float]]  # (seconds, x, y)
 
 _WORDS = {
     "links": ("link", "links", "edge", "edges", "edgelist", "connections", "arcs"),
-    "conflicts": ("conflicts", "interference"),
-    "flows": ("flow", "flows", "traffic", "demand", "demands"),
+    "conflicts": ("conflict", "conflicts", "interference"),
+    "flows": ("flow", "flows", "traffic", "demand", "demands", "od", "tm"),
     "devices": ("pos", "positions", "coords", "coordinates", "locations", "sites", "xy", "devices"),
     "matrix": ("adj", "adjacency", "matrix"),
 }
@@ -59,6 +59,7 @@ def kind_of(sheet: Sheet, names: Iterable[str]) -> str:
     if "conflicts" in hints:
         return "conflicts"
     timed = any(map(sheet.has, ("start", "stop", "on_slots")))
-    if (timed or "flows" in hints) and not sheet.has("rate") and sheet.has("demand"):
+    says_demand = any("demand" in name.casefold() for name in sheet.names_of("demand"))
+    if (timed or says_demand or "flows" in hints) and not sheet.has("rate") and sheet.has("demand"):
         return "demands"
     return "flows" if timed or "flows" in hints else "links"

@@ -5,7 +5,8 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import islice
+from functools import partial
+from itertools import islice, tee
 from typing import Any
 
 from hetbp_gym.importing.formats.contents import Contents
@@ -44,6 +45,8 @@ def read_table(content: str, contents: Contents) -> None:
         and (sign := _COMMENT.match(cells[0]))
         and (is_bare or cells[0][sign.end() :][:1] == " " or not any(cells[1:]))
     }
+    if spanning := [str(line) for line, cells in rows if "\n" in "".join(cells)]:
+        contents.assumed.append(f"a quoted cell of row {some(spanning)} spans several lines")
     if comments:
         contents.left_out.append(
             f"{count(len(comments), 'comment')} ({some(comments.values(), 3)})"
@@ -108,11 +111,15 @@ def _rows(content: str, separator: str) -> Iterator[Row]:
     lines: Any = io.StringIO(content, newline=None)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader, start = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    lines, again = tee(lines)
+    parse = partial(csv.reader, delimiter=separator, skipinitialspace=True)
+    reader, start = parse(lines), 1
     try:
         for cells in reader:
-            if reader.line_num > start:
+            own = list(islice(again, reader.line_num + 1 - start))
+            if len(own) > 1:
                 _check_quotes(cells, separator, start, content)
+                next(parse(own, strict=True))  # a quote that closes within a cell is a stray one
             stripped = [cell.strip().strip("\u200b\ufeff") for cell in cells]
             if any(stripped):
                 yield start, stripped

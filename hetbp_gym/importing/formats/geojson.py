@@ -5,7 +5,7 @@ from typing import Any
 
 from hetbp_gym.importing.cells import as_pair
 from hetbp_gym.importing.formats.contents import Contents
-from hetbp_gym.importing.report import count
+from hetbp_gym.importing.report import count, some
 from hetbp_gym.importing.sheet import Sheet
 
 _DIGITS = 7  # of a degree, so about a centimetre
@@ -45,6 +45,7 @@ def read_geojson(data: dict[str, Any], contents: Contents) -> None:
     links = Sheet.of_records("links", [record for record, *_ in lines], "lines")
     ids = devices.names("id")
     placed = [(ids.get(row, f"point {row + 1}"), place) for row, (_, place) in enumerate(points)]
+    _tell_namesakes_apart(placed, contents)
     at = {_rounded(place): name for name, place in reversed(placed)}
     for side, key in enumerate(("source", "target"), 1):
         ends = links.names(key)
@@ -67,6 +68,17 @@ def read_geojson(data: dict[str, Any], contents: Contents) -> None:
         devices.columns[key] = {row: place[axis] for row, (_, place) in enumerate(placed)}
     links.ends_are_listed = True
     contents.sheets += [sheet for sheet in (devices, links) if len(sheet)]
+
+
+def _tell_namesakes_apart(placed: list[Any], contents: Contents) -> None:
+    first: dict[str, tuple[float, float]] = {}
+    renamed = []
+    for row, (name, place) in enumerate(placed):
+        if first.setdefault(name, _rounded(place)) != _rounded(place):
+            renamed.append(f"{name} (point {row + 1})")
+            placed[row] = renamed[-1], place
+    if renamed:
+        contents.assumed.append(f"points of one name are separate devices: {some(renamed)}")
 
 
 def _places(kind: Any, geometry: Any) -> list[tuple[float, float, bool]]:

@@ -13,6 +13,7 @@ from hetbp_gym.scenario import limits
 Row = tuple[int, list[Any]]  # its line, and its cells; an empty one is ""
 
 HEADER_WITHIN_ROWS = 50
+_WIDEST_LIST = 8  # columns, without a header
 # The columns that make a header, the most telling first.
 HEADERS = (("source", "target"), ("x", "y"), ("latitude", "longitude"), ("id",))
 _NO_HEADER = (
@@ -126,7 +127,7 @@ def _top_labels(rows: list[Row]) -> list[str] | None:
 
 def _is_matrix(rows: list[Row], kind: str | None, name: str) -> bool:
     if kind is not None or len(rows) > limits.MAX_DEVICES + 1:
-        return kind == "matrix"
+        return kind == "matrix" or (kind in ("flows", "conflicts") and bool(_top_labels(rows)))
     if _top_labels(rows):
         return True
     size, hints = len(rows), hinted(name)
@@ -134,14 +135,15 @@ def _is_matrix(rows: list[Row], kind: str | None, name: str) -> bool:
         return False
     if not all(map(_is_numeric, rows[0][1] + rows[-1][1])):
         return False
-    if "matrix" in hints or size > 4:
+    if "matrix" in hints or size > (_WIDEST_LIST if hints & {"links", "devices"} else 4):
         return True
     # A small square could be a list of links or of positions just as well.
     values = [[_entry(cell) for cell in cells] for _, cells in rows]
     hollow = not any(values[index][index] for index in range(size))
     mirrored = values == [list(column) for column in zip(*values, strict=True)]
     binary = {value for row in values for value in row} <= {0, 1}
-    return hollow and (mirrored or binary or size == 4) and "devices" not in hints
+    unlike_a_list = mirrored or binary or (size == 4 and "links" not in hints)
+    return hollow and unlike_a_list and "devices" not in hints
 
 
 def _read_matrix(rows: list[Row], separator: str, contents: Contents, part: str) -> None:
@@ -164,7 +166,13 @@ def _read_matrix(rows: list[Row], separator: str, contents: Contents, part: str)
                 lines.append(line)
         checks.whole("the number of links", len(lines), 0, limits.MAX_LINKS)
     columns = {"source": dict(enumerate(sources)), "target": dict(enumerate(targets))}
-    if not all(_entry(value) == 1 for value in set(values)):
+    numerals = _numerals(values, separator, contents)
+    contents.form += ", an adjacency matrix"
+    if (kind := _kind_of_matrix(contents, part)) != "links":
+        columns["demand" if kind == "demands" else "rate"] = dict(enumerate(values))
+        contents.sheets.append(Sheet(kind, columns, lines, part, True, numerals))
+        return
+    if not all(_entry(value) == 1 and numerals.number(value) == 1 for value in set(values)):
         columns[value_column(contents, "the matrix's entries")] = dict(enumerate(values))
     order = {name: place for place, name in enumerate(names)}
     triangular = (
@@ -172,12 +180,18 @@ def _read_matrix(rows: list[Row], separator: str, contents: Contents, part: str)
     )
     if triangular:
         contents.assumed.append("the matrix is triangular, so each entry is a link both ways")
-    numerals = _numerals(values, separator, contents)
-    contents.form += ", an adjacency matrix"
     contents.sheets += [
         Sheet.of_records("devices", [{"id": name} for name in names], part),
         Sheet("links", columns, lines, part, True, numerals, directed=not triangular),
     ]
+
+
+def _kind_of_matrix(contents: Contents, part: str) -> str:
+    if contents.kind is not None:
+        return "links" if contents.kind == "matrix" else contents.kind
+    hints = hinted(part) & {"links", "conflicts", "flows"} or hinted(contents.name)
+    kind = next((each for each in ("conflicts", "links", "flows") if each in hints), "links")
+    return "demands" if kind == "flows" else kind
 
 
 def value_column(contents: Contents, what: str) -> str:
@@ -192,8 +206,10 @@ def value_column(contents: Contents, what: str) -> str:
 
 def _guessed_header(rows: list[Row], separator: str, contents: Contents, part: str) -> list[str]:
     width = max(len(cells) for _, cells in rows)
-    if min(len(cells) for _, cells in rows) < 2 or width > 8:
+    if min(len(cells) for _, cells in rows) < 2 or width > _WIDEST_LIST:
         raise UnknownTableError(_NO_HEADER)
+    for _, cells in rows:  # numpy.savetxt writes the device 1 as 1.000000000000000000e+00
+        cells[:2] = map(_plain_whole, cells[:2])
     columns = [[cells[i] for _, cells in rows if i < len(cells)] for i in range(width)]
     numeric = [all(map(_is_numeric, set(column))) for column in columns]
     below = [len(each) > 1 and all(map(_is_numeric, set(each[1:]))) for each in columns]
@@ -203,7 +219,7 @@ def _guessed_header(rows: list[Row], separator: str, contents: Contents, part: s
         raise UnknownTableError(f"{_NO_HEADER}. The first row is {some(rows[0][1])}")
     kind = contents.kind or _kind_without_header(columns, numeric, hinted(part or contents.name))
     if kind == "devices":
-        header = ["x", "y"] if width == 2 else ["id", "x", "y"]
+        header = ["id", "x", "y"] if width > 2 and _are_ids(columns[0], numeric[0]) else ["x", "y"]
     elif kind == "links" and width > 2:
         header = ["source", "target", value_column(contents, "the numbers in column 3")]
     else:
@@ -224,25 +240,58 @@ def _guessed_header(rows: list[Row], separator: str, contents: Contents, part: s
     return header + [f"number {index + 1}" for index in range(len(header), width)]
 
 
+def _plain_whole(cell: Any) -> Any:
+    if isinstance(cell, str) and "e+" in cell and is_number(cell) and float(cell).is_integer():
+        return str(int(float(cell)))
+    return cell
+
+
+def _is_fraction(cell: Any) -> bool:
+    return _is_numeric(cell) and not float(str(cell).replace(",", ".")).is_integer()
+
+
+def _are_ids(column: list[Any], numeric: bool) -> bool:
+    """Of the first column in a list of positions, which may be x as well."""
+    if not numeric:
+        return True
+    if any(map(_is_fraction, column)) or len(set(column)) < len(column):
+        return False
+    numbers = list(map(_entry, column))
+    if numbers == sorted(numbers) or max(numbers) <= len(numbers):
+        return True
+    raise ValueError("these rows could be `id x y` or `x y z`; add a header that names the columns")
+
+
 def _kind_without_header(columns: list[list[Any]], numeric: list[bool], hints: set[str]) -> str:
     first, second = ([as_name(cell) for cell in column] for column in columns[:2])
     could_be_devices = all(numeric[-2:]) and (len(columns) == 2 or len(set(first)) == len(first))
     for kind in ("flows", "conflicts", "links"):
         if kind in hints and "devices" not in hints:
             return kind
+    if all(numeric) and ("devices" in hints or any(map(_is_fraction, set(first)))):
+        return "devices"
     if not could_be_devices or not numeric[1]:
         return "links"
     if "devices" in hints or not numeric[0] or not all(name.isdigit() for name in second):
         return "devices"
     if len(columns) == 2:
-        return "links" if all(name.isdigit() for name in first) else "devices"
+        if not all(name.isdigit() for name in first):
+            return "devices"
+        if len(first) < 3 or len({*first, *second}) < 1.6 * len(first):
+            return "links"
+        raise _either("source target", "x y")  # as links, they would hardly join up
     known = set(first)
     shared = sum(name in known for name in second) / len(second)
-    if any(a == b for a, b in zip(first, second, strict=True)) or (shared == 0 and len(first) > 1):
+    unlike_a_star = shared == 0 and 2 * len(set(second)) > len(second) > 1
+    if any(a == b for a, b in zip(first, second, strict=True)) or unlike_a_star:
         return "devices"
     if shared * len(second) >= len(second) - 1:  # a chain, a ring or a tree
         return "links"
-    raise ValueError(
-        "without a header, these rows could be `source target rate` or `id x y`; say which with "
+    raise _either("source target rate", "id x y")
+
+
+def _either(links: str, devices: str) -> ValueError:
+    return ValueError(
+        f"without a header, these rows could be `{links}` or `{devices}`; say which with "
         "--links FILE or --devices FILE"
     )

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hetbp_gym.importing.cells import as_name
+from hetbp_gym.importing.cells import as_name, as_truth
 from hetbp_gym.importing.formats.contents import Contents, hinted, kind_of
 from hetbp_gym.importing.formats.geojson import read_geojson
+from hetbp_gym.importing.formats.grids import read_grid
 from hetbp_gym.importing.sheet import Sheet
 
+_TYPES_ON_MAPS = {"wifi", "vpn", "other"}
 _EXPECTED = (
     'expected a graph or a map with "nodes" and "links", NetJSON, GeoJSON, or a list of records '
     "with source and target or with positions"
@@ -17,7 +19,10 @@ _EXPECTED = (
 def read_json(data: Any, contents: Contents) -> None:
     if isinstance(data, list):
         contents.form = "a JSON list of records"
-        _read_list(data, "", contents)
+        if data and all(map(_is_row, data)):
+            read_grid([*enumerate(data, 1)], " ", contents)
+        else:
+            _read_list(data, "", contents)
     elif not isinstance(data, dict):
         raise ValueError(_EXPECTED)
     elif str(data.get("format")).startswith("hetbp-scenario"):
@@ -32,11 +37,17 @@ def read_json(data: Any, contents: Contents) -> None:
         raise ValueError(_EXPECTED)
 
 
-def _read_list(records: list[Any], part: str, contents: Contents) -> None:
+def _is_row(entry: Any) -> bool:
+    return isinstance(entry, list) and {*map(type, entry)} <= {str, int, float} and bool(entry)
+
+
+def _read_list(records: list[Any], part: str, contents: Contents, has_links: bool = False) -> None:
     sheet = Sheet.of_records("links", list(map(_as_link, records)), part)
     sheet.kind = contents.kind or kind_of(sheet, [part or contents.name])
     placed = any(sheet.has(*keys) for keys in (("x", "y"), ("latitude", "longitude"), ("pos",)))
-    if sheet.kind != "devices" or placed or (sheet.has("id") and not part):
+    if has_links and (sheet.kind == "links" or "links" in hinted(part)):
+        contents.leave_keys({part: records})
+    elif sheet.kind != "devices" or placed or (sheet.has("id") and not part):
         contents.sheets.append(sheet)
     elif part:
         contents.leave_keys({part: records})
@@ -72,18 +83,21 @@ def read_graph(data: dict[str, Any], contents: Contents, prefix: str = "") -> No
     """An object with nodes and links, of which known keys are popped."""
     is_netjson = data.get("type") == "NetworkGraph" and data.pop("type")
     contents.form = contents.form or ("NetJSON" if is_netjson else "a JSON graph")
-    traits = {"directed": data.pop("directed") if isinstance(data.get("directed"), bool) else False}
+    traits = {"directed": _stated_direction(data)}
     if isinstance(data.get("multigraph"), bool):
         del data["multigraph"]
     if str(data.get("metric")).casefold().startswith("etx") and not contents.options.rate_column:
         traits["has_etx"] = bool(data.pop("metric"))
     about = data.pop("graph", None) if isinstance(data.get("graph"), dict | list) else None
     if isinstance(about, dict) and "nodes" in about and "nodes" not in data:
+        if traits["directed"] is not None:
+            about.setdefault("directed", traits["directed"])
         read_graph(about, contents, "graph.")
     elif about:
         _read_about(about if isinstance(about, dict) else {"graph": about}, contents)
     if not prefix and data and all(_is_neighbours(each, data) for each in data.values()):
         data = {"nodes": [{"id": name} for name in data], "links": _adjacent(data.items())}
+        traits["directed"] = _is_one_sided(data["links"], contents)
 
     nodes = _nodes(data.pop("nodes")) if isinstance(data.get("nodes"), list | dict) else None
     if nodes is not None and isinstance(data.get("adjacency"), list):
@@ -91,13 +105,18 @@ def read_graph(data: dict[str, Any], contents: Contents, prefix: str = "") -> No
             raise ValueError('"adjacency" must have one list for each of the nodes')
         ids = [node.get("id") if isinstance(node, dict) else None for node in nodes]
         data["adjacency"] = _adjacent(zip(ids, data["adjacency"], strict=True))
+        if traits["directed"] is None:
+            traits["directed"] = _is_one_sided(data["adjacency"], contents)
+    traits["directed"] = bool(traits["directed"])
+    # Beside the graph's own links, a list such as `removed_links` holds none.
+    own = [key for key in data if key.casefold() in ("links", "edges", "adjacency") and data[key]]
     first = len(contents.sheets)
     for key in [key for key, value in data.items() if isinstance(value, list)]:
-        if "links" in hinted(key) or key == "adjacency":
+        if key in own or ("links" in hinted(key) and not (own and data[key])):
             records = list(map(_as_link, data.pop(key)))
             contents.sheets += [Sheet.of_records("links", records, prefix + key)] * bool(records)
         elif any(isinstance(entry, dict) for entry in data[key][:100]):
-            _read_list(data.pop(key), prefix + key, contents)
+            _read_list(data.pop(key), prefix + key, contents, bool(own))
     links = [sheet for sheet in contents.sheets[first:] if sheet.kind == "links"]
     for sheet in links:
         vars(sheet).update(traits, ends_are_listed=bool(nodes), is_map=sheet.has("source_tq"))
@@ -106,6 +125,24 @@ def read_graph(data: dict[str, Any], contents: Contents, prefix: str = "") -> No
         _agree_on_ids(devices, links, contents)
         contents.sheets.insert(first, devices)
     contents.leave_keys(data, f" of {prefix[:-1]}" * bool(prefix))
+
+
+def _stated_direction(data: dict[str, Any]) -> bool | None:
+    if data.get("directed") is None:
+        return None
+    try:
+        return as_truth(data.pop("directed"))
+    except ValueError as error:
+        raise ValueError(f'"directed" {error}') from None
+
+
+def _is_one_sided(links: list[Any], contents: Contents) -> bool:
+    """Lists of neighbours are directed if they name some links from both ends, and some not."""
+    pairs = {(str(link["source"]), str(link["target"])) for link in links}
+    mutual = {(target, source) in pairs for source, target in pairs if source != target}
+    if mutual == {False}:
+        contents.assumed.append("no link is listed from both ends, so each stands for both ways")
+    return len(mutual) == 2
 
 
 def _read_about(about: dict[str, Any], contents: Contents) -> None:
@@ -170,7 +207,9 @@ def _agree_on_ids(devices: Sheet, links: list[Sheet], contents: Contents) -> Non
         }
         devices.columns.update(others)
     for sheet in links:
-        sheet.is_map |= best == "node_id"
+        kinds = {str(kind).casefold() for kind in sheet.peek("type").values()}
+        says_more = sheet.directed or any(map(sheet.has, ("quality", "rate", "directed")))
+        sheet.is_map |= best == "node_id" and bool(kinds & _TYPES_ON_MAPS) and not says_more
     by_place = all(end.isdecimal() and len(end) < 9 and int(end) < len(devices) for end in named)
     if named and by_place and (best is None or not matches(best)):
         contents.assumed.append("links name their nodes by their place in the list, from 0")
