@@ -18,6 +18,7 @@ from hetbp_gym.policies.exact import ExactScheduler, NotOptimalWarning
 from hetbp_gym.policies.model_stage import ModelStage
 from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.policies.registry import get_policy, policy_names, simulate
+from hetbp_gym.policies.rules import Rule
 from hetbp_gym.policies.side_by_side import simulate_many
 from hetbp_gym.scenario.dynamics import (
     Dynamics,
@@ -28,8 +29,11 @@ from hetbp_gym.scenario.dynamics import (
     RecordedMovement,
 )
 from hetbp_gym.scenario.generator import random_flows, random_scenario
+from hetbp_gym.scenario.impairments import ControlCost, Loss
 from hetbp_gym.scenario.modalities import CoBand, Interferers, Modality, SharedChain
 from hetbp_gym.scenario.network import Link, Network
+from hetbp_gym.scenario.own_channel import ChannelState
+from hetbp_gym.scenario.radio import Band, LinkBudget
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.sim.driver.result import Result
@@ -47,7 +51,10 @@ __all__ = [
     "LINK_FEATURES",
     "QUEUE_FEATURES",
     "SUBNODE_FEATURES",
+    "Band",
+    "ChannelState",
     "CoBand",
+    "ControlCost",
     "CostBias",
     "Dynamics",
     "ExactScheduler",
@@ -57,6 +64,8 @@ __all__ = [
     "GraphObservation",
     "Interferers",
     "Link",
+    "LinkBudget",
+    "Loss",
     "Modality",
     "ModelStage",
     "Network",
@@ -70,6 +79,7 @@ __all__ = [
     "RecordedMovement",
     "RecordedRates",
     "Result",
+    "Rule",
     "Scenario",
     "SeedWarning",
     "SharedChain",

@@ -12,6 +12,7 @@ FEATURES = {
     stage: tuple(name for name in feature_names(stage) if not name.startswith(UNIFORM))
     for stage in OUTPUTS
 }
+LATER_FEATURES = ("demand", "burst")  # which only `generalist` has
 # Of a model that an environment's actions must be able to match.
 LARGEST_OUTPUT = OUTPUT_RANGE - 0.5
 
@@ -24,7 +25,7 @@ class Net(BaseModel):
     features: tuple[str, ...] = Field(min_length=1)
     hidden: int = Field(default=0, ge=0, le=256)
     rounds: int = Field(default=0, ge=0, le=16)
-    outputs: int = Field(default=1, ge=1, le=2)
+    outputs: int = Field(default=1, ge=1, le=3)
     offset: bool = True  # a constant term, which only some stages can feel
     per_device: int | None = Field(default=None, ge=1, le=256)  # as in `StageView`
 
@@ -85,7 +86,7 @@ class Adaptation(BaseModel):
     per_device: int | None = Field(ge=1, le=256)
     tap: str | None  # the layer whose input is the last hidden layer
     width: int = Field(ge=1, le=100_000)  # of that input and the module's output together
-    outputs: int = Field(ge=1, le=2)
+    outputs: int = Field(ge=1, le=3)
     knows: Literal["local", "global"] = "local"  # beyond its features
 
 
@@ -112,7 +113,10 @@ def architecture_of(
 ) -> Architecture:
     checks.one_of("agent", agent, AGENT_STAGES)
     # The two schedulers use only what a link can learn from its neighbours.
-    unknown = () if flows and AGENT_STAGES[agent] != ("scheduler",) else ("volume",)
+    unknown: tuple[str, ...] = (
+        () if flows and AGENT_STAGES[agent] != ("scheduler",) else ("volume",)
+    )
+    unknown += LATER_FEATURES * (agent != "generalist" or not flows)
     stages = {}
     for stage in AGENT_STAGES[agent]:
         on_links = stage in ("bias", "scheduler")
@@ -129,7 +133,7 @@ def architecture_of(
                 features=features,
                 hidden=hidden if on_links else hidden // 2,
                 rounds=rounds if on_links and hidden else 0,
-                outputs=OUTPUTS[stage],
+                outputs=OUTPUTS[stage] if agent == "generalist" else min(OUTPUTS[stage], 2),
                 offset=on_links,
             )
     return Architecture(stages=stages, demand="flows" if flows else "uniform")

@@ -8,7 +8,7 @@ from types import MappingProxyType
 import numpy as np
 
 import hetbp_gym as hb
-from hetbp_agents.architecture import FEATURES, LARGEST_OUTPUT, Net
+from hetbp_agents.architecture import FEATURES, LARGEST_OUTPUT, LATER_FEATURES, Net
 from hetbp_agents.inference import IN_ONE_CALL, Layers, forward
 from hetbp_gym.checks import Array, frozen
 from hetbp_gym.toolkit import UNIFORM, Sight, Simulation, feature_names
@@ -66,7 +66,12 @@ class LearnedStage(hb.ModelStage):
 
     @cached_property
     def digest(self) -> str:
-        parts = [matrix.tobytes() for matrix in self.layers]
+        linear, embed, *rest = self.layers
+        # Folders of results hold this digest, so a feature added later counts only where it is used.
+        names = FEATURES[self.control]
+        idle = [i for i, n in enumerate(names) if n in LATER_FEATURES and n not in self.view.names]
+        matrices = np.delete(linear, idle, 1), np.delete(embed, idle, 1), *rest
+        parts = [matrix.tobytes() for matrix in matrices]
         return hashlib.sha256(b"".join([*parts, bytes(self.view.per_device or 0)])).hexdigest()
 
     def __repr__(self) -> str:

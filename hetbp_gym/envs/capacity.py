@@ -10,12 +10,14 @@ from hetbp_gym.scenario.generator import Settings
 from hetbp_gym.scenario.mobility import reach_of
 from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers
 from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.topologies import draw_network
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 
 # Random counts get this many (overestimated) standard deviations of room.
 _DEVIATIONS = 7
 # Moving devices gather: random waypoints raise the mean density by a half, and more at the centre.
 _CROWDING = 2.0
+_SAMPLE, _BEYOND_THE_SAMPLE = 16, 2.0
 _RANDOM_SIZES = ("links", "nearby", "degree")
 
 
@@ -33,10 +35,14 @@ class Capacity(NamedTuple):
 
     @classmethod
     def used_by(cls, scenario: Scenario, graph: LayeredGraph) -> "Capacity":
+        return cls._of_graph(graph, len(scenario.destinations))
+
+    @classmethod
+    def _of_graph(cls, graph: LayeredGraph, commodities: int) -> "Capacity":
         return cls(
             devices=graph.num_devices,
             layers=graph.num_layers,
-            commodities=len(scenario.destinations),
+            commodities=commodities,
             links=graph.num_links,
             nearby=(graph.nearby.nnz - graph.num_subnodes) // 2,
             degree=int(np.bincount(graph.link_source).max(initial=0)),
@@ -52,6 +58,8 @@ class Capacity(NamedTuple):
             max(modality.interference_radius, modality.interference_hops * reach)
             for modality, reach in zip(network.modalities, ranges, strict=True)
         ]
+        if (radio := network.radio) is not None:
+            radii = [radio.reach_m(band, radio.carrier_sense_db) for band in radio.bands]
         sides = np.maximum(np.ptp(network.located("mobility"), axis=0), max(*ranges, 1e-9))
         density = _CROWDING * network.num_devices / sides.prod()
         spread = cls._at_random(network.num_devices, density, ranges, radii, network.conflicts)
@@ -60,11 +68,18 @@ class Capacity(NamedTuple):
     @classmethod
     def for_generator(cls, devices: int, settings: Settings) -> "Capacity":
         moves = settings.dynamics is not None and settings.dynamics.mobility is not None
+        most_flows = settings.flow_count_range(devices)[1]
+        if not settings.is_papers:  # no formula gives their counts, so a sample does
+            graphs = (
+                LayeredGraph.of(draw_network(devices, settings, seed)) for seed in range(_SAMPLE)
+            )
+            used = [cls._of_graph(graph, most_flows) for graph in graphs]
+            return cls.covering(used, _BEYOND_THE_SAMPLE * (_CROWDING if moves else 1))
         density = settings.density * (_CROWDING if moves else 1)
         room = cls._at_random(
             devices, density, settings.ranges, settings.interference_radii, settings.conflicts
         )
-        return room._replace(commodities=settings.flow_count_range(devices)[1])
+        return room._replace(commodities=most_flows)
 
     @classmethod
     def _at_random(

@@ -10,7 +10,13 @@ from hetbp_gym.compiling import Handle, entry, inline, kernel
 from hetbp_gym.envs.padded_layout import LINK_FEATURES, Fixed, Frames
 from hetbp_gym.sim.channel.fading import draw_all_rates, draw_links
 from hetbp_gym.sim.data.layout import FORWARDING, NOW, PHASES, State
-from hetbp_gym.sim.data.queues import biased_backlog, device_queue, list_waiting, subnode_queue
+from hetbp_gym.sim.data.queues import (
+    biased_backlog,
+    device_queue,
+    heard_backlog,
+    list_waiting,
+    subnode_queue,
+)
 
 # Columns that the kernels write, in the order of the tuples in padded_layout.py.
 _RATE, _SENDER, _RECEIVER, _OFFER, _PRESSURE, _WEIGHT, _DISTANCE, _PROGRESS = range(2, 10)
@@ -145,6 +151,6 @@ def _onward_pressure(state: State, subnode: int, commodity: int) -> float:
     lowest = math.inf
     for link in range(links.first[subnode], links.first[subnode + 1]):
         if state.channel.rate[link] > 0:
-            lowest = min(lowest, biased_backlog(queues, links.receiver[link], commodity))
+            lowest = min(lowest, heard_backlog(queues, links.receiver[link], commodity))
     own = biased_backlog(queues, subnode, commodity)
     return own - lowest if lowest < own else 0.0

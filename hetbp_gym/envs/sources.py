@@ -35,7 +35,8 @@ class RandomScenarios:
         self.checked.flow_count_range(min(self.sizes))
 
     def capacities(self, plan: Plan) -> Iterator[Capacity]:
-        return (Capacity.for_generator(size, self.checked) for size in self.sizes)
+        sizes = self.sizes if self.checked.is_papers else [max(self.sizes)]
+        return (Capacity.for_generator(size, self.checked) for size in sizes)
 
     def draw(self, seed: int) -> Scenario:
         rng = seeds.generator(seed, Stream.EPISODE)

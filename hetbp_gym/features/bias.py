@@ -30,15 +30,27 @@ def degree_feature(graph: LayeredGraph) -> Array:
     return np.log(np.maximum(graph.conflict_degree, 1) / 100)
 
 
-def volume_feature(simulation: Simulation) -> Array:
-    """(C,) each commodity's expected packets against the mean."""
-    if "volume" not in simulation.refresh_memo:
+def bias_weights(simulation: Simulation) -> Array:
+    """(2, L) δ for large and for small commodities."""
+    return np.stack([simulation.link_weights, simulation.small_weights])
+
+
+def traffic_features(simulation: Simulation) -> Array:
+    """(3, C) `volume`, `demand` and `burst`."""
+    if "traffic" not in simulation.refresh_memo:
         scenario = simulation.scenario
-        packets = np.zeros(len(scenario.destinations))
-        expected = [flow.expected_packets(scenario.slots) for flow in scenario.flows]
+        packets, in_bursts = np.zeros((2, len(scenario.destinations)))
+        expected = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
         np.add.at(packets, scenario.flow_commodity, expected)
-        simulation.refresh_memo["volume"] = 2 * (_relative(packets) - np.log(1.1))
-    return simulation.refresh_memo["volume"]
+        np.add.at(in_bursts, scenario.flow_commodity, expected * [f.bursty for f in scenario.flows])
+        simulation.refresh_memo["traffic"] = np.stack(
+            [
+                2 * (_relative(packets) - np.log(1.1)),
+                np.log(0.1 + 3 * scenario.demand / simulation.graph.mean_rate),
+                2 * in_bursts / np.maximum(packets, 1e-12),
+            ]
+        )
+    return simulation.refresh_memo["traffic"]
 
 
 def _relative(values: Array) -> Array:
@@ -62,10 +74,13 @@ def scale_of(outputs: Array) -> Array:
 
 
 def weights_of(graph: LayeredGraph, outputs: Array) -> Array | tuple[Array, Array]:
-    """A second output, as a mean over a subnode's links, adds to the weight of switching to it."""
+    """A second output, as a mean over a subnode's links, adds to the weight of switching to it.
+    A third is added to the first for small commodities."""
     weights = inverse_rate_weights(graph.long_term_rate) * scale_of(outputs)
     if len(outputs) == 1:
         return weights
+    if len(outputs) == 3:
+        weights = np.stack([weights, weights * scale_of(outputs[2:])])
     total = np.bincount(graph.link_sender, outputs[1].astype(float), graph.num_subnodes)
     toll = _SWITCHING_UNIT * graph.max_rate * total.clip(0) / graph.out_degree.clip(1)
     virtual = virtual_link_weights(graph) + toll

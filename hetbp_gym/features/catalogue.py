@@ -50,7 +50,12 @@ _LOAD = {
     "load": "its traffic, after balancing",
     "overall_load": "the mean crowding",
 }
-_VOLUME = _listed("flows", volume="the commodity's expected packets against the mean")
+_VOLUME = _listed(
+    "flows",
+    volume="the commodity's expected packets against the mean",
+    demand="the rates of its flows",
+    burst="twice the share of its packets that come in bursts (plain)",
+)
 
 # A name fixes its definition for good, since checkpoints refer to it. The order is that in which
 # the kernels write.

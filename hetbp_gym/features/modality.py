@@ -11,7 +11,7 @@ from hetbp_gym.features.routing import onward_links
 from hetbp_gym.features.rows import Rows, name_queues, new_rows, spread, take_logs
 from hetbp_gym.sim.channel.fading import draw_rates
 from hetbp_gym.sim.data.layout import NOW, PHASES, State
-from hetbp_gym.sim.data.queues import biased_backlog, list_waiting
+from hetbp_gym.sim.data.queues import heard_backlog, list_waiting
 from hetbp_gym.sim.driver.simulation import Simulation
 
 # Features, in the order of `FEATURES["modality"]`. Logarithms are taken of those before _ON_PATH.
@@ -43,7 +43,10 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
     load, nearby = np.empty((2, subnodes), np.float32)
     rows = new_rows(_COUNT, _list_queues(state, places, listed, load, rate_unit))
     name_queues(state, places, rate_unit, rows)
-    spread(state.links, load, nearby)
+    if len(state.control.past_held):
+        _spread_heard_load(state, load, np.empty_like(load), nearby, rate_unit)
+    else:
+        spread(state.links, load, nearby)
     _describe_prospects(state, places, rate_unit, rows.features)
     _describe_queues(state, places, detour, onward_rate, load, nearby, rate_unit, rows.features)
     take_logs(rows.features, _ON_PATH)
@@ -77,6 +80,18 @@ def _list_queues(state: State, places: Array, listed: Array, load: Array, unit: 
     return count
 
 
+@kernel
+def _spread_heard_load(state: State, load: Array, heard: Array, nearby: Array, unit: float) -> None:
+    for subnode in range(len(load)):
+        heard[subnode] = 0.0
+        for backlog in state.queues.heard_backlog[subnode]:
+            if backlog:
+                heard[subnode] += _fill(backlog, unit)
+    spread(state.links, heard, nearby)
+    for subnode in range(len(load)):
+        nearby[subnode] += load[subnode] - heard[subnode]
+
+
 @inline
 def _fill(backlog: int, unit: float) -> float:
     """How much of a fast link's slot these packets would take."""
@@ -97,7 +112,7 @@ def _describe_prospects(state: State, places: Array, unit: float, out: Array) ->
             own = min(queues.bias[subnode, commodity], 1e15) + total / layers
             draw_rates(links, state.channel, subnode, slot)
             for link in range(links.first[subnode], links.first[subnode + 1]):
-                pressure = own - biased_backlog(queues, links.receiver[link], commodity)
+                pressure = own - heard_backlog(queues, links.receiver[link], commodity)
                 weight = pressure * min(state.channel.rate[link], total)
                 heaviest = weight if weight > heaviest else heaviest
             out[_PROSPECT, index], best = heaviest, max(best, heaviest)

@@ -6,14 +6,15 @@ import numpy as np
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
-from hetbp_gym.features.bias import volume_feature
+from hetbp_gym.features.bias import bias_weights, traffic_features
 from hetbp_gym.features.rows import Rows, bounded_exp, name_queues, new_rows, take_logs
 from hetbp_gym.sim.data.layout import Links, State
 from hetbp_gym.sim.data.queues import list_waiting
 from hetbp_gym.sim.driver.simulation import Simulation
 
 # Features, in the order of `FEATURES["routing"]`. Logarithms are taken of those before _VOLUME.
-_FILL, _BACKLOG, _DISTANCE, _DETOUR, _VOLUME, _COUNT = range(6)
+_FILL, _BACKLOG, _DISTANCE, _DETOUR, _VOLUME = range(5)
+_COUNT = _VOLUME + 3
 _LONGEST = 1000.0  # in units of r_max; stands in for "no route"
 
 
@@ -23,7 +24,8 @@ def onward_links(simulation: Simulation) -> tuple[Array, Array]:
     if "onward" not in simulation.memo:
         graph, bias = simulation.graph, simulation.state.queues.bias
         rates = graph.long_term_rate.copy()
-        distance, rate = _best_links(graph.arrays, simulation.link_weights, rates, bias)
+        weights, small = bias_weights(simulation), simulation.state.control.is_small
+        distance, rate = _best_links(graph.arrays, weights, small, rates, bias)
         by_device = np.minimum(distance / graph.max_rate, _LONGEST)
         by_device = by_device.reshape(graph.num_devices, graph.num_layers, bias.shape[1])
         detour = by_device - by_device.min(axis=1, keepdims=True)
@@ -32,12 +34,14 @@ def onward_links(simulation: Simulation) -> tuple[Array, Array]:
 
 
 @entry
-def _best_links(links: Links, weights: Array, rates: Array, bias: Array) -> tuple[Array, Array]:
+def _best_links(
+    links: Links, weights: Array, small: Array, rates: Array, bias: Array
+) -> tuple[Array, Array]:
     distance, rate = np.full(bias.shape, np.inf), np.zeros(bias.shape)
-    for link in range(len(weights)):
+    for link in range(len(rates)):
         sender, receiver = links.sender[link], links.receiver[link]
         for commodity in range(bias.shape[1]):
-            through = weights[link] + bias[receiver, commodity]
+            through = weights[np.int64(small[commodity]), link] + bias[receiver, commodity]
             if through < distance[sender, commodity]:
                 distance[sender, commodity], rate[sender, commodity] = through, rates[link]
     return distance, rate
@@ -45,7 +49,7 @@ def _best_links(links: Links, weights: Array, rates: Array, bias: Array) -> tupl
 
 def inputs(simulation: Simulation) -> tuple:
     graph, (detour, _) = simulation.graph, onward_links(simulation)
-    return detour, volume_feature(simulation), graph.mean_rate, graph.max_rate
+    return detour, traffic_features(simulation), graph.mean_rate, graph.max_rate
 
 
 def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
@@ -62,14 +66,15 @@ def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: f
 
 @entry
 def rows_of(handle: Handle, given: tuple) -> Rows:
-    state, (detour, volume, rate_unit, bias_unit) = handle.state, given
+    state, (detour, traffic, rate_unit, bias_unit) = handle.state, given
     places = np.empty((2, state.queues.backlog.size), np.uint32)
     rows = new_rows(_COUNT, _list_queues(state, places))
     name_queues(state, places, rate_unit, rows)
     _describe(state, places, detour, rate_unit, bias_unit, rows.features)
     take_logs(rows.features, _VOLUME)
     for row, commodity in enumerate(rows.commodity):
-        rows.features[_VOLUME, row] = volume[commodity]
+        for index in range(_COUNT - _VOLUME):
+            rows.features[_VOLUME + index, row] = traffic[index, commodity]
     return rows
 
 

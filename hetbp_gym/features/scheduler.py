@@ -10,7 +10,7 @@ import numpy as np
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
-from hetbp_gym.features.bias import degree_feature, volume_feature
+from hetbp_gym.features.bias import bias_weights, degree_feature, traffic_features
 from hetbp_gym.features.rows import Rows, bounded_exp, new_rows, pool, take_logs
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import NOW, PHASES, ROUTE, Pool, State
@@ -23,7 +23,8 @@ from hetbp_gym.sim.stages.slot import preview_offers
 (_OFFER, _PRESSURE, _DISTANCE, _REMAINING, _RATE, _FADING) = range(6)
 (_SENDER, _RECEIVER, _DETOUR, _CONTENTION, _SENDER_SHARE, _RECEIVER_SHARE) = range(6, 12)
 (_AGE, _SENDER_LOAD, _RECEIVER_LOAD, _DEVICE_SHARE, _PROGRESS, _EFFICIENCY) = range(12, 18)
-(_LAST_HOP, _DEGREE, _COMPANY, _AIR_PROGRESS, _AIR_EFFICIENCY, _VOLUME, _COUNT) = range(18, 25)
+(_LAST_HOP, _DEGREE, _COMPANY, _AIR_PROGRESS, _AIR_EFFICIENCY, _VOLUME) = range(18, 24)
+_COUNT = _VOLUME + 3
 _FAR = 1e30  # stands in for an infinite distance
 
 
@@ -32,9 +33,9 @@ class LinkFacts(NamedTuple):
 
     rate_unit: float  # r̄
     bias_unit: float  # r_max
-    table: Array  # (L, 4) long-term rate, bias weight, conflict degree as a feature, air weight
+    table: Array  # (L, 5) long-term rate, air weight, conflict degree as a feature, and δ twice
     air_distance: Array  # (S, C) by the air weights
-    volume: Array  # (C,) as a feature
+    traffic: Array  # (3, C) features
 
 
 def inputs(simulation: Simulation) -> tuple:
@@ -66,7 +67,7 @@ def _air_weights(graph: LayeredGraph) -> Array:
 def link_facts(simulation: Simulation) -> LinkFacts:
     if "link_facts" not in simulation.memo:
         graph = simulation.graph
-        lengths = np.clip(simulation.link_weights / graph.max_rate, 1e-9, 1e9)
+        lengths = np.clip(bias_weights(simulation) / graph.max_rate, 1e-9, 1e9)
         air = _air_weights(graph)
         # Distances are news from afar, so they go stale when the bias does.
         if "air_distance" not in simulation.refresh_memo:
@@ -76,9 +77,9 @@ def link_facts(simulation: Simulation) -> LinkFacts:
         simulation.memo["link_facts"] = LinkFacts(
             graph.mean_rate,
             graph.max_rate,
-            np.column_stack([graph.long_term_rate, lengths, degree_feature(graph), air_lengths]),
+            np.column_stack([graph.long_term_rate, air_lengths, degree_feature(graph), *lengths]),
             simulation.refresh_memo["air_distance"],
-            volume_feature(simulation),
+            traffic_features(simulation),
         )
     return simulation.memo["link_facts"]
 
@@ -109,7 +110,8 @@ def _describe(state: State, facts: LinkFacts, out: Array, ends: Array, attention
         receiver = ends[1, offer] = state.links.receiver[link]
         own = min(queues.bias[sender, commodity] * per_bias, _FAR)
         far = min(queues.bias[receiver, commodity] * per_bias, _FAR)
-        length, rate = facts.table[link, 1], state.channel.rate[link]
+        length = facts.table[link, 3 + state.control.is_small[commodity]]
+        rate = state.channel.rate[link]
         attention[offer] = min(max(offers.weight[offer] * per_rate * per_bias, 1e-15), 1e15)
         out[_OFFER, offer] = offers.packets[offer] * per_rate
         out[_PRESSURE, offer] = min(offers.pressure[offer] * per_bias, _FAR)
@@ -118,17 +120,18 @@ def _describe(state: State, facts: LinkFacts, out: Array, ends: Array, attention
         out[_RATE, offer] = rate * per_rate
         out[_FADING, offer] = (rate + 1) / (facts.table[link, 0] + 1)
         out[_SENDER, offer] = 1 + queues.backlog[sender, commodity] * per_rate
-        out[_RECEIVER, offer] = 1 + queues.backlog[receiver, commodity] * per_rate
+        out[_RECEIVER, offer] = 1 + queues.heard_backlog[receiver, commodity] * per_rate
         out[_DETOUR, offer] = 1 + length + far - own
         out[_PROGRESS, offer] = (own - far) / (abs(own - far) + 1)
         out[_EFFICIENCY, offer] = min(max((own - far) / length, -1.0), 1.0)
         out[_LAST_HOP, offer] = far == 0.0
         out[_DEGREE, offer] = facts.table[link, 2]
-        out[_VOLUME, offer] = facts.volume[commodity]
+        for index in range(_COUNT - _VOLUME):
+            out[_VOLUME + index, offer] = facts.traffic[index, commodity]
         gain = min(facts.air_distance[sender, commodity] * per_bias, _FAR)
         gain -= min(facts.air_distance[receiver, commodity] * per_bias, _FAR)
         out[_AIR_PROGRESS, offer] = 2 * gain / (abs(gain) + 1)
-        out[_AIR_EFFICIENCY, offer] = 2 * min(max(gain / facts.table[link, 3], -1.0), 1.0)
+        out[_AIR_EFFICIENCY, offer] = 2 * min(max(gain / facts.table[link, 1], -1.0), 1.0)
 
 
 @kernel
@@ -143,12 +146,12 @@ def _describe_devices(state: State, runs: Pool, facts: LinkFacts, out: Array) ->
         here = there = 0
         for layer in range(layers):
             here += queues.backlog[source * layers + layer, commodity]
-            there += queues.backlog[target * layers + layer, commodity]
+            there += queues.heard_backlog[target * layers + layer, commodity]
         born = runs[queues.head[subnode_queue(queues, sender, source, commodity)]]["born"]
         relays = target != state.traffic.destination[commodity]
         out[_AGE, offer] = (3 + slot - born) * 0.1
         out[_SENDER_LOAD, offer] = 1 + (queues.held[source] - here) * per_rate
-        out[_RECEIVER_LOAD, offer] = 1 + (queues.held[target] - there) * per_rate * relays
+        out[_RECEIVER_LOAD, offer] = 1 + (queues.heard_held[target] - there) * per_rate * relays
         out[_DEVICE_SHARE, offer] = queues.backlog[sender, commodity] / here
         out[_COMPANY, offer] = there > 0
 

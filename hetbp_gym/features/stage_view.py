@@ -21,8 +21,8 @@ _KERNELS: dict[str, Any] = {
     "routing": routing,
     "scheduler": scheduler,
 }
-# A second output weighs the virtual links for the bias, and can silence a link for the scheduler.
-OUTPUTS = {"bias": 2, "modality": 1, "routing": 1, "scheduler": 2}
+# `ModelStage` says what each output does.
+OUTPUTS = {"bias": 3, "modality": 1, "routing": 1, "scheduler": 2}
 _MOST_RIVALS = 256
 
 

@@ -18,7 +18,7 @@ from hetbp_gym.scenario import limits, text
 from hetbp_gym.scenario.dynamics import Dynamics, RecordedMovement
 from hetbp_gym.scenario.generator import Settings, random_flows
 from hetbp_gym.scenario.network import Network
-from hetbp_gym.scenario.scenario import Scenario, as_dynamics
+from hetbp_gym.scenario.scenario import Scenario, as_part
 from hetbp_gym.scenario.traffic import Flow
 from hetbp_gym.storage import PathLike
 
@@ -170,7 +170,7 @@ def _add_movement(sources: Sources, network: Network, settings: dict[str, Any]) 
         if device in kept
     }
     period = max(1, network.num_devices // _DEVICES_FOR_EACH_SLOT_OF_A_PERIOD)
-    dynamics = as_dynamics(settings.get("dynamics")) or Dynamics(period=period)
+    dynamics = as_part("dynamics", settings.get("dynamics")) or Dynamics(period=period)
     if dynamics.mobility is not None:
         raise ValueError("the file records the movement, so dynamics cannot have a mobility too")
     settings["dynamics"] = replace(dynamics, mobility=RecordedMovement(tracks))

@@ -27,9 +27,8 @@ def to_networkx(network: Network | Scenario) -> Any:
 
     network = network.network if isinstance(network, Scenario) else network
     described = saving.network_to_dict(network)
-    graph = nx.MultiDiGraph(
-        **{_NETWORK_KEY: {key: described.get(key, []) for key in ("modalities", "conflicts")}}
-    )
+    own = {key: value for key, value in described.items() if key not in ("devices", "links")}
+    graph = nx.MultiDiGraph(**{_NETWORK_KEY: {"conflicts": [], **own}})
     for device in described["devices"]:
         graph.add_node(
             device["id"], **({"pos": (device["x"], device["y"])} if "x" in device else {})

@@ -1,6 +1,7 @@
 """The built-in bias stages."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,13 @@ from hetbp_gym.checks import Array
 from hetbp_gym.sim.driver.slot_state import SlotState
 
 
-def shortest_path(state: SlotState) -> Array:
-    return state.edge_weights
+def shortest_path(state: SlotState, scale: float) -> Array:
+    return scale * state.edge_weights
+
+
+def edr(state: SlotState, scale: float) -> Array:
+    """Enhanced dynamic routing: r̄ for each hop."""
+    return np.where(state.graph.long_term_rate > 0, scale * state.graph.mean_rate, np.inf)
 
 
 def hops(state: SlotState) -> Array:
@@ -51,4 +57,4 @@ class CostBias:
         return state.edge_weights * factor
 
 
-BY_NAME = {"shortest-path": shortest_path, "hops": hops, "none": none}
+BY_NAME: dict[str, Any] = {"shortest-path": shortest_path, "hops": hops, "none": none, "edr": edr}

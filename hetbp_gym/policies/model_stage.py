@@ -31,6 +31,8 @@ class ModelStage(Adjuster):
     | routing   | the commodity's pressure × e^y      |                                           |
     | scheduler | the link's weight × e^y             | and × max(0, 1 + y₂), which can silence it |
 
+    A bias may have a third column y₃: for small commodities (`SlotState.is_small`), δ × e^(y + y₃).
+
     Its label is that of its features. Give `knows` if the model itself sees more, as by pooling
     over the whole network.
     """

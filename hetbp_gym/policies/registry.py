@@ -15,7 +15,7 @@ from hetbp_gym.sim.driver.signalling import SignallingMeter
 from hetbp_gym.sim.driver.simulation import Simulation
 
 _UNIMODAL = "unimodal-"
-_LIKE_AN_AGENT = re.compile(r"^(gcn-|gnn-|formula$|per-device$)|\.safetensors$")
+_LIKE_AN_AGENT = re.compile(r"^(gcn-|gnn-|formula$|per-device$|generalist$)|\.safetensors$")
 _NAMED = {
     "reference": Policy(),
     "rate-weighted": Policy(routing="rate-weighted"),
@@ -28,6 +28,11 @@ _NAMED = {
     "hop-bias": Policy(bias="hops"),
     "link-sharing": Policy(routing="link-sharing"),
     "exact-mwis": Policy(scheduler=ExactScheduler()),
+    "edr": Policy(bias="edr"),
+    **{name: Policy(backlog=name) for name in ("expq", "hol", "sjb")},
+    **{name: Policy(routing=name) for name in ("ant-bp", "umw", "wcett")},
+    **{name: Policy(scheduler=name) for name in ("luby", "sparsified")},
+    "admission": Policy(admission="drift-plus-penalty"),
 }
 
 
@@ -60,13 +65,17 @@ def simulate(
     policy: Policy | str = "reference",
     *,
     signalling: bool = False,
+    trace: bool = False,
     progress: Callable[[range], Iterable[int]] | None = None,
 ) -> Result:
     """Run a whole episode. A policy of built-in stages runs it in compiled code.
 
     With `signalling`, the result also has the control traffic, which is slower to measure.
+    `trace` does what the scenario's field does.
     `progress`, such as `tqdm`, wraps the range of slots.
     """
+    if trace and isinstance(scenario, Scenario):
+        scenario = scenario.replace(trace=True)
     return play(start(scenario, policy), signalling, progress)
 
 

@@ -41,6 +41,16 @@ def _as_shares(next_links: Array, num_links: int) -> csr_array:
     return csr_array(entries, shape=(num_links, len(next_links)))
 
 
+def with_fallback(scenario: Scenario, graph: LayeredGraph, shares: csr_array) -> csr_array:
+    """`shares`, and shortest paths on the devices that have none for a commodity."""
+    next_links, (link, commodity) = (
+        next_links_by_rate(graph, scenario.destinations),
+        shares.nonzero(),
+    )
+    next_links[commodity, graph.link_source[link]] = -1
+    return shares + _as_shares(next_links, graph.num_links)
+
+
 def shortest_paths(scenario: Scenario, graph: LayeredGraph) -> csr_array:
     return _as_shares(next_links_by_rate(graph, scenario.destinations), graph.num_links)
 
@@ -73,6 +83,5 @@ def flow_shares(scenario: Scenario, graph: LayeredGraph) -> csr_array:
             if floor == _RATE_FLOORS[-1]:
                 raise
     link, commodity = usable[flows.row], scenario.flow_commodity[routed][flows.col]
-    next_links[commodity, graph.link_source[link]] = -1
     shape = (graph.num_links, len(next_links))
-    return csr_array((flows.data, (link, commodity)), shape) + _as_shares(next_links, shape[0])
+    return with_fallback(scenario, graph, csr_array((flows.data, (link, commodity)), shape))

@@ -10,6 +10,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.scenario.limits import MAX_NEARBY_PAIRS
 from hetbp_gym.scenario.modalities import CoBand, Interferers
 from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.radio import SHADOWING_CLIP, Band, LinkBudget
 
 # 0.4 - 0.1 exceeds 0.3 in floating point, yet those two points are within a radius of 0.3.
 _ROUNDING_MARGIN = 1 + 1e-9
@@ -25,6 +26,22 @@ def pairs_within(positions: Array, radius: float, most: int = MAX_NEARBY_PAIRS) 
             "the limit; use a smaller radius or range"
         )
     return tree.query_pairs(reach, output_type="ndarray")
+
+
+def pairs_heard(
+    radio: LinkBudget, band: Band, positions: Array, least_db: float, most: int = MAX_NEARBY_PAIRS
+) -> tuple[Array, Array]:
+    """The pairs whose signal-to-noise ratio with shadowing is at least `least_db`, and that."""
+    farthest = radio.reach_m(band, least_db - SHADOWING_CLIP * radio.shadowing_db)
+    try:
+        pairs = pairs_within(positions, farthest, most)
+    except ValueError:
+        raise ValueError(
+            f"more than {most:,} pairs of devices may hear each other on {band.name}, which is the "
+            "limit; leave that band out, or lower its power_dbm"
+        ) from None
+    snr = radio.pair_snr_db(band, positions, pairs[:, 0], pairs[:, 1])
+    return pairs[snr >= least_db], snr[snr >= least_db]
 
 
 def device_pairs(num_devices: int, pairs: Array) -> Array:
@@ -55,6 +72,10 @@ def nearby_radios(network: Network) -> Array:
         add(device_pairs(devices, within(modality.interference_radius)), index, index)
         if modality.interference_hops:
             add(_within_hops(network, index, modality.interference_hops), index, index)
+        if (radio := network.radio) is not None:
+            places, band = network.located("a link budget"), radio.bands[index]
+            heard, _ = pairs_heard(radio, band, places, radio.carrier_sense_db)
+            add(device_pairs(0, heard), index, index)
     for conflict in network.conflicts:
         if isinstance(conflict, Interferers):
             index = network.modality_index(conflict.modality)

@@ -16,3 +16,4 @@ MAX_HOPS = 20
 MAX_ROWS = MAX_LINKS // 2  # of a table or a graph's edges, where each may be two links
 MAX_RECORDED = 20_000_000  # recorded arrivals, or recorded link rates
 MAX_OUTAGES = 10_000
+MAX_TRACED = 5_000_000  # expected packets

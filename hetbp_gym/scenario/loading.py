@@ -30,7 +30,7 @@ def from_dict(data: Any) -> Scenario:
         tuple(Flow(**dict(entry)) for entry in file.flows),
         dynamics=None if file.dynamics is None else dynamics_from(file.dynamics),
         recorded_rates=tuple(RecordedRates(**dict(entry)) for entry in file.recorded_rates),
-        **{name: getattr(file, name) for name in PLAIN_FIELDS},
+        **{name: getattr(file, name) for name in (*PLAIN_FIELDS, "loss", "control_cost", "trace")},
     )
 
 

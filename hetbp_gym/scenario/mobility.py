@@ -7,6 +7,7 @@ from hetbp_gym.scenario import limits, seeds
 from hetbp_gym.scenario.dynamics import Mobility, RandomWalk, RecordedMovement
 from hetbp_gym.scenario.interference import pairs_within
 from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.propagation import budget_links
 from hetbp_gym.scenario.seeds import Stream
 
 
@@ -68,6 +69,8 @@ class Movement:
         other pair gets the rate of one of the modality's first links, the same whenever it meets.
         """
         network, parts = self.network, []
+        if network.radio is not None:
+            return budget_links(network.radio, self.positions)
         start = network.located("mobility")
         for modality in range(network.num_modalities):
             own = np.flatnonzero(network.link_modality == modality)

@@ -12,6 +12,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers, Modality, SharedChain
+from hetbp_gym.scenario.radio import LinkBudget
 
 
 class Link(NamedTuple):
@@ -40,6 +41,7 @@ class Network(Record):
     link_modality: Array  # (L,) modality index
     link_rate: Array  # (L,) long-term rate r_e, packets per slot
     conflicts: tuple[Conflict, ...] = ()
+    radio: LinkBudget | None = None  # which gives each slot's rates, and further conflicts
 
     def __post_init__(self) -> None:
         self._set(
@@ -55,6 +57,11 @@ class Network(Record):
         self._store_links()
         for conflict in self.conflicts:
             self._check_conflict(conflict)
+        checks.of_type("radio", self.radio, LinkBudget, None)
+        if self.radio is not None:
+            self.located("a link budget")
+            if tuple(band.name for band in self.radio.bands) != self.modality_names:
+                raise ValueError("the bands of radio must have the modalities' names, in order")
 
     def _check_conflict(self, conflict: Conflict) -> None:
         checks.of_type("each conflict", conflict, SharedChain, CoBand, Interferers)
@@ -112,6 +119,7 @@ class Network(Record):
         devices: Mapping[str, tuple[float, float] | None],
         links: Iterable[Link | tuple],
         conflicts: Sequence[Conflict] = (),
+        radio: LinkBudget | None = None,
     ) -> "Network":
         """Build a network from `{id: (x, y)}` and `(source, target, modality, rate)` links.
 
@@ -145,6 +153,7 @@ class Network(Record):
             link_modality=layers,
             link_rate=rates,
             conflicts=tuple(conflicts),
+            radio=radio,
         )
 
     @property

@@ -1,6 +1,7 @@
 """The parts of a scenario, from their entries in the file."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from hetbp_gym.scenario import schema, text
@@ -12,8 +13,10 @@ from hetbp_gym.scenario.dynamics import (
     RandomWaypoint,
     RecordedMovement,
 )
+from hetbp_gym.scenario.impairments import ControlCost, Loss
 from hetbp_gym.scenario.modalities import CoBand, Conflict, Interferers, Modality, SharedChain
 from hetbp_gym.scenario.network import Link, Network
+from hetbp_gym.scenario.radio import Band, LinkBudget
 
 KINDS: dict[str, Any] = {
     "shared-chain": SharedChain,
@@ -32,14 +35,30 @@ def network_from(
     links: Iterable[Link],
 ) -> Network:
     modalities = [Modality(**dict(entry)) for entry in parts.modalities]
-    return Network.from_links(
-        modalities, devices, links, [_of_kind(entry) for entry in parts.conflicts]
-    )
+    conflicts = [_of_kind(entry) for entry in parts.conflicts]
+    radio = None if parts.radio is None else _radio_from(parts.radio)
+    return Network.from_links(modalities, devices, links, conflicts, radio)
 
 
-def dynamics_from_dict(data: Any) -> Dynamics:
-    with text.naming("dynamics"):
-        return dynamics_from(schema.validated(schema.DynamicsEntry, data))
+def part_from_dict(name: str, data: Any) -> Any:
+    entry, build = _PARTS[name]
+    with text.naming(name):
+        return build(schema.validated(entry, data))
+
+
+def _stated(cls: type, entry: Any) -> Any:
+    return cls(**entry.model_dump(exclude_none=True))
+
+
+def _radio_from(entry: schema.RadioEntry) -> LinkBudget:
+    if isinstance(entry.bands, list):
+        entry.bands = [
+            each
+            if isinstance(each, str)
+            else _stated(Band, schema.validated(schema.BandEntry, each))
+            for each in entry.bands
+        ]
+    return LinkBudget(**{name: value for name, value in entry if value is not None})
 
 
 def conflict_from_dict(data: Any) -> Conflict:
@@ -64,3 +83,11 @@ def dynamics_from(entry: schema.DynamicsEntry) -> Dynamics:
 
 def _of_kind(entry: Any) -> Any:
     return KINDS[entry.kind](**entry.model_dump(exclude={"kind"}))
+
+
+_PARTS: dict[str, Any] = {
+    "dynamics": (schema.DynamicsEntry, dynamics_from),
+    "radio": (schema.RadioEntry, _radio_from),
+    "control_cost": (schema.ControlCostEntry, partial(_stated, ControlCost)),
+    "loss": (schema.LossEntry, partial(_stated, Loss)),
+}

@@ -36,9 +36,12 @@ def to_dict(scenario: Any) -> dict[str, Any]:
         "format": schema.FORMAT,
         **{name: getattr(scenario, name) for name in PLAIN_FIELDS},
         "dynamics": _plain(scenario.dynamics),
+        "control_cost": _plain(scenario.control_cost),
+        "loss": _plain(scenario.loss) or None,
+        "trace": scenario.trace or None,
         **network_to_dict(scenario.network),
         "flows": _plain(scenario.flows),
-        "recorded_rates": _plain(scenario.recorded_rates) or None,
+        "recorded_rates": _plain(tuple(scenario.recordings.named(scenario.network))) or None,
     }
     if scenario.fading == "paper":
         del entries["fading"]
@@ -52,6 +55,7 @@ def network_to_dict(network: Network) -> dict[str, Any]:
             device.update(x=x, y=y)
     links = [link._asdict() for link in network.links()]
     return {
+        **({"radio": _plain(network.radio)} if network.radio else {}),
         "modalities": _plain(network.modalities),
         **({"conflicts": _plain(network.conflicts)} if network.conflicts else {}),
         "devices": devices,

@@ -1,6 +1,7 @@
 """Everything that an episode depends on, apart from the policy."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,11 @@ from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.dynamics import Dynamics
+from hetbp_gym.scenario.impairments import ControlCost, Loss, loss_by_link
 from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.own_channel import ChannelState, Recordings, record
+from hetbp_gym.scenario.radio import LinkBudget
+from hetbp_gym.scenario.timeline import stretches
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.storage import PathLike
 
@@ -32,6 +37,10 @@ class Scenario(Record):
     dynamics: Dynamics | None = None  # a dict, as in the scenario file, is converted
     recorded_rates: tuple[RecordedRates, ...] = ()
     fading: str = "paper"  # or "mean-keeping", under which even a slow link has its mean rate
+    loss: Any = ()  # `Loss` entries, or one probability for every link
+    control_cost: ControlCost | None = None  # a dict is converted
+    channel: Callable[[ChannelState], Any] | None = None  # gives the rates, in place of fading
+    trace: bool = False  # keep each packet's way, for `Result.trace_table`
 
     def __post_init__(self) -> None:
         checks.of_type("network", self.network, Network)
@@ -48,23 +57,39 @@ class Scenario(Record):
             self._set(bias_period=period)
         if self.buffer is not None:
             self._set(buffer=checks.whole("buffer", self.buffer, 1, limits.MAX_PACKETS))
-        self._set(dynamics=as_dynamics(self.dynamics), recorded_rates=tuple(self.recorded_rates))
+        self._set(
+            dynamics=as_part("dynamics", self.dynamics), recorded_rates=tuple(self.recorded_rates)
+        )
         if self.dynamics is not None:
             self.dynamics.check_fits(self.network)
         self._check_flows()
         self._check_recordings()
+        self._check_impairments()
+
+    def _check_impairments(self) -> None:
+        cost = as_part("control_cost", self.control_cost)
+        self._set(control_cost=cost, loss=as_losses(self.loss))
+        loss_by_link(self.loss, self.network)  # for its errors
+        if cost is not None:
+            name = "queue_delay × devices × modalities × destinations"
+            checks.whole(name, cost.queue_delay * self._num_queues, 0, limits.MAX_QUEUES)
+        checks.of_type("trace", self.trace, bool)
+        if self.trace:
+            packets = round(sum(flow.expected_packets(self.slots) for flow in self.flows))
+            checks.whole("the expected packets of a trace", packets, 0, limits.MAX_TRACED)
+        if self.channel is not None and not callable(self.channel):
+            raise ValueError(f"channel must be a function of a state, not {self.channel!r:.60}")
+        if self.channel is not None and self.recorded_rates:
+            raise ValueError("a channel function gives every rate, so leave out recorded_rates")
 
     def _check_recordings(self) -> None:
         names = []
+        moves = self.dynamics is not None and self.dynamics.mobility is not None
         for each in self.recorded_rates:
             checks.of_type("each of recorded_rates", each, RecordedRates)
-            link = self.network.find_link(each.source, each.target, each.modality)
-            if link < 0:
-                raise ValueError(
-                    f"rates are recorded for {each.source} → {each.target} ({each.modality}), "
-                    "and there is no such link"
-                )
-            names.append(self.network.link_name(link))
+            names.append(f"{each.source} → {each.target} ({each.modality})")
+            if self.network.find_link(each.source, each.target, each.modality) < 0 and not moves:
+                raise ValueError(f"rates are recorded for {names[-1]}, and there is no such link")
         checks.distinct("the recording of", names)
         values = sum(len(each.rates) for each in self.recorded_rates)
         checks.whole("the number of recorded rates", values, 0, limits.MAX_RECORDED)
@@ -82,8 +107,29 @@ class Scenario(Record):
             sum(flow.expected_packets(self.slots) / flow.on_share for flow in self.flows)
         )
         checks.whole("the expected number of packets", packets, 0, limits.MAX_PACKETS)
-        queues = self.num_devices * self.network.num_modalities * len(self.destinations)
-        checks.whole("devices × modalities × destinations", queues, 0, limits.MAX_QUEUES)
+        checks.whole("devices × modalities × destinations", self._num_queues, 0, limits.MAX_QUEUES)
+
+    @property
+    def _num_queues(self) -> int:
+        return self.num_devices * self.network.num_modalities * len(self.destinations)
+
+    @property
+    def radio(self) -> LinkBudget | None:
+        return self.network.radio
+
+    @cached_property
+    def recordings(self) -> Recordings:
+        """The rates that are given in advance, by `recorded_rates` or by `channel`."""
+        if self.channel is None:
+            return Recordings.of(self.recorded_rates, self.network)
+        networks = list(stretches(self.network, self.dynamics, self.seed, self.slots))
+        return record(self.channel, networks, self.seed)
+
+    @cached_property
+    def demand(self) -> Array:
+        """(C,) the packets per slot of each commodity while all its flows last."""
+        rates = [flow.rate * flow.on_share for flow in self.flows]
+        return checks.frozen(np.bincount(self.flow_commodity, rates, len(self.destinations)), float)
 
     @property
     def num_devices(self) -> int:
@@ -127,10 +173,21 @@ class Scenario(Record):
         return f"Scenario({self.network}, {flows} flows, slots={self.slots}, seed={self.seed})"
 
 
-def as_dynamics(dynamics: Any) -> Dynamics | None:
-    if isinstance(dynamics, dict):
-        from hetbp_gym.scenario.parts import dynamics_from_dict
+_PARTS = {"dynamics": Dynamics, "radio": LinkBudget, "control_cost": ControlCost, "loss": Loss}
 
-        return dynamics_from_dict(dynamics)
-    checks.of_type("dynamics", dynamics, Dynamics, None)
-    return dynamics
+
+def as_part(name: str, value: Any) -> Any:
+    """One of `_PARTS` or None, also from a dict as in the scenario file."""
+    if isinstance(value, dict):
+        from hetbp_gym.scenario.parts import part_from_dict
+
+        return part_from_dict(name, value)
+    checks.of_type(name, value, _PARTS[name], None)
+    return value
+
+
+def as_losses(given: Any) -> tuple[Loss, ...]:
+    entries = given if isinstance(given, list | tuple) else [given] * bool(given)
+    return tuple(
+        as_part("loss", each) if isinstance(each, dict | Loss) else Loss(each) for each in entries
+    )

@@ -135,7 +135,48 @@ class DynamicsEntry(Entry):
     on_failure: str = "wait"
 
 
+class RadioEntry(Entry):
+    bands: list[Any] | str | None = None  # names of presets, or `BandEntry`s
+    slot_ms: Number | None = None
+    packet_bytes: Number | None = None
+    breakpoint_m: Number | None = None
+    exponent: Number | None = None
+    shadowing_db: Number | None = None
+    margin_db: Number | None = None
+    carrier_sense_db: Number | None = None
+    fading: str | None = None
+    rician_k_db: Number | None = None
+    speed_mps: Number | None = None
+    sinr: bool | None = None
+    side_m: Number | None = None
+    seed: Whole | None = None
+
+
+class BandEntry(Entry):
+    name: str
+    frequency_mhz: Number
+    bandwidth_mhz: Number | None = None
+    power_dbm: Number | None = None
+    noise_figure_db: Number | None = None
+    mcs: list[tuple[Number, Number]] | None = None
+
+
+class LossEntry(Entry):
+    probability: Number
+    source: str | None = None
+    target: str | None = None
+    modality: str | None = None
+
+
+class ControlCostEntry(Entry):
+    queue_delay: Whole = 0
+    lgs_rounds: Whole | None = None
+    round_airtime: Number = 0.0
+    bias: str = "instant"
+
+
 class NetworkParts(Entry):
+    radio: RadioEntry | None = None
     modalities: list[ModalityEntry] = Field(max_length=limits.MAX_MODALITIES, fail_fast=True)
     conflicts: list[ConflictEntry] = Field(default=[], fail_fast=True)
 
@@ -150,6 +191,9 @@ class ScenarioFile(NetworkParts):
     bias_period: Whole | None = None
     buffer: Whole | None = None
     dynamics: DynamicsEntry | None = None
+    loss: Any = ()  # a number, or `LossEntry`s
+    control_cost: dict[str, Any] | None = None
+    trace: bool = False
     devices: list[DeviceEntry] = Field(max_length=limits.MAX_DEVICES, fail_fast=True)
     links: list[LinkEntry] = Field(max_length=limits.MAX_LINKS, fail_fast=True)
     flows: list[FlowEntry] = Field(max_length=limits.MAX_FLOWS, fail_fast=True)

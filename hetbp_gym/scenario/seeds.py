@@ -29,6 +29,8 @@ class Stream(IntEnum):
     LINK_FAILURES = 8
     DEVICE_FAILURES = 9
     SPELLS = 10
+    SHADOWING = 11
+    CONTENTION = 12
 
 
 def _sequence(seed: int, stream: Stream) -> np.random.SeedSequence:

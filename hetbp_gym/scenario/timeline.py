@@ -1,6 +1,7 @@
 """The network as it stands after each change of an episode."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -102,6 +103,20 @@ class Timeline:
             self.broken_devices = _fail_and_repair(
                 devices, self.broken_devices, dynamics.device_failures, period, self.device_rng
             )
+
+
+def stretches(
+    network: Network, dynamics: Dynamics | None, seed: int, slots: int
+) -> Iterator[tuple[range, Network]]:
+    """The networks of an episode, each with its slots."""
+    if dynamics is None:
+        yield range(slots), network
+        return
+    timeline, slot = Timeline(network, dynamics, seed), 0
+    while slot < slots:
+        end = int(min(timeline.next_change(slot), slots))
+        yield range(slot, end), timeline.network_at(slot)
+        slot = end
 
 
 def _fail_and_repair(

@@ -7,8 +7,9 @@ from scipy.special import ndtri
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.channel.budget import fading_gain, rate_at
 from hetbp_gym.sim.channel.draws import random_bits
-from hetbp_gym.sim.data.layout import Channel, Links
+from hetbp_gym.sim.data.layout import BUDGET, MEAN_KEEPING, PAPER, Channel, Links
 
 _BITS = 12
 _LEVELS = 2**_BITS
@@ -50,11 +51,20 @@ def _mean_keeping_rate(channel: Channel, radio: int, link: int, slot: int) -> in
 
 
 @inline
+def _budget_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+    modality = channel.modality[radio, link]
+    gain = fading_gain(channel.budget, modality, channel.key[radio, link], slot)
+    return rate_at(channel.budget, modality, channel.budget.snr[radio, link] * gain)
+
+
+@kernel
 def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
     start, length = channel.recording[radio, link, 0], channel.recording[radio, link, 1]
     if length:
         return channel.recorded[start + slot % length]
-    if channel.keeps_mean:
+    if channel.model == BUDGET:
+        return _budget_rate(channel, radio, link, slot)
+    if channel.model == MEAN_KEEPING:
         return _mean_keeping_rate(channel, radio, link, slot)
     return _faded_rate(channel.noise, channel.key[radio, link], channel.mean[radio, link], slot)
 
@@ -63,11 +73,22 @@ def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
 def draw_links(channel: Channel, first: int, end: int, slot: int) -> int:
     """Draw the rates of links `first` to `end - 1`, and return their sum."""
     total = 0
-    if len(channel.mean) == 1 and len(channel.recorded) == 0 and not channel.keeps_mean:
+    if len(channel.mean) == 1 and len(channel.recorded) == 0 and channel.model == PAPER:
         # The usual case, kept lean.
         keys, means, quantiles, rates = channel.key, channel.mean, channel.noise, channel.rate
         for link in range(first, end):
             rate = rates[link] = _faded_rate(quantiles, keys[0, link], means[0, link], slot)
+            total += rate
+        return total
+    return _draw_any_links(channel, first, end, slot)
+
+
+@kernel
+def _draw_any_links(channel: Channel, first: int, end: int, slot: int) -> int:
+    total = 0
+    if len(channel.mean) == 1 and len(channel.recorded) == 0 and channel.model == BUDGET:
+        for link in range(first, end):
+            rate = channel.rate[link] = _budget_rate(channel, 0, link, slot)
             total += rate
         return total
     for link in range(first, end):

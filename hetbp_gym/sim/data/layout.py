@@ -23,11 +23,25 @@ BACKLOG, DELIVERED, UTILITY, DROPPED, ENERGY, FOOTPRINT, TALLY_COLUMNS = range(7
 MAX_PRESSURE, RATE_WEIGHTED, LINK_SHARING, FORWARDING = range(4)
 
 
-class Rules(NamedTuple):
-    """Which built-in stages run."""
+# Values of `Rules.backlog`.
+LENGTH, EXPQ, HOL, SJB = range(4)
 
-    switching: bool
-    routing: int
+# Values of `Channel.model`.
+PAPER, MEAN_KEEPING, BUDGET = range(3)
+
+
+class Rules(NamedTuple):
+    """Which built-in stages run. The defaults are the paper's."""
+
+    switching: bool = True
+    routing: int = MAX_PRESSURE
+    backlog: int = LENGTH
+    backlog_factor: float = 1.0  # the growth under EXPQ, and else the weight of a slot of waiting
+    luby_rounds: int = 0  # 0: LGS
+    luby_power: float = 0.0  # a link draws up to its weight to this power
+    quantile: float = 0.0  # of the weights, below which a link does not contend
+    admission: float = 0.0  # V of drift-plus-penalty; 0 admits all
+    path_scale: float = 0.0  # of δ beside the counters of universal max-weight; 0 without those
 
 
 class Links(NamedTuple):
@@ -41,6 +55,25 @@ class Links(NamedTuple):
     nearby: Array  # the subnodes that each subnode interferes with, itself among them
 
 
+class Budget(NamedTuple):
+    """A link budget, by modality. Ratios are plain, not in dB. Empty under other models."""
+
+    snr: Array  # (K, L) before fading
+    needs: Array  # (modalities, schemes) the ratio that each scheme needs; inf past the last
+    packets: Array  # (modalities, schemes + 1) 0, and then each scheme's packets in a slot
+    margin: float
+    turns: Array  # (modalities, rotations, sinusoids) in a slot, as fractions of 2^32
+    direct: float  # amplitude of the line of sight
+    scattered: float  # amplitude of each sinusoid; 0 without fading
+    interferes: bool
+    positions: Array  # (N, 2) in breakpoint distances
+    nearest: float  # the least distance that counts
+    at_breakpoint: Array  # (modalities,) the ratio there
+    exponent: float
+    shadowing: Array  # equally likely gains
+    shadowing_key: np.uint64
+
+
 class Channel(NamedTuple):
     """Link rates, drawn for a subnode's links when first needed in a slot."""
 
@@ -52,7 +85,9 @@ class Channel(NamedTuple):
     energy: Array  # (L,) spent in a slot of sending
     footprint: Array  # (L,) area covered in sending
     noise: Array  # (2, levels) quantiles of the clipped normal noise
-    keeps_mean: bool  # the noise stays within the mean, and rates are rounded at random
+    model: int
+    budget: Budget
+    loss: Array  # (K, L) the chance that a transmission fails; empty if there is none
     drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
     rate: Array  # (L,) r̀_e(t)
     virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode
@@ -72,6 +107,7 @@ class Traffic(NamedTuple):
     bursty: Array  # (F,) 0 or 1
     key: Array  # (F,) start of the flow's random stream
     destination: Array  # (C,) device
+    quota: Array  # (F,) the most that each flow may bring in this slot
     arrivals: Array  # (F,) A(t): packets on the base subnode
 
 
@@ -81,6 +117,10 @@ class Queues(NamedTuple):
     # U = q + B, which routing reads of every neighbour. Each commodity has a stretch of S entries,
     # in which devices that are close in space are close in memory; see `biased_index`.
     biased: Array  # (C·S,)
+    # U, q and `held` as neighbours know them. Without a delay, they are those very arrays.
+    heard: Array
+    heard_backlog: Array
+    heard_held: Array
     place: Array  # (S,) of each subnode within such a stretch
     waiting: Array  # (S, ⌈C / 64⌉) a bit for each commodity with q > 0
     equipped: Array  # (S,) has an outgoing link in the scenario's first network
@@ -88,7 +128,10 @@ class Queues(NamedTuple):
     capacity: Array  # (N,) the most that it may hold
     link_backlog: Array  # (L,) packets in each link's own FIFO, under FORWARDING
     siloed: bool  # packets keep to their layer, so each subnode has FIFOs of its own
-    # The FIFOs: each physical queue Q (N·C), if siloed each subnode's (S·C), and each link's (L).
+    # The FIFOs: each physical queue Q (N·C), if siloed each subnode's (S·C), the stamps of `Ages`
+    # (N·C) and the trace (1) if there are any, and each link's (L).
+    first_stamps: int
+    trace: int  # -1 without one
     head: Array  # oldest run; 0 if none
     tail: Array  # newest run
 
@@ -103,10 +146,51 @@ class Routes(NamedTuple):
     stream: Array  # (2,) the key of the random choices, and how many have been made
 
 
+class Paths(NamedTuple):
+    """Universal max-weight, under which each slot's packets of a flow get a path. Else empty."""
+
+    counter: Array  # (L,) packets that have been assigned to the link, less its service
+    length: Array  # (L,) added to the counter in the choice of a path
+    first_hop: Array  # (F, T) a list in the pool: `born` is the sender, and `flow` the receiver
+    last_run: Array  # (L, HOP_CLASSES) in the link's FIFO, of those that have made so many hops
+    packets: Array  # (L, HOP_CLASSES)
+    distance: Array  # (N,)
+    via: Array  # (N,) link
+
+
+HOP_CLASSES = 32
+
+
+class Ages(NamedTuple):
+    """A measure of each physical queue in place of its length. Empty under LENGTH."""
+
+    measure: Array  # (N, C)
+    packets: Array  # (N, C) when that was taken
+    sent: Array  # (N, C) since then
+
+
+class Control(NamedTuple):
+    """What `ControlCost` asks for."""
+
+    past_biased: Array  # (delay, C·S) by slot, as a ring
+    past_backlog: Array  # (delay, S, C)
+    past_held: Array  # (delay, N)
+    most_rounds: int  # 0: no limit
+    round_airtime: float
+    rounds: Array  # (1,) of this slot
+    contention_key: np.uint64
+    spreading: Array  # (1,) true while exchanges may still change the bias
+    weights: Array  # (2, L) δ for large and for small commodities; empty under an instant bias
+    virtual: Array  # (S,)
+    is_small: Array  # (C,)
+    draft: Array  # (S, C)
+
+
 # A run is some packets of one flow that arrived in one slot and are still together. Physical
 # queues are linked lists in a pool of runs. Entry 0 stands for "none": its `next` starts the list
-# of freed entries, and its `packets` is the highest entry ever used.
-RUN = np.dtype([(name, np.uint32) for name in ("next", "packets", "flow", "born")])
+# of freed entries, and its `packets` is the highest entry ever used. A run's packets are
+# numbered on from `number`, in the order of arrival.
+RUN = np.dtype([(name, np.uint32) for name in ("next", "packets", "flow", "born", "number")])
 Pool = Array
 WHOLE_RUN = 2**32  # more packets than any run has
 
@@ -167,6 +251,10 @@ class Scratch(NamedTuple):
     bucket_next: Array  # (L,)
     contenders: Array  # (L,)
     run_ahead: Array  # (S,) for each link that sends
+    passing: Array  # (S,) for each link that sends, the packets that get through
+    on_air: Array  # (3, N·modalities) for each radio that sends: its link's place, K, and packets
+    priority: Array  # (L,) of each offer in a round
+    leader: Array  # (2, S) the first offer in a round at each subnode, and near it
 
 
 class Ledger(NamedTuple):
@@ -176,10 +264,13 @@ class Ledger(NamedTuple):
     delivered: Array  # (F,)
     dropped: Array  # (F,)
     delay_sum: Array  # (F,) over delivered packets
+    delay_squares: Array  # (F,)
+    numbered: Array  # (1,) packets so far
     delay_counts: Array  # (2, T + 1) delivered packets by class and delay
     backlog: Array  # (T,) packets in the network at the end of each slot
     carried: Array  # (modalities,) packet hops
     transmissions: Array  # (modalities,) slots that links were active
+    failures: Array  # (2, modalities) transmissions that failed, and their packets
     footprint: Array  # (1,) area covered, summed over transmissions
     tally: Array  # (N, TALLY_COLUMNS) sums since an environment last cleared them
 
@@ -194,6 +285,9 @@ class State(NamedTuple):
     traffic: Traffic
     queues: Queues
     routes: Routes
+    paths: Paths
+    ages: Ages
+    control: Control
     offers: Offers
     activity: Activity
     steering: Steering

@@ -17,6 +17,17 @@ def biased_backlog(queues: Queues, subnode: int, commodity: int) -> float:
     return queues.biased[biased_index(queues, subnode, commodity)]
 
 
+@inline
+def heard_backlog(queues: Queues, subnode: int, commodity: int) -> float:
+    """U as the subnode's neighbours know it."""
+    return queues.heard[biased_index(queues, subnode, commodity)]
+
+
+def by_subnode(queues: Queues, biased: Array) -> Array:
+    """An (S, C) copy of `biased` or `heard`."""
+    return biased.reshape(queues.bias.T.shape).T[queues.place]
+
+
 def rebuild_biased(queues: Queues) -> None:
     """Bring U up to date after Python has written q or B."""
     queues.biased.reshape(queues.bias.T.shape)[:, queues.place] = (queues.backlog + queues.bias).T
@@ -76,7 +87,7 @@ def link_queue(queues: Queues, link: int) -> int:
 
 
 @inline
-def new_run(pool: Pool, packets: int, flow: int, born: int) -> int:
+def new_run(pool: Pool, packets: int, flow: int, born: int, number: int) -> int:
     run = pool[0]["next"]
     if run:
         pool[0]["next"] = pool[run]["next"]
@@ -84,6 +95,7 @@ def new_run(pool: Pool, packets: int, flow: int, born: int) -> int:
         pool[0]["packets"] += 1
         run = pool[0]["packets"]
     pool[run]["packets"], pool[run]["flow"], pool[run]["born"] = packets, flow, born
+    pool[run]["number"] = number
     return run
 
 
@@ -109,7 +121,8 @@ def pop(queues: Queues, pool: Pool, queue: int, most: int) -> int:
     run = queues.head[queue]
     if pool[run]["packets"] > most:
         pool[run]["packets"] -= most
-        return new_run(pool, most, pool[run]["flow"], pool[run]["born"])
+        pool[run]["number"] += most
+        return new_run(pool, most, pool[run]["flow"], pool[run]["born"], pool[run]["number"] - most)
     queues.head[queue] = pool[run]["next"]
     return run
 

@@ -3,32 +3,34 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.impairments import ControlCost
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.seeds import Stream, stream_keys
-from hetbp_gym.sim.channel.fading import noise_quantiles
+from hetbp_gym.sim.channel.allocation import channel_of
 from hetbp_gym.sim.data import layout
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 
 INDEX = np.uint32
 UNLIMITED = 2**62
+_SMALL_DEMAND = (
+    1 / 6
+)  # of the mean link rate; the paper's streams are below it, and its bursts above
 
 
 def initial_state(
     scenario: Scenario, graph: LayeredGraph, rules: layout.Rules, steered: tuple[str, ...]
 ) -> layout.State:
     commodities = len(scenario.destinations)
-    siloed = not rules.switching and rules.routing != layout.FORWARDING
     return layout.State(
         rules=rules,
         clock=np.zeros(2, np.int64),
         links=graph.arrays,
-        channel=_channel(
-            scenario, graph, _joined([each.rates for each in scenario.recorded_rates])
-        ),
+        channel=channel_of(scenario, graph),
         traffic=_traffic(scenario),
-        queues=_queues(graph, commodities, scenario.buffer or UNLIMITED, siloed),
+        queues=_queues(scenario, graph, rules),
         routes=layout.Routes(
             first=np.zeros(1, INDEX),
             link=np.zeros(0, INDEX),
@@ -36,6 +38,9 @@ def initial_state(
             most_choices=1,
             stream=np.array([seeds.key(scenario.seed, Stream.FORWARDING), 0], np.uint64),
         ),
+        paths=_paths(scenario, graph, rules),
+        ages=_ages(scenario, rules),
+        control=_control(scenario, graph),
         offers=_offers(graph.num_links),
         activity=layout.Activity(
             np.full(graph.num_links, -1, np.int32), np.zeros(graph.num_links, np.int32)
@@ -61,7 +66,7 @@ def with_graph(state: layout.State, scenario: Scenario, graph: LayeredGraph) -> 
     """`state` with new arrays for all that depends on the links but has no history."""
     return state._replace(
         links=graph.arrays,
-        channel=_channel(scenario, graph, state.channel.recorded),
+        channel=channel_of(scenario, graph),
         offers=_offers(graph.num_links),
         scratch=_scratch(graph, len(scenario.destinations), len(scenario.flows)),
     )
@@ -69,32 +74,6 @@ def with_graph(state: layout.State, scenario: Scenario, graph: LayeredGraph) -> 
 
 def _joined(recordings: list[Array]) -> Array:
     return np.concatenate([np.zeros(0, np.int32), *recordings])
-
-
-def _channel(scenario: Scenario, graph: LayeredGraph, recorded: Array) -> layout.Channel:
-    network, radios = graph.network, graph.radios
-    # A link's stream follows its ends, not its index, so it fades alike in every graph.
-    pair = network.link_source * limits.MAX_DEVICES + network.link_target
-    identity = pair * limits.MAX_MODALITIES + network.link_modality
-    recording, start = np.zeros((network.num_links + 1, 2), np.int64), 0
-    for each in scenario.recorded_rates:
-        if (link := network.find_link(each.source, each.target, each.modality)) >= 0:
-            recording[link] = start, len(each.rates)
-        start += len(each.rates)
-    return layout.Channel(
-        recording=recording[radios],
-        recorded=recorded,
-        energy=graph.over_radios(network.link_energy),
-        footprint=graph.over_radios(network.link_footprint),
-        mean=np.where(radios >= 0, network.link_rate[radios], -np.inf),
-        key=stream_keys(seeds.key(scenario.seed, Stream.FADING), identity[radios]),
-        modality=network.link_modality[radios].astype(INDEX),
-        noise=noise_quantiles(scenario.fading_std, scenario.fading_clip),
-        keeps_mean=scenario.fading == "mean-keeping",
-        drawn_in=np.full(graph.num_subnodes, -1, np.int32),
-        rate=np.zeros(graph.num_links, np.int32),
-        virtual_rate=np.zeros(graph.num_subnodes, np.int32),
-    )
 
 
 def _traffic(scenario: Scenario) -> layout.Traffic:
@@ -116,26 +95,86 @@ def _traffic(scenario: Scenario) -> layout.Traffic:
         bursty=np.array([flow.bursty for flow in flows], INDEX),
         key=stream_keys(seeds.key(scenario.seed, Stream.ARRIVALS), np.arange(len(flows))),
         destination=scenario.destinations.astype(INDEX),
+        quota=np.full(len(flows), UNLIMITED),
         arrivals=np.zeros(len(flows), np.int64),
     )
 
 
-def _queues(graph: LayeredGraph, commodities: int, buffer: int, siloed: bool) -> layout.Queues:
-    table = (graph.num_subnodes, commodities)
-    fifos = (graph.num_devices + siloed * graph.num_subnodes) * commodities + graph.num_links
+def _queues(scenario: Scenario, graph: LayeredGraph, rules: layout.Rules) -> layout.Queues:
+    devices, commodities = graph.num_devices, len(scenario.destinations)
+    siloed = not rules.switching and rules.routing != layout.FORWARDING
+    first_stamps = (devices + siloed * graph.num_subnodes) * commodities
+    trace = first_stamps + devices * commodities * (rules.backlog in (layout.HOL, layout.SJB))
+    fifos = trace + scenario.trace + graph.num_links
+    backlog = np.zeros((graph.num_subnodes, commodities), np.int32)
+    biased, held = np.zeros(backlog.size), np.zeros(devices, np.int64)
+    late = (scenario.control_cost or ControlCost()).queue_delay > 0
     return layout.Queues(
-        backlog=np.zeros(table, np.int32),
-        bias=np.zeros(table),
-        biased=np.zeros(graph.num_subnodes * commodities),
+        backlog=backlog,
+        bias=np.zeros(backlog.shape),
+        biased=biased,
+        heard=biased.copy() if late else biased,
+        heard_backlog=backlog.copy() if late else backlog,
+        heard_held=held.copy() if late else held,
         place=_places(graph),
         waiting=np.zeros((graph.num_subnodes, -(-commodities // 64)), np.uint64),
         equipped=graph.out_degree > 0,
-        held=np.zeros(graph.num_devices, np.int64),
-        capacity=np.full(graph.num_devices, buffer, np.int64),
+        held=held,
+        capacity=np.full(devices, scenario.buffer or UNLIMITED, np.int64),
         link_backlog=np.zeros(graph.num_links, np.int64),
         siloed=siloed,
+        first_stamps=first_stamps,
+        trace=trace if scenario.trace else -1,
         head=np.zeros(fifos, INDEX),
         tail=np.zeros(fifos, INDEX),
+    )
+
+
+def path_lengths(graph: LayeredGraph, rules: layout.Rules) -> Array:
+    with np.errstate(divide="ignore", over="ignore"):
+        return rules.path_scale * graph.mean_rate / graph.long_term_rate
+
+
+def _paths(scenario: Scenario, graph: LayeredGraph, rules: layout.Rules) -> layout.Paths:
+    used = rules.path_scale > 0
+    links, devices, flows = (
+        graph.num_links * used,
+        graph.num_devices * used,
+        len(scenario.flows) * used,
+    )
+    checks.whole("flows × slots under umw", flows * scenario.slots, 0, limits.MAX_RECORDED)
+    return layout.Paths(
+        counter=np.zeros(links, np.int64),
+        length=path_lengths(graph, rules) if used else np.zeros(0),
+        first_hop=np.zeros((flows, scenario.slots), INDEX),
+        last_run=np.zeros((links, layout.HOP_CLASSES), INDEX),
+        packets=np.zeros((links, layout.HOP_CLASSES), np.int64),
+        distance=np.zeros(devices),
+        via=np.zeros(devices, INDEX),
+    )
+
+
+def _ages(scenario: Scenario, rules: layout.Rules) -> layout.Ages:
+    table = scenario.num_devices * (rules.backlog != layout.LENGTH), len(scenario.destinations)
+    return layout.Ages(np.zeros(table), np.zeros(table, np.int64), np.zeros(table, np.int64))
+
+
+def _control(scenario: Scenario, graph: LayeredGraph) -> layout.Control:
+    cost, commodities = scenario.control_cost or ControlCost(), len(scenario.destinations)
+    delay, subnodes = cost.queue_delay, graph.num_subnodes
+    return layout.Control(
+        past_biased=np.zeros((delay, subnodes * commodities)),
+        past_backlog=np.zeros((delay, subnodes, commodities), np.int32),
+        past_held=np.zeros((delay, graph.num_devices), np.int64),
+        most_rounds=cost.lgs_rounds or 0,
+        round_airtime=cost.round_airtime,
+        rounds=np.full(1, cost.lgs_rounds or 0),
+        contention_key=seeds.key(scenario.seed, Stream.CONTENTION),
+        spreading=np.zeros(1, bool),
+        weights=np.zeros((2, 0)),
+        virtual=np.zeros(subnodes),
+        is_small=scenario.demand < _SMALL_DEMAND * graph.mean_rate,
+        draft=np.zeros((subnodes * (cost.bias == "exchanged"), commodities)),
     )
 
 
@@ -190,6 +229,10 @@ def _scratch(graph: LayeredGraph, commodities: int, flows: int) -> layout.Scratc
         blocked=np.zeros(graph.num_subnodes, bool),
         bucket_head=np.zeros(graph.num_links + 1, np.int32),
         bucket_next=np.zeros(graph.num_links, np.int32),
+        passing=np.zeros(graph.num_subnodes, np.int32),
+        on_air=np.zeros((3, graph.num_devices * graph.network.num_modalities), np.int32),
+        priority=np.zeros(graph.num_links),
+        leader=np.zeros((2, graph.num_subnodes), np.int32),
         run_ahead=np.zeros(graph.num_subnodes, INDEX),
         contenders=np.zeros(graph.num_links, INDEX),
     )
@@ -203,6 +246,9 @@ def _ledger(scenario: Scenario) -> layout.Ledger:
         dropped=np.zeros(flows, np.int64),
         footprint=np.zeros(1),
         delay_sum=np.zeros(flows, np.int64),
+        delay_squares=np.zeros(flows),
+        numbered=np.zeros(1, np.int64),
+        failures=np.zeros((2, modalities), np.int64),
         delay_counts=np.zeros((2, scenario.slots + 1), np.int64),
         backlog=np.zeros(scenario.slots, np.int64),
         carried=np.zeros(modalities, np.int64),

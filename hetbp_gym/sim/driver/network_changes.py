@@ -6,7 +6,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
-from hetbp_gym.sim.data.layout import DROPPED, WHOLE_RUN, State
+from hetbp_gym.sim.data.layout import DROPPED, NOW, PHASES, WHOLE_RUN, State
 from hetbp_gym.sim.data.queues import (
     add_backlog,
     device_queue,
@@ -16,7 +16,8 @@ from hetbp_gym.sim.data.queues import (
     release,
     subnode_queue,
 )
-from hetbp_gym.sim.driver.allocation import with_graph
+from hetbp_gym.sim.data.trace import DROP, note
+from hetbp_gym.sim.driver.allocation import path_lengths, with_graph
 
 
 def places_in(graph: LayeredGraph, other: LayeredGraph) -> Array:
@@ -30,7 +31,9 @@ def places_in(graph: LayeredGraph, other: LayeredGraph) -> Array:
 
 def carry(values: Array, places: Array, default: float | Array) -> Array:
     """Values by old link, as values by new link. `places` has the old index of each new link."""
-    return np.where(places >= 0, np.append(values, 0)[places], default).astype(values.dtype)
+    carried = np.full((len(places), *values.shape[1:]), default, values.dtype)
+    carried[places >= 0] = values[places[places >= 0]]
+    return carried
 
 
 def moved_state(state: State, scenario: Scenario, graph: LayeredGraph, places: Array) -> State:
@@ -41,7 +44,12 @@ def moved_state(state: State, scenario: Scenario, graph: LayeredGraph, places: A
         np.append(ends[:devices], carry(ends[devices:], places, 0))
         for ends in (queues.head, queues.tail)
     )
+    paths = state.paths
+    if state.rules.path_scale:
+        kept = {n: carry(getattr(paths, n), places, 0) for n in ("counter", "last_run", "packets")}
+        paths = paths._replace(length=path_lengths(graph, state.rules), **kept)
     return with_graph(state, scenario, graph)._replace(
+        paths=paths,
         queues=queues._replace(
             head=head, tail=tail, link_backlog=carry(queues.link_backlog, places, 0)
         ),
@@ -75,10 +83,14 @@ def drop_everything(handle: Handle, devices: Array) -> None:
         state.ledger.tally[device, DROPPED] += queues.held[device]
         queues.held[device] = 0
         for commodity in range(queues.backlog.shape[1]):
+            if len(state.ages.sent):
+                state.ages.sent[device, commodity] = state.ages.packets[device, commodity]
             for subnode in range(device * layers, (device + 1) * layers):
                 add_backlog(queues, subnode, commodity, -queues.backlog[subnode, commodity])
                 queue = subnode_queue(queues, subnode, device, commodity)
                 while queues.head[queue]:
                     run = pop(queues, pool, queue, WHOLE_RUN)
                     state.ledger.dropped[pool[run]["flow"]] += pool[run]["packets"]
-                    release(pool, run)
+                    number, packets = pool[run]["number"], pool[run]["packets"]
+                    release(pool, run)  # first, so that the event needs no new room
+                    note(queues, pool, DROP, 0, number, packets, state.clock[NOW] // PHASES)

@@ -1,7 +1,7 @@
 """What an episode achieved."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,16 @@ from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.data.layout import State
+from hetbp_gym.sim.driver.trace_table import Trace
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = "hetbp-result/1"
+_IN_UNITS = ("goodput_mbps", "delay_ms", "delivered_delay_ms", "jitter_ms")
+
+# Of a flow: injected, delivered, dropped, and the sums of delays and of their squares.
+_Counts = tuple[int, int, int, int, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +35,18 @@ class Totals(Record):
     delivery_ratio: float  # per flow, then averaged over the flows that sent anything
     delay: float  # averaged likewise; an undelivered packet counts as T slots
     delivered_delay: float  # mean over delivered packets
+    _: KW_ONLY
+    jitter: float = math.nan  # the deviation of a flow's delivered delays, averaged over flows
+    # Only under a link budget, which gives slots a length and packets a size.
+    goodput_mbps: float | None = field(default=None, repr=False)
+    delay_ms: float | None = field(default=None, repr=False)
+    delivered_delay_ms: float | None = field(default=None, repr=False)
+    jitter_ms: float | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain JSON values, with None for NaN."""
-        shown = (each.name for each in fields(self) if each.name != "delay_counts")
+        hidden = ("delay_counts", "_trace", *_IN_UNITS * (self.delay_ms is None))
+        shown = (each.name for each in fields(self) if each.name not in hidden)
         return {name: _plain(getattr(self, name)) for name in shown}
 
 
@@ -52,6 +65,10 @@ class ClassResult(Totals):
     delay_p95: float
     delay_p99: float
     delay_counts: Array = field(repr=False)  # (T + 1,) delivered packets by delay
+    _: KW_ONLY
+    fairness: float = math.nan  # Jain's index of the flows' delivery ratios
+    worst_tenth_delay: float = math.nan  # the mean over the tenth of flows in which it is worst
+    worst_tenth_delivery_ratio: float = math.nan
 
     def delay_percentile(self, percent: float) -> float:
         """The least delay that `percent` of the delivered packets stayed within."""
@@ -66,6 +83,7 @@ class Signalling:
     lgs_messages: float  # a weight from each undecided link in each round, and each winner's claim
     queue_messages: float  # devices that have a changed queue to tell their neighbours of
     queue_counters: float  # changed virtual queues in those messages
+    lgs_rivals: float = math.nan  # the undecided rivals of undecided links, summed over rounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +101,11 @@ class Result(ClassResult):
     flows: tuple[FlowResult, ...] = field(repr=False)
     backlog: Array = field(repr=False)  # (slots,) packets in the network at the end of each slot
     signalling: Signalling | None = field(default=None, repr=False)  # measured on request
+    _: KW_ONLY
+    failed_transmissions: int = 0  # by interference or loss; their packets stayed
+    failed_packets: int = 0
+    modality_failures: dict[str, int] = field(default_factory=dict, repr=False)
+    _trace: Trace | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": FORMAT, **super().to_dict()}
@@ -91,7 +114,14 @@ class Result(ClassResult):
         """One row for each flow."""
         import pandas as pd
 
-        return pd.DataFrame([vars(flow) for flow in self.flows])
+        table = pd.DataFrame([vars(flow) for flow in self.flows])
+        return table.drop(columns=[*_IN_UNITS] * (self.delay_ms is None), errors="ignore")
+
+    def trace_table(self) -> "pd.DataFrame":
+        """One row for each hop of each packet, and one for a packet that made none."""
+        if self._trace is None:
+            raise ValueError("this episode kept no trace; give its scenario trace=True")
+        return self._trace.table()
 
 
 def summarise(scenario: Scenario, state: State, slots: int) -> Result:
@@ -102,6 +132,7 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
             ledger.delivered.tolist(),
             ledger.dropped.tolist(),
             ledger.delay_sum.tolist(),
+            ledger.delay_squares.tolist(),
             strict=True,
         )
     )
@@ -114,7 +145,8 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
         percentiles = {
             f"delay_p{percent}": _percentile(delays, percent) for percent in (50, 95, 99)
         }
-        return {**_totals(members, scenario.slots, slots), **percentiles, "delay_counts": delays}
+        spread = {**percentiles, **_fairness(members, scenario.slots), "delay_counts": delays}
+        return {**_totals(members, scenario, slots), **spread}
 
     names = scenario.network.modality_names
     energies = ledger.transmissions * [modality.energy for modality in scenario.network.modalities]
@@ -124,13 +156,16 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
         footprint=ledger.footprint.item() / max(slots, 1),
         **of_class([0, 1]),
         slots=slots,
+        failed_transmissions=ledger.failures[0].sum().item(),
+        failed_packets=ledger.failures[1].sum().item(),
+        modality_failures=dict(zip(names, ledger.failures[0].tolist(), strict=True)),
         streaming=ClassResult(**of_class([0])),
         bursty=ClassResult(**of_class([1])),
         modality_load=dict(zip(names, ledger.carried.tolist(), strict=True)),
         modality_transmissions=dict(zip(names, ledger.transmissions.tolist(), strict=True)),
         flows=tuple(
             FlowResult(
-                **_totals([row], scenario.slots, slots),
+                **_totals([row], scenario, slots),
                 source=flow.source,
                 target=flow.target,
                 bursty=flow.bursty,
@@ -141,18 +176,21 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
     )
 
 
-def _totals(flows: list[tuple[int, int, int, int]], horizon: int, slots: int) -> dict[str, Any]:
-    """The fields of `Totals`, from each flow's (injected, delivered, dropped, sum of delays)."""
-    injected = delivered = dropped = delay_sum = senders = 0
-    ratios = delays = 0.0
-    for sent, arrived, lost, waited in flows:
+def _totals(flows: list[_Counts], scenario: Scenario, slots: int) -> dict[str, Any]:
+    """The fields of `Totals`."""
+    injected = delivered = dropped = delay_sum = senders = receivers = 0
+    ratios = delays = jitters = 0.0
+    for sent, arrived, lost, waited, squares in flows:
         dropped += lost
         injected, delivered, delay_sum = injected + sent, delivered + arrived, delay_sum + waited
         if sent:
             senders += 1
             ratios += arrived / sent
-            delays += (waited + (sent - arrived) * horizon) / sent
-    return {
+            delays += (waited + (sent - arrived) * scenario.slots) / sent
+        if arrived:
+            receivers += 1
+            jitters += math.sqrt(max(squares / arrived - (waited / arrived) ** 2, 0.0))
+    totals = {
         "injected": injected,
         "delivered": delivered,
         "dropped": dropped,
@@ -161,6 +199,25 @@ def _totals(flows: list[tuple[int, int, int, int]], horizon: int, slots: int) ->
         "delivery_ratio": _ratio(ratios, senders),
         "delay": _ratio(delays, senders),
         "delivered_delay": _ratio(delay_sum, delivered),
+        "jitter": _ratio(jitters, receivers),
+    }
+    if (radio := scenario.radio) is not None:
+        totals["goodput_mbps"] = totals["goodput"] * radio.mbps_per_packet
+        totals |= {name: totals[name.removesuffix("_ms")] * radio.slot_ms for name in _IN_UNITS[1:]}
+    return totals
+
+
+def _fairness(flows: list[_Counts], horizon: int) -> dict[str, float]:
+    senders = [row for row in flows if row[0]]
+    ratios = sorted(arrived / sent for sent, arrived, *_ in senders)
+    delays = sorted(
+        (waited + (sent - arrived) * horizon) / sent for sent, arrived, _, waited, _ in senders
+    )
+    tenth, squares = math.ceil(len(senders) / 10), sum(ratio**2 for ratio in ratios)
+    return {
+        "fairness": sum(ratios) ** 2 / (len(ratios) * squares) if squares else math.nan,
+        "worst_tenth_delay": _ratio(sum(delays[::-1][:tenth]), tenth),
+        "worst_tenth_delivery_ratio": _ratio(sum(ratios[:tenth]), tenth),
     }
 
 

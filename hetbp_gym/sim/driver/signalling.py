@@ -3,7 +3,7 @@
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layered_graph import LayeredGraph, conflicts_among
 from hetbp_gym.sim.driver.result import Signalling
 from hetbp_gym.sim.driver.simulation import Simulation
 
@@ -11,7 +11,7 @@ from hetbp_gym.sim.driver.simulation import Simulation
 class SignallingMeter:
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
-        self.totals = np.zeros(4)
+        self.totals = np.zeros(5)
         self.announced = simulation.state.queues.backlog.copy()
 
     def count_slot(self) -> None:
@@ -21,27 +21,29 @@ class SignallingMeter:
         changed = state.queues.backlog != self.announced
         self.announced = state.queues.backlog.copy()
         speakers = changed.any(axis=1).reshape(graph.num_devices, -1).any(axis=1)
-        self.totals[:2] += lgs_cost(
-            graph, state.offers.link[offering], state.offers.weight[offering]
-        )
-        self.totals[2:] += speakers.sum(), changed.sum()
+        links, weights = state.offers.link[offering], state.offers.weight[offering]
+        rounds, messages, pairs = lgs_cost(graph, links, weights, state.control.most_rounds)
+        self.totals += rounds, messages, speakers.sum(), changed.sum(), pairs
 
     def means(self) -> Signalling:
         return Signalling(*(self.totals / self.simulation.scenario.slots).tolist())
 
 
-def lgs_cost(graph: LayeredGraph, links: Array, weights: Array) -> tuple[int, int]:
-    """The rounds and messages of LGS, in which each link that beats all its rivals wins."""
+def lgs_cost(
+    graph: LayeredGraph, links: Array, weights: Array, most_rounds: int = 0
+) -> tuple[int, int, int]:
+    """The rounds, messages and rivals of LGS, in which each link that beats all its rivals wins."""
     order = np.lexsort((-links.astype(int), weights))
     ends = graph.link_ends[links[order[weights[order] > 0]]]  # the lightest link first
-    rounds = messages = 0
-    while len(ends):
+    rounds = messages = pairs = 0
+    while len(ends) and not 0 < most_rounds <= rounds:
+        pairs += conflicts_among(ends, graph.nearby).nnz
         rank = np.arange(1, len(ends) + 1)
         winners = _highest_rival(graph, ends, rank) == rank
         rounds += 1
         messages += len(ends) + int(winners.sum())
         ends = ends[_highest_rival(graph, ends, winners.astype(int)) == 0]
-    return rounds, messages
+    return rounds, messages, pairs
 
 
 def _highest_rival(graph: LayeredGraph, ends: Array, values: Array) -> Array:

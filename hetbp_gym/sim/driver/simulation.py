@@ -4,8 +4,8 @@ import copy
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,19 +18,30 @@ from hetbp_gym.scenario.timeline import Timeline
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, RUN, Pool, Rules, State, Steering
 from hetbp_gym.sim.data.queues import rebuild_biased
+from hetbp_gym.sim.data.trace import events_of
 from hetbp_gym.sim.driver import network_changes
 from hetbp_gym.sim.driver.allocation import UNLIMITED, initial_state, neutral_steering
 from hetbp_gym.sim.driver.result import Result, summarise
-from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
+from hetbp_gym.sim.driver.trace_table import Trace
+from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias, usable_virtual
 from hetbp_gym.sim.stages.forwarding import forwarding_table
 from hetbp_gym.sim.stages.slot import advance
 
 # Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
 _LONGEST_RUN = 250 * PHASES
+_HEARD_AS = {"heard": "biased", "heard_backlog": "backlog", "heard_held": "held"}
 
 
 class NoRouteWarning(UserWarning):
     """A flow cannot reach its destination."""
+
+
+class BiasChoice(NamedTuple):
+    """Link weights for shortest paths, or else the bias itself."""
+
+    weights: Array | None = None  # (2, L) for large and for small commodities
+    virtual: Array | None = None  # (S,) of virtual links; None: the paper's
+    table: Array | None = None  # (S, C)
 
 
 @dataclass(frozen=True)
@@ -39,8 +50,7 @@ class Plan:
 
     graph: Callable[[Network], LayeredGraph]
     rules: Rules
-    # Gives (L,) link weights or the (S, C) bias itself, and (S,) weights of virtual links or None.
-    bias: Callable[["Simulation"], tuple[Array, Array | None]]
+    bias: Callable[["Simulation"], BiasChoice]
     # By phase. A hook runs as its phase is due, and returns True if it did that phase's work.
     hooks: Mapping[int, Callable[["Simulation"], bool | None]]
     steering: tuple[str, ...] = ()  # the arrays of `Steering` that will be written
@@ -64,6 +74,9 @@ class Simulation:
         self.change_due = self.end + 1  # the position at which the network next changes
         self.bias_scale: Array | None = None  # (L,) rescales link weights at a refresh
         self.link_weights = inverse_rate_weights(self.graph.long_term_rate)  # δ_e behind the bias
+        self.small_weights = self.link_weights  # the same for small commodities
+        self._virtual: Array | None = None
+        self._exchanging = False  # the bias spreads between neighbours
         self.memo: dict[str, Any] = {}  # what stages have derived from the current bias and graph
         self.refresh_memo: dict[str, Any] = {}  # the same, kept until the bias is refreshed
         self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
@@ -95,6 +108,10 @@ class Simulation:
         changing = {name: _copied(getattr(state, name)) for name in ("traffic", "queues", "offers")}
         steering = neutral_steering(self.graph, len(self.scenario.destinations), Steering._fields)
         changing["queues"] = changing["queues"]._replace(siloed=False)  # no packet really moves
+        for heard, own in _HEARD_AS.items():
+            if getattr(state.queues, heard) is getattr(state.queues, own):
+                queues = changing["queues"]
+                changing["queues"] = queues._replace(**{heard: getattr(queues, own)})
         changing["rules"] = state.rules._replace(switching=True)
         state = state._replace(clock=state.clock.copy(), steering=steering, **changing)
         twin._attach(state, pool_of(self.handle))
@@ -152,16 +169,19 @@ class Simulation:
         if "link_scale" in self.plan.steering:
             held = network_changes.carry(state.steering.link_scale, places, 1.0)
             state = state._replace(steering=state.steering._replace(link_scale=held))
-        weights = network_changes.carry(
-            self.link_weights, places, inverse_rate_weights(graph.long_term_rate)
+        weights, small = (
+            network_changes.carry(each, places, inverse_rate_weights(graph.long_term_rate))
+            for each in (self.link_weights, self.small_weights)
         )
         scale = (
             None if self.bias_scale is None else network_changes.carry(self.bias_scale, places, 1.0)
         )
+        state = self._exchanged(state, graph, weights, small)
         handle = new_handle(state, pool_of(self.handle))
         # No call comes between these, so Ctrl-C cannot leave arrays of two graphs side by side.
         self.graph, self.state, self.handle = graph, state, handle
-        self.link_weights, self.bias_scale, self.memo = weights, scale, {}
+        self.link_weights, self.small_weights = weights, small
+        self.bias_scale, self.memo = scale, {}
         upcoming = timeline.next_change(self.slot)
         self.change_due = int(upcoming) * PHASES if upcoming < scenario.slots else self.end + 1
         if self.position != self.bias_due:
@@ -169,27 +189,58 @@ class Simulation:
 
     def _refresh_bias(self) -> None:
         scenario, graph = self.scenario, self.graph
-        bias, virtual = self.plan.bias(self)
-        if bias.ndim == 1:
-            self.link_weights = bias if self.bias_scale is None else bias * self.bias_scale
-            switching = self.plan.rules.switching
-            bias = shortest_path_bias(
-                graph, self.link_weights, scenario.destinations, switching, virtual
-            )
+        weights, self._virtual, table = self.plan.bias(self)
+        if weights is not None:
+            scale = 1.0 if self.bias_scale is None else self.bias_scale
+            self.link_weights, self.small_weights = weights * scale
         elif self.bias_scale is not None:
             raise ValueError(
                 "control='bias' rescales link weights, but this policy's bias stage returns a table"
             )
-        if self.position == 0:
-            self._warn_of_missing_routes(bias)
-        queues, self.refresh_memo = self.state.queues, {}
-        queues.bias[:] = bias
-        rebuild_biased(queues)
+        self._exchanging = table is None and len(self.state.control.draft) > 0
+        if self.position == 0 or not self._exchanging:
+            self._set_bias(self._shortest_paths() if table is None else table)
+        if self._exchanging:
+            state = self._exchanged(self.state, graph, self.link_weights, self.small_weights)
+            self._attach(state, pool_of(self.handle))
+        self.refresh_memo = {}
         if self.plan.routes is not None:
             self._routed = graph, self.plan.routes(scenario, graph)
         self._derive()
         period = scenario.bias_period
         self.bias_due = self.change_due if period is None else self.position + period * PHASES
+
+    def _shortest_paths(self) -> Array:
+        def towards(destinations: Array, weights: Array) -> Array:
+            switching = self.plan.rules.switching
+            return shortest_path_bias(self.graph, weights, destinations, switching, self._virtual)
+
+        destinations, small = self.scenario.destinations, self.state.control.is_small
+        if np.array_equal(self.link_weights, self.small_weights):
+            return towards(destinations, self.link_weights)
+        bias = np.empty(self.state.queues.bias.shape)
+        for chosen, weights in ((~small, self.link_weights), (small, self.small_weights)):
+            bias[:, chosen] = towards(destinations[chosen], weights)
+        return bias
+
+    def _set_bias(self, bias: Array) -> None:
+        queues, control = self.state.queues, self.state.control
+        queues.bias[:], control.spreading[0] = bias, False
+        rebuild_biased(queues)
+        if self.position == 0:
+            self._warn_of_missing_routes(bias)
+            control.past_biased[:] = queues.heard[:] = queues.biased
+
+    def _exchanged(self, state: State, graph: LayeredGraph, weights: Array, small: Array) -> State:
+        """`state` with these weights behind the exchanges between neighbours, if there are any."""
+        if not self._exchanging:
+            return state
+        control = state.control._replace(
+            spreading=np.ones(1, bool),
+            weights=np.stack([weights, small]),
+            virtual=usable_virtual(graph, self.plan.rules.switching, self._virtual),
+        )
+        return state._replace(control=control)
 
     def _derive(self) -> None:
         """Bring what follows from the bias and the graph up to date."""
@@ -221,7 +272,11 @@ class Simulation:
             warnings.warn(message, category, stacklevel=3)
 
     def result(self) -> Result:
-        return summarise(self.scenario, self.state, self.slot)
+        result = summarise(self.scenario, self.state, self.slot)
+        if not self.scenario.trace:
+            return result
+        trace = Trace.of(events_of(self.handle), self.scenario, self.graph.layer_names)
+        return replace(result, _trace=trace)
 
 
 def _copied(arrays: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.data.layout import PHASES, ROUTE
+from hetbp_gym.sim.data.queues import by_subnode
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
 from hetbp_gym.sim.stages.slot import preview_offers, preview_schedule, reveal_rates
@@ -61,11 +62,18 @@ class SlotState:
     @cached_property
     def biased_backlog(self) -> Array:
         """(N, M, C) U = q + B."""
-        return self._by_device(self._biased())
-
-    def _biased(self) -> Array:
         queues = self._live.state.queues
-        return queues.backlog + queues.bias
+        return self._by_device(by_subnode(queues, queues.biased))
+
+    @cached_property
+    def heard_backlog(self) -> Array:
+        """(N, M, C) q as each device's neighbours know it, which a `ControlCost` may delay."""
+        return self._by_device(self._live.state.queues.heard_backlog.astype(np.int64))
+
+    @property
+    def is_small(self) -> Array:
+        """(C,) whether the commodity's flows together ask for under a sixth of the mean rate."""
+        return self._live.state.control.is_small.copy()
 
     @cached_property
     def rate(self) -> Array:
@@ -92,9 +100,10 @@ class SlotState:
     @cached_property
     def pressure(self) -> Array:
         """(L, C) U_e: sender's U minus receiver's U; -inf where either has no route."""
-        biased = self._biased()
+        queues = self._live.state.queues
+        own, heard = by_subnode(queues, queues.biased), by_subnode(queues, queues.heard)
         with np.errstate(invalid="ignore"):
-            pressure = biased[self.graph.link_sender] - biased[self.graph.link_receiver]
+            pressure = own[self.graph.link_sender] - heard[self.graph.link_receiver]
         return np.where(np.isfinite(pressure), pressure, -np.inf)
 
     @cached_property

@@ -8,8 +8,8 @@ import numpy as np
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
-from hetbp_gym.sim.data.queues import rebuild_biased
-from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.data.queues import by_subnode, rebuild_biased
+from hetbp_gym.sim.driver.simulation import BiasChoice, Simulation
 from hetbp_gym.sim.driver.slot_state import SlotState
 
 Stage = Callable[[SlotState], Any]
@@ -18,22 +18,30 @@ _MOST_PACKETS = 2**31 - 1
 _LARGEST_BIAS = 1e250  # leaves room for weights, which multiply it
 
 
-def run_bias(stage: Stage, simulation: Simulation) -> tuple[Array, Array | None]:
+def run_bias(stage: Stage, simulation: Simulation) -> BiasChoice:
     graph, commodities = simulation.graph, len(simulation.scenario.destinations)
     name = "the bias stage's result"
     result, virtual = stage(SlotState(simulation)), None
-    if isinstance(result, tuple) and [*map(np.ndim, result)] == [1, 2]:
+    if isinstance(result, tuple) and [*map(np.ndim, result)] in ([1, 2], [2, 2]):
         shape = graph.num_devices, graph.num_layers
         result, virtual = result[0], _bounded("the virtual weights", result[1], shape).ravel()
     result = checks.numeric_array(name, result)
     weights, table = (graph.num_links,), (graph.num_devices, graph.num_layers, commodities)
-    if result.shape not in (weights, table):
+    if result.shape not in (weights, (2, *weights), table):
         raise ValueError(
             f"{name} must be link weights of shape {weights} or a bias of shape {table}, "
             f"not {result.shape}"
         )
     result = _bounded(name, result, result.shape)
-    return result if result.ndim == 1 else result.reshape(graph.num_subnodes, commodities), virtual
+    if result.ndim == 3:
+        return BiasChoice(table=result.reshape(graph.num_subnodes, commodities))
+    return BiasChoice(np.broadcast_to(result, (2, *weights)), virtual)
+
+
+def run_admission(stage: Stage, simulation: Simulation) -> None:
+    quota = simulation.state.traffic.quota
+    most = checks.lengths("the admission stage's result", stage(SlotState(simulation)), quota.shape)
+    quota[:] = np.minimum(most, _MOST_PACKETS)
 
 
 def _bounded(name: str, value: object, shape: tuple[int, ...]) -> Array:
@@ -92,7 +100,7 @@ def run_routing(stage: Stage, simulation: Simulation) -> bool:
         if where.any():
             name = graph.link_name(links[where.argmax()])
             raise ValueError(f"the routing stage offers {fault}, on link {name}")
-    here, there = (queues.backlog[end] + queues.bias[end] for end in (own, far))
+    here, there = by_subnode(queues, queues.biased)[own], by_subnode(queues, queues.heard)[far]
     with np.errstate(invalid="ignore"):
         pressure = np.nan_to_num(here - there, posinf=0.0, neginf=0.0)
     if len(parts) == 3:

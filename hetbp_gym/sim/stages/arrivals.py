@@ -2,8 +2,9 @@
 
 from hetbp_gym.compiling import inline, kernel
 from hetbp_gym.sim.channel.draws import poisson, random_bits, uniform
-from hetbp_gym.sim.data.layout import DROPPED, Ledger, Pool, Queues, Traffic
+from hetbp_gym.sim.data.layout import DROPPED, WHOLE_RUN, Ledger, Pool, Queues, State, Traffic
 from hetbp_gym.sim.data.queues import device_queue, new_run, push
+from hetbp_gym.sim.data.trace import BORN, DROP, note
 
 
 @kernel
@@ -25,19 +26,38 @@ def draw_arrivals(traffic: Traffic, queues: Queues, slot: int) -> int:
 
 
 @kernel
+def admit_by_backlog(state: State) -> None:
+    """Drift-plus-penalty for the utility log(1 + x). A burst has no rate to control, and passes."""
+    traffic, layers = state.traffic, state.links.layers
+    for flow, device in enumerate(traffic.source):
+        backlog = 0
+        for subnode in range(device * layers, (device + 1) * layers):
+            backlog += state.queues.backlog[subnode, traffic.commodity[flow]]
+        if backlog == 0 or traffic.bursty[flow]:
+            traffic.quota[flow] = WHOLE_RUN
+        else:
+            traffic.quota[flow] = max(int(state.rules.admission / backlog) - 1, 0)
+
+
+@kernel
 def enqueue_arrivals(
     traffic: Traffic, queues: Queues, pool: Pool, ledger: Ledger, slot: int
 ) -> None:
-    """Add A(t) to the physical queues, as in equation (1). What finds no room is dropped."""
+    """Add A(t) to the physical queues, as in equation (1). What finds no room, or is not
+    admitted, is dropped."""
     for flow, offered in enumerate(traffic.arrivals):
         _turn_on_or_off(traffic, flow, slot)
         if offered == 0:
             continue
-        device = traffic.source[flow]
-        count = traffic.arrivals[flow] = min(offered, queues.capacity[device] - queues.held[device])
+        device, number = traffic.source[flow], ledger.numbered[0]
+        room = queues.capacity[device] - queues.held[device]
+        count = traffic.arrivals[flow] = min(offered, room, traffic.quota[flow])
         if count > 0:
             queue = device_queue(queues, device, traffic.commodity[flow])
-            push(queues, pool, queue, new_run(pool, count, flow, slot))
+            push(queues, pool, queue, new_run(pool, count, flow, slot, number))
+        note(queues, pool, BORN, flow, number, offered, slot)
+        note(queues, pool, DROP, 0, number + count, offered - count, slot)
+        ledger.numbered[0] += offered
         queues.held[device] += count
         ledger.injected[flow] += offered
         ledger.dropped[flow] += offered - count

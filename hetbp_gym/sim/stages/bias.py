@@ -28,6 +28,11 @@ def _over_rates(scale: float, rates: Array) -> Array:
         return np.divide(scale, rates, out=np.full(rates.shape, np.inf), where=rates > 0)
 
 
+def usable_virtual(graph: LayeredGraph, switching: bool, virtual: Array | None) -> Array:
+    virtual = virtual_link_weights(graph) if virtual is None else virtual
+    return np.where((graph.virtual_rate > 0) & switching, virtual, np.inf)
+
+
 def shortest_path_bias(
     graph: LayeredGraph,
     weights: Array,
@@ -41,8 +46,7 @@ def shortest_path_bias(
     subnode that has an outgoing link, from the others on its device. Its weight is in `virtual`,
     by default the paper's.
     """
-    virtual = virtual_link_weights(graph) if virtual is None else virtual
-    virtual = np.where((graph.virtual_rate > 0) & switching, virtual, np.inf)
+    virtual = usable_virtual(graph, switching, virtual)
     return distances(graph.arrays, np.array(weights, float), virtual, destinations)
 
 

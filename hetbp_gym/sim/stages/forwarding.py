@@ -11,6 +11,7 @@ from hetbp_gym.sim.channel.fading import draw_rates
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import Pool, Routes, State
 from hetbp_gym.sim.data.queues import add_backlog, device_queue, link_queue, list_waiting, pop, push
+from hetbp_gym.sim.stages.paths import insert_by_hops, next_on_path
 
 
 def forwarding_table(
@@ -53,7 +54,12 @@ def dispatch(state: State, pool: Pool) -> None:
 @inline
 def _dispatch_oldest(state: State, pool: Pool, queue: int) -> None:
     routes, queues = state.routes, state.queues
-    left = intp(pool[queues.head[queue]]["packets"])
+    left, made = intp(pool[queues.head[queue]]["packets"]), 0
+    if state.rules.path_scale:
+        link, made = next_on_path(state, pool, queues.head[queue], queue // queues.backlog.shape[1])
+        link = intp(routes.link[routes.first[queue]]) if link < 0 else link
+        insert_by_hops(state, pool, link, pop(queues, pool, queue, left), made)
+        return
     for choice in range(routes.first[queue], routes.first[queue + 1]):
         taking = left
         if routes.chance[choice] < 1.0:
@@ -61,7 +67,7 @@ def _dispatch_oldest(state: State, pool: Pool, queue: int) -> None:
                 routes.stream[1] += np.uint64(1)
                 taking -= uniform(routes.stream[0], routes.stream[1]) >= routes.chance[choice]
         if taking > 0:
-            link = routes.link[choice]
+            link = intp(routes.link[choice])
             push(queues, pool, link_queue(queues, link), pop(queues, pool, queue, taking))
             queues.link_backlog[link] += taking
             left -= taking
@@ -71,7 +77,7 @@ def _dispatch_oldest(state: State, pool: Pool, queue: int) -> None:
 
 @kernel
 def offer_link_queues(state: State, pool: Pool, slot: int) -> None:
-    """Each link with packets offers them, at a weight of backlog × rate."""
+    """Each link with packets offers them, at a weight of backlog × rate, or counter × rate."""
     offers, count = state.offers, 0
     for link, backlog in enumerate(state.queues.link_backlog):
         if backlog > 0:
@@ -81,6 +87,7 @@ def offer_link_queues(state: State, pool: Pool, slot: int) -> None:
             offers.link[count] = link
             offers.commodity[count] = state.traffic.commodity[oldest["flow"]]
             offers.packets[count] = min(backlog, rate)
-            offers.pressure[count], offers.weight[count] = backlog, backlog * rate
+            pressure = max(state.paths.counter[link], 1) if state.rules.path_scale else backlog
+            offers.pressure[count], offers.weight[count] = pressure, pressure * rate
             count += rate > 0
     offers.size[0] = count

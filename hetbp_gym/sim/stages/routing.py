@@ -6,7 +6,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import inline, kernel
 from hetbp_gym.sim.channel.fading import draw_rates
 from hetbp_gym.sim.data.layout import LINK_SHARING, RATE_WEIGHTED, Offers, State
-from hetbp_gym.sim.data.queues import biased_backlog, list_waiting
+from hetbp_gym.sim.data.queues import biased_backlog, heard_backlog, list_waiting
 
 
 @kernel
@@ -64,7 +64,7 @@ def choose_commodity(
 def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
     """Append the subnode's offers after the first `count`, and return the new count."""
     links, queues, offers = state.links, state.queues, state.offers
-    biased, stretch = queues.biased, state.scratch.stretch
+    biased, stretch = queues.heard, state.scratch.stretch
     own, scale = state.scratch.own_biased, state.scratch.own_scale
     for link in range(links.first[subnode], links.first[subnode + 1]):
         receiver, rate = links.receiver[link], state.channel.rate[link]
@@ -72,7 +72,7 @@ def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
             biased, stretch, own, scale, queues.place[receiver], waiting
         )
         commodity = state.scratch.commodities[best]
-        pressure = own[best] - biased_backlog(queues, receiver, commodity)
+        pressure = own[best] - heard_backlog(queues, receiver, commodity)
         packets = min(queues.backlog[subnode, commodity], rate)
         # Writing first and keeping only good entries avoids a branch that cannot be predicted.
         offers.link[count] = link
@@ -95,7 +95,7 @@ def _share_link(state: State, subnode: int, waiting: int, offer: int) -> None:
     if offers.packets[offer] == rate:
         return
     for index in range(waiting):
-        far = biased_backlog(state.queues, receiver, scratch.commodities[index])
+        far = heard_backlog(state.queues, receiver, scratch.commodities[index])
         scratch.unserved[index] = scratch.own_biased[index] - far
     packets, weight = 0, 0.0
     while packets < rate:

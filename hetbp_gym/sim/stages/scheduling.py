@@ -20,14 +20,14 @@ def schedule_greedily(links: Links, offers: Offers, scratch: Scratch) -> None:
         contenders, offer = 0, scratch.bucket_head[bucket]
         while offer >= 0:
             scratch.contenders[contenders] = offer
-            contenders += _is_free(links, scratch, offers.link[offer])
+            contenders += is_free(links, scratch, offers.link[offer])
             offer = scratch.bucket_next[offer]
         while contenders > 0:
             contenders = _schedule_heaviest(links, offers, scratch, contenders)
 
 
 @inline
-def _rank(weight: float) -> int:
+def rank_of(weight: float) -> int:
     """An integer that grows with a positive float, roughly as its logarithm."""
     return np.float64(weight).view(np.int64)  # type: ignore[return-value]
 
@@ -39,7 +39,7 @@ def _fill_buckets(offers: Offers, scratch: Scratch) -> int:
     top, bottom = 0, 2**63 - 1
     for offer in range(count):
         offers.scheduled[offer] = False
-        rank = _rank(offers.weight[offer])
+        rank = rank_of(offers.weight[offer])
         top = max(top, rank)
         bottom = min(bottom, rank if rank > 0 else bottom)
     if top == 0:
@@ -51,7 +51,7 @@ def _fill_buckets(offers: Offers, scratch: Scratch) -> int:
     for bucket in range(buckets):
         scratch.bucket_head[bucket] = -1
     for offer in range(count - 1, -1, -1):
-        rank = _rank(offers.weight[offer])
+        rank = rank_of(offers.weight[offer])
         if rank > 0:
             bucket = (top - rank) >> shift
             scratch.bucket_next[offer] = scratch.bucket_head[bucket]
@@ -60,8 +60,16 @@ def _fill_buckets(offers: Offers, scratch: Scratch) -> int:
 
 
 @inline
-def _is_free(links: Links, scratch: Scratch, link: int) -> bool:
+def is_free(links: Links, scratch: Scratch, link: int) -> bool:
     return not (scratch.blocked[links.sender[link]] | scratch.blocked[links.receiver[link]])
+
+
+@inline
+def activate(links: Links, offers: Offers, scratch: Scratch, winner: int) -> None:
+    offers.scheduled[winner] = True
+    for end in (links.sender[offers.link[winner]], links.receiver[offers.link[winner]]):
+        for index in range(links.first_nearby[end], links.first_nearby[end + 1]):
+            scratch.blocked[links.nearby[index]] = True
 
 
 @inline
@@ -71,13 +79,10 @@ def _schedule_heaviest(links: Links, offers: Offers, scratch: Scratch, contender
     for index in range(1, contenders):
         offer = scratch.contenders[index]
         winner = offer if offers.weight[offer] > offers.weight[winner] else winner
-    offers.scheduled[winner] = True
-    for end in (links.sender[offers.link[winner]], links.receiver[offers.link[winner]]):
-        for index in range(links.first_nearby[end], links.first_nearby[end + 1]):
-            scratch.blocked[links.nearby[index]] = True
+    activate(links, offers, scratch, winner)
     left = 0
     for index in range(contenders):
         offer = scratch.contenders[index]
         scratch.contenders[left] = offer
-        left += _is_free(links, scratch, offers.link[offer])
+        left += is_free(links, scratch, offers.link[offer])
     return left

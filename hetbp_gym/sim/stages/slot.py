@@ -5,6 +5,7 @@ from hetbp_gym.sim.channel.fading import draw_all_rates
 from hetbp_gym.sim.data.layout import (
     ARRIVE,
     FORWARDING,
+    LENGTH,
     NOW,
     PHASES,
     ROUTE,
@@ -15,10 +16,13 @@ from hetbp_gym.sim.data.layout import (
     State,
 )
 from hetbp_gym.sim.data.queues import grown
-from hetbp_gym.sim.stages.arrivals import draw_arrivals, enqueue_arrivals
+from hetbp_gym.sim.stages.ages import update_ages, weigh_by_age
+from hetbp_gym.sim.stages.arrivals import admit_by_backlog, draw_arrivals, enqueue_arrivals
+from hetbp_gym.sim.stages.contention import schedule, sparsify
+from hetbp_gym.sim.stages.exchanges import announce_queues, exchange_bias, hear_queues
 from hetbp_gym.sim.stages.forwarding import dispatch, offer_link_queues
+from hetbp_gym.sim.stages.paths import choose_paths, serve_counters
 from hetbp_gym.sim.stages.routing import make_offers, steer_weights
-from hetbp_gym.sim.stages.scheduling import schedule_greedily
 from hetbp_gym.sim.stages.switching import assign_modalities, enter_layers
 from hetbp_gym.sim.stages.transmission import transmit
 
@@ -27,8 +31,48 @@ from hetbp_gym.sim.stages.transmission import transmit
 def _route(state: State, pool: Pool, slot: int) -> None:
     if state.rules.routing == FORWARDING:
         offer_link_queues(state, pool, slot)
-    else:
-        make_offers(state, slot)
+        return
+    if state.rules.backlog != LENGTH:
+        weigh_by_age(state)
+    make_offers(state, slot)
+
+
+@inline
+def _arrive(state: State, pool: Pool, slot: int) -> None:
+    if state.rules.admission:
+        admit_by_backlog(state)
+    enqueue_arrivals(state.traffic, state.queues, pool, state.ledger, slot)
+    if state.rules.path_scale:
+        choose_paths(state, pool, slot)
+    if state.rules.backlog != LENGTH:
+        update_ages(state, pool, slot)
+        weigh_by_age(state)
+
+
+@inline
+def _switch(state: State, pool: Pool, slot: int) -> None:
+    assign_modalities(state, slot)
+    if state.rules.routing == FORWARDING:
+        dispatch(state, pool)
+    elif state.queues.siloed:
+        enter_layers(state, pool)
+    if state.rules.backlog != LENGTH:
+        weigh_by_age(state)
+
+
+@inline
+def _transmit(state: State, pool: Pool, slot: int) -> None:
+    control = state.control
+    if len(control.past_held):
+        announce_queues(state, slot)
+    if state.rules.path_scale:
+        serve_counters(state)
+    transmit(state, pool, slot)
+    if len(control.past_held):
+        hear_queues(state, slot)
+    if control.spreading[0]:
+        exchange_bias(state)
+    control.rounds[0] = control.most_rounds  # for a scheduler that does not count its own
 
 
 @inline
@@ -40,7 +84,12 @@ def _most_runs(state: State, pool: Pool, packets: int) -> int:
     """
     runs = (pool[0]["packets"] + len(state.traffic.rate)) * state.routes.most_choices
     subnodes, commodities = state.queues.backlog.shape
-    return min(packets, runs + 2 * subnodes * (commodities + 1))
+    runs = min(packets, runs + 2 * subnodes * (commodities + 1))
+    if state.queues.trace < 0 and state.rules.backlog == LENGTH and not state.rules.path_scale:
+        return runs
+    # The pool also holds events, stamps and paths, which are no packets.
+    hops = len(state.paths.distance)
+    return pool[0]["packets"] + 6 * runs + (hops + 2) * len(state.traffic.rate)
 
 
 @kernel
@@ -52,21 +101,19 @@ def _run_phases(state: State, pool: Pool, stop: int) -> int:
             needed = _most_runs(state, pool, draw_arrivals(state.traffic, state.queues, slot)) + 1
             if needed > len(pool):
                 return needed
-            enqueue_arrivals(state.traffic, state.queues, pool, state.ledger, slot)
+            _arrive(state, pool, slot)
         elif phase == SWITCH:
-            assign_modalities(state, slot)
-            if state.rules.routing == FORWARDING:
-                dispatch(state, pool)
-            elif state.queues.siloed:
-                enter_layers(state, pool)
+            _switch(state, pool, slot)
         elif phase == ROUTE:
             _route(state, pool, slot)
         elif phase == STEER:
             steer_weights(state.offers, state.steering.link_scale)
+            if state.rules.quantile:
+                sparsify(state.offers, state.rules.quantile)
         elif phase == SCHEDULE:
-            schedule_greedily(state.links, state.offers, state.scratch)
+            schedule(state, slot)
         else:
-            transmit(state, pool, slot)
+            _transmit(state, pool, slot)
         state.clock[NOW] += 1
     return 0
 
@@ -98,4 +145,4 @@ def preview_offers(handle: Handle) -> None:
 @entry
 def preview_schedule(handle: Handle) -> None:
     state = handle.state
-    schedule_greedily(state.links, state.offers, state.scratch)
+    schedule(state, state.clock[NOW] // PHASES)

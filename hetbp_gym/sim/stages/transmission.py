@@ -7,7 +7,7 @@ the tail. So no packet makes two hops in a slot.
 from numba import intp
 
 from hetbp_gym.compiling import inline, kernel
-from hetbp_gym.sim.channel.fading import radio_rate
+from hetbp_gym.sim.channel.outcomes import settle
 from hetbp_gym.sim.data.layout import (
     BACKLOG,
     DELIVERED,
@@ -20,6 +20,7 @@ from hetbp_gym.sim.data.layout import (
     State,
 )
 from hetbp_gym.sim.data.queues import add_backlog, link_queue, pop, push, release, subnode_queue
+from hetbp_gym.sim.data.trace import DROP, HOP, note
 from hetbp_gym.sim.stages.routing import choose_commodity, list_routable
 
 _RUNS_IN_CACHE = 16_000
@@ -32,19 +33,21 @@ def transmit(state: State, pool: Pool, slot: int) -> None:
     for offer in range(offers.size[0]):
         sending[count] = offer
         count += offers.scheduled[offer]
+    settle(state, count, slot)
+    passing = state.scratch.passing
     for index in range(count):  # what leaves in this slot makes room for what comes
         sender = state.links.sender[offers.link[sending[index]]]
-        state.queues.held[sender // state.links.layers] -= offers.packets[sending[index]]
+        state.queues.held[sender // state.links.layers] -= passing[index]
     if pool[0]["packets"] > _RUNS_IN_CACHE:
         _warm_cache(state, pool, count)
     for index in range(count):
         offer = intp(sending[index])
-        link, left = offers.link[offer], intp(offers.packets[offer])
+        link, left = offers.link[offer], intp(passing[index])
         while left > 0:
             queue, commodity, packets = _take_next(state, pool, offer, left)
             _send(state, pool, link, queue, commodity, packets, slot)
             left -= packets
-        _record_link(state, offer, slot)
+        _record_link(state, offer, passing[index], slot)
     _record_backlog(state, slot)
 
 
@@ -79,7 +82,7 @@ def _take_next(state: State, pool: Pool, offer: int, most: int) -> tuple[int, in
         waiting = list_routable(state, sender)
         scratch, place = state.scratch, queues.place[state.links.receiver[link]]
         best, _ = choose_commodity(
-            queues.biased, scratch.stretch, scratch.own_biased, scratch.own_scale, place, waiting
+            queues.heard, scratch.stretch, scratch.own_biased, scratch.own_scale, place, waiting
         )
         commodity = scratch.commodities[best]
     count = min(most, queues.backlog[sender, commodity])
@@ -95,6 +98,8 @@ def _send(
     source, target = links.sender[link] // links.layers, links.receiver[link] // links.layers
     arrived = target == state.traffic.destination[commodity]
     admitted = count if arrived else min(count, queues.capacity[target] - queues.held[target])
+    if len(state.ages.sent):
+        state.ages.sent[source, commodity] += count
     if arrived:
         state.ledger.tally[source, DELIVERED] += count
     else:
@@ -103,13 +108,15 @@ def _send(
         state.ledger.tally[source, DROPPED] += count - admitted
     while count > 0:
         run = pop(queues, pool, outgoing, admitted if admitted > 0 else count)
-        packets = pool[run]["packets"]
+        packets, number = pool[run]["packets"], pool[run]["number"]
+        note(queues, pool, HOP, links.receiver[link], number, packets, slot)
         if arrived:
             _deliver(state, pool, run, slot)
         elif admitted > 0:
             push(queues, pool, subnode_queue(queues, links.receiver[link], target, commodity), run)
         else:
             state.ledger.dropped[pool[run]["flow"]] += packets
+            note(queues, pool, DROP, 0, number, packets, slot)
             release(pool, run)
         count, admitted = count - packets, admitted - packets
 
@@ -119,15 +126,15 @@ def _deliver(state: State, pool: Pool, run: int, slot: int) -> None:
     flow, packets, delay = pool[run]["flow"], pool[run]["packets"], slot + 1 - pool[run]["born"]
     state.ledger.delivered[flow] += packets
     state.ledger.delay_sum[flow] += packets * delay
+    state.ledger.delay_squares[flow] += packets * float(delay) ** 2
     state.ledger.delay_counts[state.traffic.bursty[flow], delay] += packets
     release(pool, run)
 
 
 @inline
-def _record_link(state: State, offer: int, slot: int) -> None:
-    """Count the link's packets on its radios, which fill in order if there are several."""
+def _record_link(state: State, offer: int, count: int, slot: int) -> None:
     channel, ledger = state.channel, state.ledger
-    link, count = state.offers.link[offer], state.offers.packets[offer]
+    link = state.offers.link[offer]
     source = state.links.sender[link] // state.links.layers
     ledger.tally[source, UTILITY] += count * state.offers.pressure[offer]
     ledger.tally[source, ENERGY] += channel.energy[link]
@@ -135,12 +142,6 @@ def _record_link(state: State, offer: int, slot: int) -> None:
     ledger.footprint[0] += channel.footprint[link]
     state.activity.last_slot[link] = slot
     state.activity.slots[link] += 1
-    for radio in range(len(channel.mean)):
-        if channel.mean[radio, link] >= 0.0:
-            share = min(count, radio_rate(channel, radio, link, slot))
-            count -= share
-            ledger.carried[channel.modality[radio, link]] += share
-            ledger.transmissions[channel.modality[radio, link]] += 1
 
 
 @inline

@@ -149,7 +149,10 @@ def _check_runnable(
 def _heaviest_import(policies: dict[str, hb.Policy]) -> str:
     """A user's model may need whichever of these libraries this process has loaded."""
     stages = (stage for policy in policies.values() for stage in vars(policy).values())
-    if all(isinstance(stage, str | hb.Pooled | LearnedStage | None) for stage in stages):
+    if all(
+        isinstance(stage, str | bool | hb.Rule | hb.Pooled | LearnedStage | None)
+        for stage in stages
+    ):
         return "hetbp_gym"
     return next(name for name in ("torch_geometric", "torch", "hetbp_gym") if name in sys.modules)
 

@@ -10,13 +10,21 @@ from typing import Any
 import numpy as np
 
 import hetbp_gym as hb
+from hetbp_gym.policies.rules import TUNED
 from hetbp_train.user_code import is_users
 
 _DEEPEST = 12
 
 
 def fingerprint(policy: hb.Policy) -> str:
-    return hashlib.sha256(repr(_identity(vars(policy), [])).encode()).hexdigest()[:16]
+    # Stages that are left as the paper's do not count, unless version 0.1 had them.
+    plain = {name: getattr(hb.Policy(), name) for name in ("backlog", "admission", "sharing")}
+    stages = {
+        name: hb.Rule(stage) if isinstance(stage, str) and stage in TUNED else stage
+        for name, stage in vars(policy).items()
+        if name not in plain or stage != plain[name]
+    }
+    return hashlib.sha256(repr(_identity(stages, [])).encode()).hexdigest()[:16]
 
 
 def _identity(value: Any, within: list[Any]) -> Any:

@@ -1,0 +1,75 @@
+"""Ant backpressure: forwarding by the trails that a rehearsal of SP-BP leaves."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import Handle, entry
+from hetbp_gym.policies.routes import with_fallback
+from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import PHASES, Rules
+from hetbp_gym.sim.driver.simulation import BiasChoice, Plan, Simulation
+from hetbp_gym.sim.stages.bias import inverse_rate_weights
+
+REHEARSED_SLOTS = 1000
+
+
+def rehearsal_of(scenario: Scenario, graph: LayeredGraph, load: float) -> Scenario:
+    """All flows stream at `load` times their mean, on other random draws."""
+    rates = (
+        load * flow.expected_packets(scenario.slots) / scenario.slots for flow in scenario.flows
+    )
+    most = min(
+        limits.MAX_RATE, limits.MAX_PACKETS // REHEARSED_SLOTS // max(len(scenario.flows), 1)
+    )
+    return replace(
+        scenario,
+        network=graph.network,
+        flows=tuple(
+            Flow(flow.source, flow.target, min(rate, most))
+            for flow, rate in zip(scenario.flows, rates, strict=True)
+        ),
+        slots=REHEARSED_SLOTS,
+        seed=int(seeds.key(scenario.seed, seeds.Stream.FORWARDING)),
+        bias_period=None,
+        buffer=None,
+        dynamics=None,
+        control_cost=None,
+        channel=None,
+        recorded_rates=(),
+        trace=False,
+    )
+
+
+def trails(scenario: Scenario, graph: LayeredGraph, load: float) -> csr_array:
+    """A pair's packets less those that came back, shared among its radios as they carried them."""
+    bias = BiasChoice(np.stack([inverse_rate_weights(graph.long_term_rate)] * 2))
+    plan = Plan(lambda _: graph, Rules(), lambda _: bias, {})
+    simulation = Simulation(rehearsal_of(scenario, graph, load), plan, quiet=True)
+    counts = np.zeros((graph.num_links, len(scenario.destinations)))
+    for slot in range(1, REHEARSED_SLOTS + 1):
+        simulation.run_to(slot * PHASES)
+        _count(simulation.handle, counts)
+    source, target, pair = graph.pairs
+    forth = np.zeros((len(source) + 1, counts.shape[1]))
+    np.add.at(forth, pair, counts)
+    codes, reverse = source * graph.num_devices + target, target * graph.num_devices + source
+    back = np.where(np.isin(reverse, codes), np.searchsorted(codes, reverse), -1)
+    net = np.maximum(forth[:-1] - forth[back], 0) / np.maximum(forth[:-1], 1)
+    return with_fallback(scenario, graph, csr_array(counts * net[pair]))
+
+
+@entry
+def _count(handle: Handle, counts: Array) -> None:
+    offers, place = handle.state.offers, 0
+    for offer in range(offers.size[0]):
+        if offers.scheduled[offer]:
+            counts[offers.link[offer], offers.commodity[offer]] += handle.state.scratch.passing[
+                place
+            ]
+            place += 1

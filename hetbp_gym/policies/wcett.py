@@ -1,0 +1,79 @@
+"""Paths of least weighted cumulative expected transmission time (WCETT)."""
+
+import heapq
+
+import numpy as np
+from numba import intp
+from scipy.sparse import csr_array
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import entry
+from hetbp_gym.policies.routes import with_fallback
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+from hetbp_gym.sim.data.layout import Links
+from hetbp_gym.sim.stages.bias import distances
+
+# The search is exact unless more paths to one device than this are each best in some way.
+_MOST_LABELS = 64
+
+
+def least_wcett(scenario: Scenario, graph: LayeredGraph, beta: float) -> csr_array:
+    """Each flow's path of least (1 − β) · total time + β · the largest total on one modality."""
+    with np.errstate(divide="ignore", over="ignore"):
+        times = 1 / graph.long_term_rate
+    onward = distances(graph.arrays, times, np.zeros(graph.num_subnodes), scenario.destinations)
+    shares = np.zeros((graph.num_links, len(scenario.destinations)))
+    for flow, source, commodity in zip(
+        scenario.flows, scenario.flow_source, scenario.flow_commodity, strict=True
+    ):
+        remaining = onward[:: graph.num_layers, commodity].copy()
+        path = _search(graph.arrays, times, remaining, int(source), beta)
+        shares[path, commodity] += flow.expected_packets(scenario.slots)
+    return with_fallback(scenario, graph, csr_array(shares))
+
+
+@entry
+def _search(links: Links, times: Array, remaining: Array, source: int, beta: float) -> Array:
+    """A* over paths, of which a device keeps those that no other beats on every modality."""
+    layers = links.layers
+    totals, counts = (
+        np.zeros((len(remaining), _MOST_LABELS, layers)),
+        np.zeros(len(remaining), np.int64),
+    )
+    before = np.zeros((len(remaining), _MOST_LABELS, 2), np.int64)  # the last link, and its label
+    own, frontier = np.zeros(layers), [(0.0, -1, 0)]
+    while frontier:
+        _, link, label = heapq.heappop(frontier)
+        device = source if link < 0 else np.int64(links.receiver[link] // layers)
+        if link >= 0:
+            for layer in range(layers):
+                own[layer] = totals[links.sender[link] // layers, label, layer]
+            own[links.sender[link] % layers] += times[link]
+        beaten = counts[device] == _MOST_LABELS
+        for other in range(counts[device]):
+            worse = True
+            for layer in range(layers):
+                worse &= totals[device, other, layer] <= own[layer]
+            beaten |= worse
+        if beaten:
+            continue
+        new, total, largest = counts[device], 0.0, 0.0
+        counts[device], before[device, new, 0], before[device, new, 1] = new + 1, link, label
+        for layer in range(layers):
+            totals[device, new, layer] = own[layer]
+            total, largest = total + own[layer], max(largest, own[layer])
+        if remaining[device] == 0.0:
+            path, hops = np.empty(counts.sum(), np.int64), 0
+            while link >= 0:
+                path[hops], hops, device = link, hops + 1, np.int64(links.sender[link] // layers)
+                link, label = before[device, label, 0], before[device, label, 1]
+            return path[:hops]
+        for onward in range(links.first[device * layers], links.first[(device + 1) * layers]):
+            whole = total + times[onward] + remaining[links.receiver[onward] // layers]
+            busiest = max(
+                largest, own[links.sender[onward] % layers] + times[onward], whole / layers
+            )
+            if whole < np.inf:
+                heapq.heappush(frontier, ((1 - beta) * whole + beta * busiest, intp(onward), new))
+    return np.empty(0, np.int64)

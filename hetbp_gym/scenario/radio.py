@@ -1,0 +1,188 @@
+"""A link budget: from metres and dBm to signal-to-noise ratios and packets per slot."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from hetbp_gym import checks
+from hetbp_gym.checks import Array
+from hetbp_gym.records import Record
+from hetbp_gym.scenario import limits, seeds
+
+# 802.11n on one stream of 20 MHz: Mbit/s, and the dB that each needs.
+_MCS = ((6.5, 4), (13, 7), (19.5, 9), (26, 12), (39, 16), (52, 20), (58.5, 21), (65, 22))
+_MOST_SCHEMES = 64
+SHADOWING_LEVELS = 4096
+SHADOWING_CLIP = 3.0  # deviations
+
+# The plausible values of each setting, and the unit that a value outside them has likely missed.
+_RANGES = {
+    "frequency_mhz": (30, 300_000, "MHz, so 5 GHz is 5000"),
+    "bandwidth_mhz": (0.005, 5000, "MHz, so 125 kHz is 0.125"),
+    "power_dbm": (-40, 60, "dBm, so 100 mW is 20"),
+    "noise_figure_db": (0, 40, "dB above thermal noise, such as 10"),
+    "slot_ms": (0.05, 60_000, "milliseconds, so 0.01 s is 10"),
+    "packet_bytes": (1, 1e7, "bytes"),
+    "breakpoint_m": (1, 1e5, "metres"),
+    "exponent": (2, 8, "the power of the distance, such as 3.5"),
+    "shadowing_db": (0, 20, "a deviation in dB, such as 4"),
+    "margin_db": (0, 60, "dB"),
+    "carrier_sense_db": (-20, 200, "dB above the noise, not dBm"),
+    "rician_k_db": (-30, 60, "dB"),
+    "speed_mps": (0, 1000, "metres per second"),
+    "side_m": (2, 1e7, "metres, so 1 km is 1000"),
+}
+
+
+def _in_units(record: Record) -> None:
+    for name, (low, high, unit) in _RANGES.items():
+        if name in record.__dataclass_fields__ and (name, getattr(record, name)) != (
+            "side_m",
+            None,
+        ):
+            try:
+                record._set(**{name: checks.number(name, getattr(record, name), low, high)})
+            except ValueError as error:
+                raise ValueError(f"{error}. It is {unit}") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Band(Record):
+    """One radio. `mcs` lists (Mbit/s, dB needed); by default 802.11n's, scaled to the bandwidth."""
+
+    name: str
+    frequency_mhz: float
+    bandwidth_mhz: float = 20.0
+    power_dbm: float = 20.0  # with the antennas' gains
+    noise_figure_db: float = 10.0
+    mcs: Sequence[tuple[float, float]] | None = None
+
+    def __post_init__(self) -> None:
+        checks.of_type("a band's name", self.name, str)
+        _in_units(self)
+        if self.mcs is not None:
+            table = checks.finite_array("mcs", self.mcs).astype(float)
+            if table.shape[1:] != (2,) or not 0 < len(table) <= _MOST_SCHEMES:
+                raise ValueError(f"mcs must list 1 to {_MOST_SCHEMES} pairs of Mbit/s and dB")
+            if (np.diff(table, axis=0) <= 0).any() or np.abs(table[:, 1]).max() > 100:
+                raise ValueError("mcs must list (Mbit/s, dB within ±100), with both rising")
+            self._set(mcs=tuple(map(tuple, table.tolist())))
+
+    @property
+    def schemes(self) -> Array:
+        """(schemes, 2) Mbit/s and dB."""
+        return np.array(self.mcs or np.multiply(_MCS, (self.bandwidth_mhz / 20, 1)))
+
+    @property
+    def noise_dbm(self) -> float:
+        return -174 + 10 * math.log10(self.bandwidth_mhz * 1e6) + self.noise_figure_db
+
+
+PRESETS = {
+    band.name: band
+    for band in (Band("5GHz", 5180), Band("2.4GHz", 2437), Band("900MHz", 915, bandwidth_mhz=2))
+}
+
+
+@dataclass(frozen=True, eq=False)
+class LinkBudget(Record):
+    """Links, rates and conflicts from positions in metres. docs/radios.md explains each field."""
+
+    bands: Any = tuple(PRESETS)  # `Band`s, or names of presets
+    slot_ms: float = 10.0
+    packet_bytes: float = 800.0
+    breakpoint_m: float = 30.0
+    exponent: float = 3.5
+    shadowing_db: float = 4.0
+    margin_db: float = 5.0
+    carrier_sense_db: float = 9.0
+    fading: str = "rayleigh"
+    rician_k_db: float = 6.0
+    speed_mps: float = 1.0
+    sinr: bool = True
+    side_m: float | None = None
+    seed: int | None = None  # of the shadowing; None: that of the topology
+
+    def __post_init__(self) -> None:
+        _in_units(self)
+        listed = self.bands if isinstance(self.bands, list | tuple) else [self.bands]
+        checks.whole("the number of bands", len(listed), 1, limits.MAX_MODALITIES)
+        self._set(
+            bands=tuple(
+                each if isinstance(each, Band) else PRESETS[checks.one_of("band", each, PRESETS)]
+                for each in listed
+            )
+        )
+        checks.distinct("band", (band.name for band in self.bands))
+        checks.one_of("fading", self.fading, ("rayleigh", "rician", "none"))
+        checks.of_type("sinr", self.sinr, bool)
+        if self.seed is not None:
+            self._set(seed=checks.whole("seed", self.seed))
+        for band in self.bands:
+            self._check_usable(band)
+
+    def _check_usable(self, band: Band) -> None:
+        packets = self.packets(band)[-1]
+        if not 1 <= packets <= limits.MAX_RATE:
+            raise ValueError(
+                f"at its fastest, {band.name} carries {packets:,.0f} packets in a slot, and must "
+                f"carry 1 to {limits.MAX_RATE:,}. Check slot_ms, packet_bytes and the Mbit/s of mcs"
+            )
+        if self.snr_db(band, 1.0) < self.least_snr_db(band):
+            raise ValueError(
+                f"{band.name} has no link even at 1 m; raise power_dbm or lower margin_db"
+            )
+
+    def path_loss_db(self, band: Band, metres: Any) -> Any:
+        """Free space up to the breakpoint, and then the exponent. Under 1 m counts as 1 m."""
+        metres = np.maximum(metres, 1.0)
+        free = 20 * np.log10(np.minimum(metres, self.breakpoint_m) * band.frequency_mhz) - 27.55
+        return free + 10 * self.exponent * np.log10(np.maximum(metres / self.breakpoint_m, 1.0))
+
+    def snr_db(self, band: Band, metres: Any) -> Any:
+        """Before shadowing and fading."""
+        return band.power_dbm - self.path_loss_db(band, metres) - band.noise_dbm
+
+    def packets(self, band: Band) -> Array:
+        """(schemes,) the whole packets that each carries in a slot."""
+        return np.floor(band.schemes[:, 0] / self.mbps_per_packet + 1e-9)
+
+    @property
+    def mbps_per_packet(self) -> float:
+        """What one packet in each slot comes to."""
+        return 8e-3 * self.packet_bytes / self.slot_ms
+
+    def least_snr_db(self, band: Band) -> float:
+        return float(band.schemes[np.argmax(self.packets(band) > 0), 1] + self.margin_db)
+
+    def rate(self, band: Band, snr_db: Array) -> Array:
+        """Packets per slot of the fastest scheme that leaves the margin."""
+        scheme = np.searchsorted(band.schemes[:, 1], snr_db - self.margin_db, side="right")
+        return np.append(0.0, self.packets(band))[scheme]
+
+    def reach_m(self, band: Band, snr_db: float | None = None) -> float:
+        """The distance with this ratio before shadowing; by default the least of a link."""
+        needed = self.least_snr_db(band) if snr_db is None else snr_db
+        spare = self.snr_db(band, self.breakpoint_m) - needed
+        return float(self.breakpoint_m * 10 ** (spare / (10 * self.exponent if spare > 0 else 20)))
+
+    @cached_property
+    def shadowing_levels_db(self) -> Array:
+        levels = ndtri((np.arange(SHADOWING_LEVELS) + 0.5) / SHADOWING_LEVELS)
+        return self.shadowing_db * levels.clip(-SHADOWING_CLIP, SHADOWING_CLIP)
+
+    @cached_property
+    def shadowing_key(self) -> np.uint64:
+        return seeds.key(self.seed or 0, seeds.Stream.SHADOWING)
+
+    def pair_snr_db(self, band: Band, positions: Array, one: Array, other: Array) -> Array:
+        """With shadowing, which belongs to the pair of devices: both ways and on all bands."""
+        pair = np.minimum(one, other) * limits.MAX_DEVICES + np.maximum(one, other)
+        level = seeds.stream_keys(self.shadowing_key, pair) % np.uint64(SHADOWING_LEVELS)
+        metres = np.hypot(*(positions[one] - positions[other]).T)
+        return self.snr_db(band, metres) + self.shadowing_levels_db[level]

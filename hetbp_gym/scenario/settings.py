@@ -1,0 +1,136 @@
+"""The parameters of random networks and traffic."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from hetbp_gym import checks
+from hetbp_gym.records import Record
+from hetbp_gym.scenario import limits
+from hetbp_gym.scenario.dynamics import Dynamics
+from hetbp_gym.scenario.impairments import ControlCost
+from hetbp_gym.scenario.modalities import Conflict
+from hetbp_gym.scenario.radio import LinkBudget
+from hetbp_gym.scenario.scenario import as_part
+
+_OF_EACH_LAYER = ("ranges", "interference_radii", "rate_shares")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings(Record):
+    """The generator's parameters. docs/model.md says which defaults are the paper's."""
+
+    density: float = 8 / math.pi  # devices per unit area
+    modalities: Sequence[str] = ("5GHz", "2.4GHz", "UHF")
+    ranges: Sequence[float] = (1.0, 1.25, 1.5)
+    interference_radii: Sequence[float] = (0.25, 0.5, 0.75)
+    rate_shares: Sequence[float] = (0.5, 0.35, 0.15)  # w_m
+    energies: Sequence[float] | None = None  # of a link in a slot of sending; None: 1 for each
+    rate_budget: float = 26.0  # a layer's mean rate is this times its share
+    concentration: float = 0.8  # of the Dirichlet distribution over a layer's edges
+    conflicts: Sequence[Conflict] = ()
+    num_flows: int | None = None  # None: drawn from `flow_fraction`
+    flow_fraction: Sequence[float] = (0.3, 0.5)  # flows per device, low and high
+    rate: float | None = None  # λ of every flow; None: drawn from the two ranges below
+    streaming_rates: Sequence[float] = (0.2, 1.0)
+    bursty_rates: Sequence[float] = (6.6, 33.0)
+    burst_slots: int = 30
+    bursty_probability: float = 0.5  # per flow, in mixed traffic
+    slots: int = 1000
+    fading_std: float = 2.0
+    fading_clip: float = 9.0
+    bias_period: int | None = None
+    buffer: int | None = None
+    dynamics: Dynamics | None = None
+    topology: str = "uniform"  # or "mesh"
+    radio: LinkBudget | None = None
+    fading: str = "paper"
+    loss: Any = ()
+    control_cost: ControlCost | None = None
+    channel: Callable[..., Any] | None = None
+    trace: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("density", "concentration"):
+            checks.number(name, getattr(self, name), 1e-12)
+        checks.number("rate_budget", self.rate_budget)
+        checks.number("bursty_probability", self.bursty_probability, 0, 1)
+        checks.whole("burst_slots", self.burst_slots, 0, limits.MAX_SLOTS)
+        checks.whole("slots", self.slots, 1, limits.MAX_SLOTS)
+        if not isinstance(self.modalities, list | tuple):
+            raise ValueError(f"modalities must be a list of names, not {self.modalities!r}")
+        checks.whole("the number of modalities", len(self.modalities), 1, limits.MAX_MODALITIES)
+        if self.rate is not None:
+            checks.number("rate", self.rate, 0, limits.MAX_RATE)
+        if self.num_flows is not None:
+            checks.whole("num_flows", self.num_flows)
+        checks.of_type("conflicts", self.conflicts, list, tuple)
+        self._choose_networks()
+        self._set(
+            energies=[1.0] * len(self.modalities) if self.energies is None else self.energies,
+            dynamics=as_part("dynamics", self.dynamics),
+            control_cost=as_part("control_cost", self.control_cost),
+            conflicts=tuple(map(_as_conflict, self.conflicts)),
+        )
+        for name in (*_OF_EACH_LAYER * self.is_papers, "energies"):
+            self._store_numbers(name, len(self.modalities), "one per modality")
+        for name in ("flow_fraction", "streaming_rates", "bursty_rates"):
+            low, high = self._store_numbers(name, 2, "low and high")
+            checks.number(f"the high end of {name}", high, low)
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether the networks are of the paper's kind."""
+        return self.radio is None and self.topology == "uniform"
+
+    def _choose_networks(self) -> None:
+        checks.one_of("topology", self.topology, ("uniform", "mesh"))
+        self._set(radio=as_part("radio", self.radio))
+        if self.is_papers:
+            return
+        idle = [*_OF_EACH_LAYER, "rate_budget", "concentration"]
+        if self.radio is None:
+            idle, cause, names = [*idle, "density"], "topology='mesh'", self.modalities[:2]
+        else:
+            idle += ["modalities", "topology", "fading", "fading_std", "fading_clip"]
+            cause, names = "radio", [band.name for band in self.radio.bands]
+        for name in idle:
+            if not np.array_equal(getattr(self, name), getattr(Settings, name)):
+                raise ValueError(f"{name} has no effect beside {cause}; leave it out")
+        self._set(modalities=tuple(names))
+
+    def _store_numbers(self, name: str, count: int, meaning: str) -> tuple[float, ...]:
+        array = checks.numeric_array(name, getattr(self, name))
+        if array.shape != (count,):
+            raise ValueError(f"{name} needs {count} numbers, {meaning}, not {array.tolist()}")
+        values = tuple(checks.number(f"each of {name}", value) for value in array.tolist())
+        self._set(**{name: values})
+        return values
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
+        if "devices" in keywords:
+            raise ValueError("the number of devices is num_devices, not devices")
+        for name in keywords:
+            checks.one_of("setting", name, (field.name for field in fields(cls)))
+        return cls(**keywords)
+
+    def flow_count_range(self, num_devices: int) -> tuple[int, int]:
+        """The least and the most flows among `num_devices`. No device ends two flows."""
+        most = num_devices // 2
+        if self.num_flows is not None:
+            checks.whole(f"num_flows among {num_devices} devices", self.num_flows, 0, most)
+            return self.num_flows, self.num_flows
+        low, high = (round(fraction * num_devices, 9) for fraction in self.flow_fraction)
+        return min(max(math.floor(low), 1), most), min(max(math.ceil(high), 1), most)
+
+
+def _as_conflict(value: Any) -> Conflict:
+    if isinstance(value, Conflict):
+        return value
+    from hetbp_gym.scenario.parts import conflict_from_dict
+
+    return conflict_from_dict(value)

@@ -1,0 +1,51 @@
+"""A scenario's channel, as the arrays that `fading` and `outcomes` work on."""
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.impairments import loss_by_link
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.own_channel import Recordings
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.channel.budget import budget_of
+from hetbp_gym.sim.channel.fading import noise_quantiles
+from hetbp_gym.sim.data import layout
+from hetbp_gym.sim.data.layered_graph import LayeredGraph
+
+_MODELS = {"paper": layout.PAPER, "mean-keeping": layout.MEAN_KEEPING}
+
+
+def channel_of(scenario: Scenario, graph: LayeredGraph) -> layout.Channel:
+    network, radios = graph.network, graph.radios
+    # A link's stream follows its ends, not its index, so it fades alike in every graph.
+    pair = network.link_source * limits.MAX_DEVICES + network.link_target
+    identity = pair * limits.MAX_MODALITIES + network.link_modality
+    return layout.Channel(
+        recording=_places(scenario.recordings, network)[radios],
+        recorded=scenario.recordings.rates,
+        energy=graph.over_radios(network.link_energy),
+        footprint=graph.over_radios(network.link_footprint),
+        mean=np.where(radios >= 0, network.link_rate[radios], -np.inf),
+        key=seeds.stream_keys(seeds.key(scenario.seed, seeds.Stream.FADING), identity[radios]),
+        modality=network.link_modality[radios].astype(np.uint32),
+        noise=noise_quantiles(scenario.fading_std, scenario.fading_clip),
+        model=_MODELS[scenario.fading] if network.radio is None else layout.BUDGET,
+        budget=budget_of(network, radios),
+        loss=loss_by_link(scenario.loss, network)[radios] if scenario.loss else np.zeros((0, 0)),
+        drawn_in=np.full(graph.num_subnodes, -1, np.int32),
+        rate=np.zeros(graph.num_links, np.int32),
+        virtual_rate=np.zeros(graph.num_subnodes, np.int32),
+    )
+
+
+def _places(recordings: Recordings, network: Network) -> Array:
+    """(L + 1, 2) each link's start and length; the last row stands for no link."""
+    places = np.zeros((network.num_links + 1, 2), np.int64)
+    if len(recordings.code):
+        subnode, target = np.divmod(recordings.code, network.num_devices)
+        source, modality = np.divmod(subnode, network.num_modalities)
+        starts = recordings.length.cumsum() - recordings.length
+        places[network.find_links(source, target, modality)] = np.c_[starts, recordings.length]
+        places[-1] = 0
+    return places

@@ -1,0 +1,131 @@
+"""A link budget in a slot: fading with memory, the rate that it allows, and interference."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import inline
+from hetbp_gym.scenario import limits, seeds
+from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.radio import SHADOWING_LEVELS, LinkBudget
+from hetbp_gym.sim.channel.draws import random_bits
+from hetbp_gym.sim.data.layout import Budget
+
+_SINUSOIDS, _ROTATIONS = 16, 256
+_LIGHT = 299_792_458.0
+_MOST_DEVICES = limits.MAX_DEVICES
+# A link's phases are its key times these.
+_SPREADERS = (seeds.stream_keys(np.uint64(1), np.arange(_SINUSOIDS)) | np.uint64(1)).astype(
+    np.uint32
+)
+_WAVE_RMS = 2**14 * math.sqrt(8 / 15)
+
+
+def budget_of(network: Network, radios: Array) -> Budget:
+    radio = network.radio
+    if radio is None:
+        return _NO_BUDGET
+    positions, snr = network.located("a link budget"), np.zeros(network.num_links + 1)
+    for layer, band in enumerate(radio.bands):
+        own = np.flatnonzero(network.link_modality == layer)
+        ends = network.link_source[own], network.link_target[own]
+        snr[own] = _plain(radio.pair_snr_db(band, positions, *ends))
+    return _without_links(radio)._replace(
+        snr=snr[radios], interferes=radio.sinr, positions=positions / radio.breakpoint_m
+    )
+
+
+def _plain(decibels: Array | float) -> Array:
+    return np.power(10.0, np.divide(decibels, 10))
+
+
+@lru_cache(maxsize=8)
+def _without_links(radio: LinkBudget) -> Budget:
+    most = max(len(band.schemes) for band in radio.bands)
+    needs = np.full((len(radio.bands), most), np.inf)
+    packets = np.zeros((len(radio.bands), most + 1), np.int32)
+    for layer, band in enumerate(radio.bands):
+        needs[layer, : len(band.schemes)] = _plain(band.schemes[:, 1])
+        packets[layer, 1 : len(band.schemes) + 1] = radio.packets(band)
+    # Evenly spaced angles of arrival, turned by a link's own rotation.
+    rotations = (np.arange(_ROTATIONS)[:, None] + 0.5) / _ROTATIONS
+    shifts = np.cos(np.pi * (np.arange(_SINUSOIDS) + rotations) / _SINUSOIDS)
+    doppler = [1e3 * radio.speed_mps * band.frequency_mhz / _LIGHT for band in radio.bands]
+    turns = np.multiply.outer(doppler, shifts) * radio.slot_ms % 1
+    scattered = {"rayleigh": 1.0, "rician": 1 / (1 + _plain(radio.rician_k_db)), "none": 0.0}
+    return Budget(
+        snr=np.zeros((0, 0)),
+        needs=needs,
+        packets=packets,
+        margin=float(_plain(radio.margin_db)),
+        turns=(turns * 2**32).astype(np.int64).astype(np.uint32),
+        direct=math.sqrt(1 - scattered[radio.fading]),
+        scattered=math.sqrt(scattered[radio.fading] / (2 * _SINUSOIDS)) / _WAVE_RMS,
+        interferes=False,
+        positions=np.zeros((0, 2)),
+        nearest=1 / radio.breakpoint_m,
+        at_breakpoint=_plain(np.array([radio.snr_db(b, radio.breakpoint_m) for b in radio.bands])),
+        exponent=radio.exponent,
+        shadowing=_plain(radio.shadowing_levels_db),
+        shadowing_key=radio.shadowing_key,
+    )
+
+
+_NO_BUDGET = _without_links(LinkBudget())
+
+
+@inline
+def _wave(phase: np.uint32) -> np.int32:
+    """Two parabolas stand for a sine: whole numbers vectorise, and 0.15 % of the power strays."""
+    x = np.int32(np.int32(phase) >> 16)
+    return np.int32(np.int32(x * np.int32(32768 - abs(x))) >> 14)
+
+
+@inline
+def fading_gain(budget: Budget, modality: int, key: np.uint64, slot: int) -> float:
+    """Of the power, with a mean of 1."""
+    if budget.scattered == 0.0:
+        return 1.0
+    turns, rotation = budget.turns, (key >> np.uint64(32)) % np.uint64(_ROTATIONS)
+    own, time = np.uint32(key), np.uint32(slot)
+    real = imaginary = np.int32(0)
+    for index in range(turns.shape[2]):
+        phase = np.uint32(own * _SPREADERS[index] + turns[modality, rotation, index] * time)
+        real = np.int32(real + _wave(np.uint32(phase + np.uint32(2**30))))
+        imaginary = np.int32(imaginary + _wave(phase))
+    return float(
+        (budget.direct + budget.scattered * real) ** 2 + (budget.scattered * imaginary) ** 2
+    )
+
+
+@inline
+def rate_at(budget: Budget, modality: int, snr: float) -> int:
+    scheme, usable = 0, snr / budget.margin
+    for index in range(budget.needs.shape[1]):
+        scheme += usable >= budget.needs[modality, index]
+    return budget.packets[modality, scheme]
+
+
+@inline
+def threshold(budget: Budget, modality: int, packets: float) -> float:
+    """The ratio that the slowest scheme needs which carries these packets in a slot."""
+    needed = 0.0
+    for index in range(budget.needs.shape[1]):
+        if budget.packets[modality, index] < packets and budget.needs[modality, index] < math.inf:
+            needed = budget.needs[modality, index]
+    return needed
+
+
+@inline
+def mean_snr(budget: Budget, modality: int, one: int, other: int) -> float:
+    """Between any two devices, with shadowing."""
+    x = budget.positions[one, 0] - budget.positions[other, 0]
+    y = budget.positions[one, 1] - budget.positions[other, 1]
+    square = max(x * x + y * y, budget.nearest**2)
+    loss = square if square < 1.0 else square ** (budget.exponent / 2)
+    bits = random_bits(budget.shadowing_key, min(one, other) * _MOST_DEVICES + max(one, other))
+    return (
+        budget.at_breakpoint[modality] * budget.shadowing[bits % np.uint64(SHADOWING_LEVELS)] / loss
+    )

@@ -1,0 +1,63 @@
+"""The packet trace as a table."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hetbp_gym.checks import Array
+from hetbp_gym.records import Record
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.sim.data.trace import BORN, DROP, HOP, KINDS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FATES = ("in network", "delivered", "dropped")
+
+
+@dataclass(frozen=True, eq=False)
+class Trace(Record):
+    events: Array  # (4, events) first number, packets, kind and subject, slot
+    device_ids: tuple[str, ...]
+    layer_names: tuple[str, ...]
+    flow_ends: Array  # (2, F) devices
+
+    @classmethod
+    def of(cls, events: Array, scenario: Scenario, layer_names: tuple[str, ...]) -> "Trace":
+        columns = np.array([events[name] for name in ("number", "packets", "flow", "born")], int)
+        ends = np.array([scenario.flow_source, scenario.flow_target])
+        return cls(columns, scenario.network.device_ids, layer_names, ends)
+
+    def _by_packet(self, kind: int) -> tuple[Array, Array, Array]:
+        """The packet, subject and slot of these events, packet by packet."""
+        first, packets, subject, slot = self.events[:, self.events[2] % KINDS == kind]
+        packet = np.repeat(first - packets.cumsum() + packets, packets) + np.arange(packets.sum())
+        order = np.argsort(packet, kind="stable")
+        return packet[order], (subject // KINDS).repeat(packets)[order], slot.repeat(packets)[order]
+
+    def table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        numbers, flow, birth = self._by_packet(BORN)
+        packet, receiver, slot = self._by_packet(HOP)
+        target, layer = np.divmod(receiver, len(self.layer_names))
+        hop = np.arange(len(packet)) - np.searchsorted(packet, packet) + 1
+        source = np.where(hop == 1, self.flow_ends[0, flow[packet]], np.roll(target, 1))
+        arrives = target == self.flow_ends[1, flow[packet]]
+        fate, delay = np.zeros(len(numbers), int), np.full(len(numbers), np.nan)
+        fate[packet[arrives]], fate[self._by_packet(DROP)[0]] = 1, 2
+        delay[packet[arrives]] = slot[arrives] + 1 - birth[packet[arrives]]
+        named = pd.Categorical.from_codes
+        packets = {"flow": flow, "birth": birth, "fate": named(fate, _FATES), "delay": delay}
+        hops = {
+            "hop": hop,
+            "slot": slot,
+            "source": named(source, self.device_ids),
+            "target": named(target, self.device_ids),
+            "modality": named(layer, self.layer_names),
+        }
+        table = pd.DataFrame({"packet": numbers, **packets}).merge(
+            pd.DataFrame({"packet": packet, **hops}), how="left", on="packet"
+        )
+        return table.astype(dict.fromkeys(("delay", "hop", "slot"), "Int64"))

@@ -1,0 +1,94 @@
+"""Scheduling round by round, where the rounds count: LGS under a cost, and Luby's algorithm."""
+
+from numba import intp
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.channel.draws import random_bits, uniform
+from hetbp_gym.sim.data.layout import Offers, State
+from hetbp_gym.sim.stages.scheduling import activate, is_free, rank_of, schedule_greedily
+
+_AT, _NEAR = range(2)  # rows of `Scratch.leader`
+_UNKNOWN = -1
+
+
+@kernel
+def schedule(state: State, slot: int) -> None:
+    rules, control, offers, scratch = state.rules, state.control, state.offers, state.scratch
+    if rules.luby_rounds == 0 and control.most_rounds == 0 and control.round_airtime == 0.0:
+        schedule_greedily(state.links, offers, scratch)
+        return
+    for subnode in range(len(scratch.blocked)):
+        scratch.blocked[subnode] = False
+    undecided = rounds = 0
+    for offer in range(offers.size[0]):
+        offers.scheduled[offer], scratch.priority[offer] = False, offers.weight[offer]
+        scratch.contenders[undecided] = offer
+        undecided += offers.weight[offer] > 0.0
+    while undecided > 0:
+        if rules.luby_rounds:
+            key = random_bits(random_bits(control.contention_key, slot), rounds)
+            for offer in scratch.contenders[:undecided]:
+                top = offers.weight[offer] ** rules.luby_power
+                scratch.priority[offer] = top * uniform(key, offers.link[offer])
+        undecided, rounds = _play_round(state, undecided), rounds + 1
+        if rounds == rules.luby_rounds or rounds == control.most_rounds:
+            break
+    control.rounds[0] = rounds
+
+
+@inline
+def _better(priority: Array, one: int, other: int) -> int:
+    """Of two offers, or -1 for none. Ties go to the lower link."""
+    if one < 0 or other < 0:
+        return max(one, other)
+    if priority[one] == priority[other]:
+        return min(one, other)
+    return one if priority[one] > priority[other] else other
+
+
+@inline
+def _leader_near(state: State, subnode: int) -> int:
+    links, leader, priority = state.links, state.scratch.leader, state.scratch.priority
+    if leader[_NEAR, subnode] == _UNKNOWN:
+        best = -1
+        for index in range(links.first_nearby[subnode], links.first_nearby[subnode + 1]):
+            best = _better(priority, best, leader[_AT, links.nearby[index]])
+        leader[_NEAR, subnode] = best
+    return leader[_NEAR, subnode]
+
+
+@kernel
+def _play_round(state: State, undecided: int) -> int:
+    """Schedule each contender that beats its undecided rivals; return how many remain."""
+    links, offers, scratch, leader = state.links, state.offers, state.scratch, state.scratch.leader
+    for subnode in range(leader.shape[1]):
+        leader[_AT, subnode] = leader[_NEAR, subnode] = _UNKNOWN
+    for offer in scratch.contenders[:undecided]:
+        for end in (links.sender[offers.link[offer]], links.receiver[offers.link[offer]]):
+            leader[_AT, end] = _better(scratch.priority, leader[_AT, end], intp(offer))
+    for offer in scratch.contenders[:undecided]:
+        sender, receiver = links.sender[offers.link[offer]], links.receiver[offers.link[offer]]
+        if _leader_near(state, sender) == offer and _leader_near(state, receiver) == offer:
+            activate(links, offers, scratch, offer)
+    left = 0
+    for offer in scratch.contenders[:undecided]:
+        scratch.contenders[left] = offer
+        left += is_free(links, scratch, offers.link[offer])
+    return left
+
+
+@kernel
+def sparsify(offers: Offers, quantile: float) -> None:
+    """Silence the offers that are lighter than this quantile of the positive weights."""
+    weights, positive = offers.weight[: offers.size[0]], 0
+    for weight in weights:
+        positive += weight > 0.0
+    kept, low, high = positive - int(quantile * positive), 0, 2**63 - 1
+    while high - low > 1:  # the highest rank that so many reach
+        middle, reaching = low + (high - low) // 2, 0
+        for offer in range(len(weights)):
+            reaching += rank_of(weights[offer]) >= middle
+        low, high = (middle, high) if reaching >= kept else (low, middle)
+    for offer in range(len(weights)):
+        weights[offer] *= rank_of(weights[offer]) >= low

@@ -1,0 +1,62 @@
+"""What neighbours tell each other between slots: their queues, late, and their distances."""
+
+import math
+
+from hetbp_gym.checks import Array
+from hetbp_gym.compiling import inline, kernel
+from hetbp_gym.sim.data.layout import State
+from hetbp_gym.sim.data.queues import biased_index
+
+
+@kernel
+def announce_queues(state: State, slot: int) -> None:
+    """Keep the queues as this slot's routing saw them."""
+    control, queues = state.control, state.queues
+    place = slot % len(control.past_biased)
+    _copy(queues.biased, control.past_biased[place])
+    _copy(queues.held, control.past_held[place])
+    _copy(queues.backlog.ravel(), control.past_backlog[place].ravel())
+
+
+@kernel
+def hear_queues(state: State, slot: int) -> None:
+    """The oldest announcement is the news of the next slot."""
+    control, queues = state.control, state.queues
+    place = (slot + 1) % len(control.past_biased)
+    _copy(control.past_biased[place], queues.heard)
+    _copy(control.past_held[place], queues.heard_held)
+    _copy(control.past_backlog[place].ravel(), queues.heard_backlog.ravel())
+
+
+@inline
+def _copy(source: Array, target: Array) -> None:
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@kernel
+def exchange_bias(state: State) -> None:
+    """B_i ← the least of B_j + δ_ij, from the last slot's values; within a device, at once."""
+    links, control, queues = state.links, state.control, state.queues
+    draft, bias, (subnodes, commodities) = control.draft, queues.bias, queues.bias.shape
+    for subnode in range(subnodes):
+        for commodity in range(commodities):
+            arrived = subnode // links.layers == state.traffic.destination[commodity]
+            draft[subnode, commodity] = 0.0 if arrived else math.inf
+        for link in range(links.first[subnode], links.first[subnode + 1]):
+            large, small = control.weights[0, link], control.weights[1, link]
+            own, far = draft[subnode], bias[links.receiver[link]]
+            for commodity in range(commodities):
+                through = far[commodity] + (small if control.is_small[commodity] else large)
+                own[commodity] = through if through < own[commodity] else own[commodity]
+    control.spreading[0] = False
+    for subnode in range(subnodes):
+        base = subnode - subnode % links.layers
+        for commodity in range(commodities):
+            least = draft[subnode, commodity]
+            for sibling in range(base, base + links.layers):
+                least = min(least, draft[sibling, commodity] + control.virtual[sibling])
+            if least != bias[subnode, commodity]:
+                control.spreading[0], bias[subnode, commodity] = True, least
+                biased = least + queues.backlog[subnode, commodity]
+                queues.biased[biased_index(queues, subnode, commodity)] = biased
