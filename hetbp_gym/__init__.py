@@ -35,12 +35,14 @@ from hetbp_gym.scenario.network import Link, Network
 from hetbp_gym.scenario.own_channel import ChannelState
 from hetbp_gym.scenario.radio import Band, LinkBudget
 from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.tasks import TASKS
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.sim.driver.result import Result
 from hetbp_gym.sim.driver.simulation import NoRouteWarning
 from hetbp_gym.sim.driver.slot_state import SlotState
 
 if TYPE_CHECKING:
+    from hetbp_gym.bounding.api import bounds
     from hetbp_gym.importing.api import import_scenario
     from hetbp_gym.importing.exchange import from_networkx, to_networkx
     from hetbp_gym.scenario.loading import load_scenario
@@ -51,6 +53,7 @@ __all__ = [
     "LINK_FEATURES",
     "QUEUE_FEATURES",
     "SUBNODE_FEATURES",
+    "TASKS",
     "Band",
     "ChannelState",
     "CoBand",
@@ -87,6 +90,7 @@ __all__ = [
     "StageGraph",
     "StageView",
     "as_policy",
+    "bounds",
     "from_networkx",
     "get_policy",
     "import_scenario",
@@ -104,9 +108,10 @@ __all__ = [
     "to_pyg",
 ]
 
-# The file readers take a tenth of the time to import, and many programs never use them.
+# The file readers and solvers take a tenth of the time to import, and many programs never use them.
 _ON_FIRST_USE = {
     **dict.fromkeys(("from_networkx", "to_networkx"), "importing.exchange"),
+    "bounds": "bounding.api",
     "import_scenario": "importing.api",
     "load_scenario": "scenario.loading",
     "save_scenario": "scenario.saving",
@@ -121,8 +126,13 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-gymnasium.register(
-    "HetMuNet-v0",
-    entry_point="hetbp_gym.envs.single:HetMuNetEnv",
-    vector_entry_point="hetbp_gym.envs.vector:HetMuNetVectorEnv",
-)
+for _name, _settings in {
+    "HetMuNet-v0": {},
+    **{t.env_id: t.settings for t in TASKS.values()},
+}.items():
+    gymnasium.register(
+        _name,
+        entry_point="hetbp_gym.envs.single:HetMuNetEnv",
+        vector_entry_point="hetbp_gym.envs.vector:HetMuNetVectorEnv",
+        kwargs=_settings,
+    )

@@ -1,6 +1,6 @@
 """What a model is made of: for each learned stage, a network over named features."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -29,6 +29,13 @@ class Net(BaseModel):
     offset: bool = True  # a constant term, which only some stages can feel
     per_device: int | None = Field(default=None, ge=1, le=256)  # as in `StageView`
 
+    def inputs(self, layer: str) -> list[str]:
+        """A name for each column of a layer's matrix."""
+        if layer in ("linear", "embed"):
+            return list(self.features)
+        kinds = ("own", "heard") if layer == "updates" else ("own",)
+        return [f"{kind} {channel}" for kind in kinds for channel in range(self.hidden)]
+
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The parameters, by their names in the torch module."""
         inputs, hidden = len(self.features), self.hidden
@@ -50,6 +57,8 @@ class Architecture(BaseModel):
     stages: dict[str, Net] = Field(min_length=1)
     # The traffic that the bias's load features assume: the scenario's, or equal between all pairs.
     demand: Literal["flows", "uniform"] = "flows"
+    sharing: bool = False  # as in `Policy`
+    admission: float | None = Field(default=None, ge=1e-3, le=1e9)  # the v of drift-plus-penalty
 
     @model_validator(mode="after")
     def _check_stages(self) -> Self:
@@ -105,7 +114,9 @@ AGENT_STAGES = {
     "gnn-full": tuple(FEATURES),
     "formula": tuple(_FORMULA),
     "per-device": ("scheduler",),
+    "generalist": tuple(FEATURES),
 }
+_GENERALIST = {"sharing": True, "admission": 50.0}
 
 
 def architecture_of(
@@ -136,4 +147,5 @@ def architecture_of(
                 outputs=OUTPUTS[stage] if agent == "generalist" else min(OUTPUTS[stage], 2),
                 offset=on_links,
             )
-    return Architecture(stages=stages, demand="flows" if flows else "uniform")
+    rules: dict[str, Any] = _GENERALIST if agent == "generalist" else {}
+    return Architecture(stages=stages, demand="flows" if flows else "uniform", **rules)

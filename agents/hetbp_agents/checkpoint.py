@@ -46,12 +46,9 @@ def load(
     A checkpoint holds no code. For one of your own model, pass its class as `module`, and any
     `Feature`s that its `FEATURES` does not list. `device` is where torch runs it.
     """
-    path = Path(WEIGHTS_FOLDER, f"{agent}.safetensors") if agent in SHIPPED else Path(agent)
     if agent in SHIPPED and module is None:
         return _shipped(agent)
-    if not path.exists() and not path.suffix and len(path.parts) == 1:
-        raise checks.unknown("agent", agent, SHIPPED)
-    path = path / "best.safetensors" if path.is_dir() else path
+    path = path_of(agent)
     model = read_checkpoint(path).model
     with text.naming(path):
         if isinstance(model, StoredModule):
@@ -59,6 +56,13 @@ def load(
         if module is not None:
             raise ValueError("it holds one of the shipped networks, so leave out the module")
         return model.policy()
+
+
+def path_of(agent: PathLike) -> Path:
+    path = Path(WEIGHTS_FOLDER, f"{agent}.safetensors") if agent in SHIPPED else Path(agent)
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise checks.unknown("agent", agent, SHIPPED)
+    return path / "best.safetensors" if path.is_dir() else path
 
 
 def _with_code(stored: StoredModule, path: Path, module: Any, features: Any, device: Any) -> Policy:
@@ -106,7 +110,9 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
         checks.finite_array(f"the trained weight {name}", array)
     architecture = checkpoint.model.architecture
     kind = "adaptation" if isinstance(architecture, Adaptation) else "architecture"
-    description = {"format": FORMAT, kind: architecture.model_dump(), "notes": checkpoint.notes}
+    unused = {name for name in ("sharing", "admission") if not getattr(architecture, name, None)}
+    shape = architecture.model_dump(exclude=unused)
+    description = {"format": FORMAT, kind: shape, "notes": checkpoint.notes}
     description["sha256"] = _digest(description, tensors)
     with replacing(path) as draft:
         draft.write_bytes(save(tensors, {_KEY: json.dumps(description)}))

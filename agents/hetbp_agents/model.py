@@ -8,7 +8,7 @@ import numpy as np
 
 from hetbp_agents.architecture import Architecture
 from hetbp_agents.stages import LearnedStage
-from hetbp_gym import Policy
+from hetbp_gym import Policy, Rule
 from hetbp_gym.checks import Array
 
 
@@ -25,6 +25,24 @@ class Model:
             hidden = name.split(".")[1] in ("embed", "updates") and name.endswith("weight")
             weights[name] = (hidden * rng.normal(0, shape[-1] ** -0.5, shape)).astype(np.float32)
         return cls(architecture, weights)
+
+    def starting_from(self, other: "Model") -> "Model":
+        """With the weights of `other` wherever they have a place. Further channels stay unheard."""
+        weights = {name: array.copy() for name, array in self.weights.items()}
+        for name in weights.keys() & other.weights.keys():
+            stage, layer = name.split(".")[:2]
+            own, theirs = self.architecture.stages[stage], other.architecture.stages[stage]
+            rows = min(len(weights[name]), len(other.weights[name]))
+            if name.endswith(".bias"):
+                weights[name][:rows] = other.weights[name][:rows]
+                continue
+            weights[name][:rows] = 0
+            mine, given = own.inputs(layer), theirs.inputs(layer)
+            for each in set(mine) & set(given):
+                weights[name][:rows, mine.index(each)] = other.weights[name][
+                    :rows, given.index(each)
+                ]
+        return Model(self.architecture, weights)
 
     def vector(self) -> Array:
         return np.concatenate([self.weights[name].ravel() for name in self.architecture.shapes()])
@@ -45,4 +63,6 @@ class Model:
 
     def policy(self) -> Policy:
         stages: dict[str, Any] = {name: self.stage(name) for name in self.architecture.stages}
-        return Policy(**stages)
+        if (v := self.architecture.admission) is not None:
+            stages["admission"] = Rule("drift-plus-penalty", v=v)
+        return Policy(**stages, sharing=self.architecture.sharing)

@@ -67,7 +67,7 @@ class LearnedStage(hb.ModelStage):
     @cached_property
     def digest(self) -> str:
         linear, embed, *rest = self.layers
-        # Folders of results hold this digest, so a feature added later counts only where it is used.
+        # Folders of results hold this digest, so a later feature counts only where it is used.
         names = FEATURES[self.control]
         idle = [i for i, n in enumerate(names) if n in LATER_FEATURES and n not in self.view.names]
         matrices = np.delete(linear, idle, 1), np.delete(embed, idle, 1), *rest

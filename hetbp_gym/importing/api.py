@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetbp_gym import checks
+from hetbp_gym.importing import positions
+from hetbp_gym.importing.draft import DraftLinks
 from hetbp_gym.importing.link_rates import replayed
 from hetbp_gym.importing.load import at_load, estimate_load
 from hetbp_gym.importing.options import NetworkOptions
@@ -23,6 +25,10 @@ from hetbp_gym.scenario.traffic import Flow
 from hetbp_gym.storage import PathLike
 
 _HIGH_LOAD = 0.8
+_NOT_WITH_A_BUDGET = (
+    *("modality", "rate", "rate_column", "rate_scale", "radius", "hops", "range", "largest"),
+    *("all_links", "replay", "fading", "fading_std", "fading_clip"),
+)
 _DEVICES_FOR_EACH_SLOT_OF_A_PERIOD = 50
 
 
@@ -42,6 +48,7 @@ def import_scenario(
     traffic: str | None = None,
     flow_rate: float | None = None,
     load: float | None = None,
+    radio: Any = None,
     progress: Progress = no_progress,
     **settings: Any,
 ) -> Imported:
@@ -49,7 +56,8 @@ def import_scenario(
 
     A file among `paths` is known by its content; `devices` to `conflicts` say what one is. Without
     flows or recorded arrivals, `num_flows` flows of `traffic` ("mixed") are drawn. `load` scales
-    flows to that share of the estimated capacity. `progress(items, description)` wraps long loops.
+    flows to that share of the estimated capacity. `radio`, a `LinkBudget`, makes the links from the
+    positions. `progress(items, description)` wraps long loops.
     Further keywords are fields of `Scenario`, such as `slots`, or the options of `hetbp import`,
     such as `rate`, `radius`, `hops` and `range`. An option that has no effect is an error.
     """
@@ -73,9 +81,16 @@ def import_scenario(
     sources = Sources(options, progress)
     for path, kind in files:
         sources.open(path, kind)
-    sources.read_draft()
+    radio = as_part("radio", radio)
+    if radio is not None:
+        _leave_links(sources, settings)
+    sources.read_draft(by_ranges=radio is None)
     with text.naming(", ".join(str(path) for path, _ in files)):
-        network, listed = sources.assemble(bool(sources.tracks))
+        if radio is None:
+            network, listed = sources.assemble(bool(sources.tracks))
+        else:
+            network = positions.by_budget(radio, sources.draft, options, settings.get("seed", 0))
+            listed = DraftLinks.joined([])
     report = sources.draft.report
 
     def read(reader: Callable[[TrafficSheet], Sequence[Any]], *kinds: str) -> list[Any]:
@@ -114,7 +129,7 @@ def import_scenario(
         recorded_rates=tuple(recordings),
         **{"slots": max([1000, *lengths]), "fading": "mean-keeping", **settings},
     )
-    for name in ("slots", "fading_std"):
+    for name in ("slots", "fading_std")[: 1 if radio else 2]:
         if name not in settings:
             flag = name.replace("_", "-")
             report.assumed.append(f"{name} = {getattr(scenario, name):g} (--{flag})")
@@ -125,9 +140,22 @@ def import_scenario(
     return Imported(scenario, report)
 
 
+def _leave_links(sources: Sources, settings: dict[str, Any]) -> None:
+    options = sources.options
+    for name in _NOT_WITH_A_BUDGET:
+        if name in settings or getattr(options, name, None) != getattr(NetworkOptions, name, None):
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} has no effect beside --radio; leave it out")
+    for sheet in sources.of_kind("links"):
+        sources.sheets.remove(sheet)
+        sources.draft.report.left_out.append(
+            f"{sheet.file}: its {count(len(sheet), 'link')}, since --radio makes them"
+        )
+
+
 def _note_slow_links(scenario: Scenario, report: ImportReport) -> None:
     rates, least = scenario.network.link_rate, max(1.0, scenario.fading_std)
-    if slow := ((rates > 0) & (rates < least)).sum():
+    if scenario.radio is None and (slow := ((rates > 0) & (rates < least)).sum()):
         effect = "do not keep" if scenario.fading == "paper" else "often carry none, and keep"
         report.assumed.append(
             f"a slot carries a whole number of packets, so the {slow} directed links slower than "
@@ -164,6 +192,10 @@ def _random_flows(
 def _add_movement(sources: Sources, network: Network, settings: dict[str, Any]) -> int:
     """Put the tracks into the settings' dynamics, and return the slots that they last."""
     seconds, kept = sources.options.use("slot_seconds"), set(network.device_ids)
+    if network.radio is not None:
+        if seconds != NetworkOptions.slot_seconds:
+            raise ValueError("--slot-seconds has no effect beside --radio, which has slot_ms")
+        seconds = network.radio.slot_ms / 1000
     tracks = {
         device: [(time / seconds, x, y) for time, x, y in track]
         for device, track in sources.tracks.items()

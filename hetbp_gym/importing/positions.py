@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.importing.draft import Draft, DraftLinks
 from hetbp_gym.importing.geography import to_metres
@@ -12,8 +13,11 @@ from hetbp_gym.importing.report import count, some
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.interference import pairs_within
 from hetbp_gym.scenario.network import Network
+from hetbp_gym.scenario.propagation import budget_network
+from hetbp_gym.scenario.radio import LinkBudget
 
 _LONGEST_RADIO_LINK = 100_000.0  # metres
+_LEAST_EXTENT = 10  # metres
 _ODD_LENGTH = 1000  # times the median link, where the unit is unknown
 _ODD_GAP = 5  # times the gap that nine in ten devices stay within
 
@@ -70,6 +74,30 @@ def links_by_range(
         modality = draft.modality_index(name or options.use("modality"))
         parts.append(DraftLinks.between(pairs[:, 0], pairs[:, 1], modality))
     return DraftLinks.joined(parts), chosen
+
+
+def by_budget(radio: LinkBudget, draft: Draft, options: NetworkOptions, seed: int) -> Network:
+    if radio.side_m is not None:
+        raise ValueError("side_m has no effect, since the files give the positions; leave it out")
+    places, ids = in_metres(draft, options), np.array(list(draft.devices), object)
+    located = ~np.isnan(places[:, 0])
+    if located.sum() < 2:
+        raise ValueError("--radio needs the positions of two or more devices")
+    if not located.all():
+        lost = f"{count((~located).sum(), 'device')} without a position ({some(ids[~located])})"
+        draft.report.left_out.append(lost)
+    network = budget_network(
+        radio, tuple(ids[located]), places[located], checks.whole("seed", seed)
+    )
+    draft.report.kept.append(f"{network.num_devices} devices, with positions in metres")
+    for layer, each in enumerate(network.modalities):
+        links = count((network.link_modality == layer).sum(), "directed link")
+        draft.report.kept.append(f"{links} of {each.name}, which reaches {each.range:,.0f} m")
+    if np.ptp(places[located], axis=0).max() < _LEAST_EXTENT:
+        draft.report.warnings.append(
+            f"all devices lie within {_LEAST_EXTENT} m; positions must be in metres, not kilometres"
+        )
+    return network
 
 
 def _connecting_range(places: Array, names: list[str], draft: Draft) -> float:

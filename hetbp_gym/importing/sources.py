@@ -56,7 +56,7 @@ class Sources:
     def of_kind(self, *kinds: str) -> list[Sheet]:
         return [sheet for sheet in self.sheets if sheet.kind in kinds]
 
-    def read_draft(self) -> None:
+    def read_draft(self, by_ranges: bool = True) -> None:
         draft, links = self.draft, self.of_kind("links")
         for sheet in self.of_kind("devices"):
             with text.naming(sheet.file):
@@ -67,7 +67,7 @@ class Sources:
                 network_sheets.read_links(
                     sheet, draft, self.options, devices_are_listed, self.progress
                 )
-        if not links:
+        if not links and by_ranges:
             self._refuse_hidden_links()
         elif len(files := {sheet.file: None for sheet in links}) > 1:
             draft.report.assumed.append(f"{some(files)} all hold links (--flows, --conflicts)")

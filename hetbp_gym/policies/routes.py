@@ -13,9 +13,11 @@ from hetbp_gym.sim.data.layered_graph import LayeredGraph
 _RATE_FLOORS = (1e-200, 1e-6, 1e-3)
 
 
-def next_links_by_rate(graph: LayeredGraph, destinations: Array) -> Array:
+def next_links_by_rate(
+    graph: LayeredGraph, destinations: Array, rate: Array | None = None
+) -> Array:
     """(C, N) each device's first link on its shortest path by 1/rate, or -1."""
-    devices, rate = graph.num_devices, graph.long_term_rate
+    devices, rate = graph.num_devices, graph.long_term_rate if rate is None else rate
     by_speed = np.argsort(-rate, kind="stable")[: np.count_nonzero(rate)]
     codes = graph.link_source * devices + graph.link_target
     pairs, first = np.unique(codes[by_speed], return_index=True)

@@ -17,7 +17,7 @@ _PARAMETERS: dict[str, dict[str, tuple[float, float, float]]] = {
     "wcett": {"beta": (0.5, 0, 1)},
     "luby": {"rounds": (3, 1, 1000), "power": (1.0, 0, 16)},
     "sparsified": {"quantile": (0.5, 0, 0.999)},
-    "drift-plus-penalty": {"v": (1000.0, 1, 1e12)},
+    "drift-plus-penalty": {"v": (50.0, 1e-3, 1e9)},
 }
 TUNED = tuple(_PARAMETERS)[1:]  # all but the paper's bias
 

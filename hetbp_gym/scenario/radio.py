@@ -95,7 +95,7 @@ class LinkBudget(Record):
 
     bands: Any = tuple(PRESETS)  # `Band`s, or names of presets
     slot_ms: float = 10.0
-    packet_bytes: float = 800.0
+    packet_bytes: float = 200.0
     breakpoint_m: float = 30.0
     exponent: float = 3.5
     shadowing_db: float = 4.0

@@ -7,12 +7,23 @@ from hetbp_gym.extras import import_on_use
 if TYPE_CHECKING:
     from hetbp_train.evaluation.api import Evaluation, evaluate, load_evaluation
     from hetbp_train.paper.protocol import reproduce
+    from hetbp_train.suite.api import Benchmark, benchmark
     from hetbp_train.training.loop import train
 
-__all__ = ["Evaluation", "evaluate", "load_evaluation", "reproduce", "train"]
+__all__ = [
+    "Benchmark",
+    "Evaluation",
+    "benchmark",
+    "evaluate",
+    "load_evaluation",
+    "reproduce",
+    "train",
+]
 
 # Imported on first use, so that the command starts without pandas, Matplotlib or torch.
 _HOMES = {
+    "Benchmark": "suite.api",
+    "benchmark": "suite.api",
     "Evaluation": "evaluation.api",
     "evaluate": "evaluation.api",
     "load_evaluation": "evaluation.api",

@@ -40,7 +40,7 @@ class Rules(NamedTuple):
     luby_rounds: int = 0  # 0: LGS
     luby_power: float = 0.0  # a link draws up to its weight to this power
     quantile: float = 0.0  # of the weights, below which a link does not contend
-    admission: float = 0.0  # V of drift-plus-penalty; 0 admits all
+    admission: float = 0.0  # V of drift-plus-penalty, which a plan has in r̄²; 0 admits all
     path_scale: float = 0.0  # of δ beside the counters of universal max-weight; 0 without those
 
 

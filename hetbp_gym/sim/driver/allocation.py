@@ -25,7 +25,7 @@ def initial_state(
 ) -> layout.State:
     commodities = len(scenario.destinations)
     return layout.State(
-        rules=rules,
+        rules=rules._replace(admission=rules.admission * max(graph.mean_rate, 1.0) ** 2),
         clock=np.zeros(2, np.int64),
         links=graph.arrays,
         channel=channel_of(scenario, graph),

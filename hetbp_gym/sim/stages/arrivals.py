@@ -36,7 +36,7 @@ def admit_by_backlog(state: State) -> None:
         if backlog == 0 or traffic.bursty[flow]:
             traffic.quota[flow] = WHOLE_RUN
         else:
-            traffic.quota[flow] = max(int(state.rules.admission / backlog) - 1, 0)
+            traffic.quota[flow] = max(int(min(state.rules.admission / backlog, WHOLE_RUN)) - 1, 0)
 
 
 @kernel

@@ -12,7 +12,7 @@ import typer
 from hetbp_gym.compiling import IS_PLAIN
 from hetbp_train import user_code
 from hetbp_train.cli.compile import compile_
-from hetbp_train.cli.evaluate import evaluate, reproduce
+from hetbp_train.cli.evaluate import benchmark, evaluate, reproduce
 from hetbp_train.cli.importing import import_
 from hetbp_train.cli.render import render
 from hetbp_train.cli.run import run
@@ -25,7 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run, evaluate, reproduce, train, import_, render, compile_):
+for command in (run, evaluate, benchmark, reproduce, train, import_, render, compile_):
     app.command(command.__name__.rstrip("_"))(command)
 
 

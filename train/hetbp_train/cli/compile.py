@@ -27,9 +27,9 @@ def compile_() -> None:
 
 def _jobs() -> list[Callable[[], Any]]:
     failing = hb.Dynamics(outages=(hb.Outage(1, 2, devices=("0",)),), on_failure="drop")
-    scenario = hb.random_scenario(6, "bursty", slots=12, num_flows=3, dynamics=failing)
+    scenario = hb.random_scenario(6, "bursty", slots=12, num_flows=3, dynamics=failing, trace=True)
     policies = [
-        hb.Policy(routing="shortest-path"),
+        *(hb.Policy(routing=name) for name in ("ant-bp", "wcett")),
         hb.Policy(scheduler=lambda state: state.lgs(state.weight * state.rate)),
         *(Model.untrained(architecture_of(agent)).policy() for agent in AGENT_STAGES),
         *(hb.ModelStage(hb.StageView(stage), _nothing).policy() for stage in STAGES),

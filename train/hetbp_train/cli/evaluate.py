@@ -1,14 +1,14 @@
-"""`hetbp evaluate` and `hetbp reproduce`."""
+"""`hetbp evaluate`, `hetbp benchmark` and `hetbp reproduce`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option, echo
 
 from hetbp_train.cli import options
+from hetbp_train.folders import FolderTakenError
 
 Several = list[str] | None
 
@@ -20,6 +20,20 @@ def resumable(out: Path) -> Iterator[None]:
     except KeyboardInterrupt:
         echo(f"\nStopped. The work so far is in {out}; the same command resumes it.", err=True)
         raise Exit(130) from None
+
+
+def _in_a_folder(out: Path | None, name: str, work: Callable[[Path], Any]) -> tuple[Any, Path]:
+    """Without `out`, the first under results/ that is free or holds this very work."""
+    number = 1
+    while True:
+        folder = out or Path("results", name + f"-{number}" * (number > 1))
+        try:
+            with resumable(folder):
+                return work(folder), folder
+        except FolderTakenError:
+            if out is not None:
+                raise
+        number += 1
 
 
 def evaluate(
@@ -48,6 +62,7 @@ def evaluate(
     scenario: Annotated[list[Path] | None, Option(help="A file, in place of random ones.")] = None,
     repeats: Annotated[int | None, Option(help="Runs of each file.  [default: 10]")] = None,
     slots: options.Slots = None,
+    radio: options.Radio = None,
     settings: options.Settings = None,
     signalling: options.Signalling = False,
     workers: options.Workers = None,
@@ -55,7 +70,6 @@ def evaluate(
 ) -> None:
     """Compare policies with the reference on the same scenarios."""
     from hetbp_train.evaluation import api
-    from hetbp_train.folders import FolderTakenError
 
     protocol = options.parse_settings(
         settings,
@@ -67,26 +81,49 @@ def evaluate(
         seed=seed,
         repeats=repeats,
         slots=slots,
+        radio=options.parse_radio(radio),
     )
     specs = [*(policies or []), *options.parse_list("--policy", policy)] or ["reference"]
-    for number in count(1):
-        folder = out or Path("results", "evaluation" + f"-{number}" * (number > 1))
-        try:
-            with resumable(folder):
-                evaluation = api.evaluate(
-                    specs,
-                    folder,
-                    scenarios=scenario or None,
-                    signalling=signalling,
-                    workers=workers,
-                    scheduler=scheduler,
-                    **protocol,
-                )
-            break
-        except FolderTakenError:
-            if out is not None:
-                raise
+    evaluation, folder = _in_a_folder(
+        out,
+        "evaluation",
+        lambda folder: api.evaluate(
+            specs,
+            folder,
+            scenarios=scenario or None,
+            signalling=signalling,
+            workers=workers,
+            scheduler=scheduler,
+            **protocol,
+        ),
+    )
     print(f"{evaluation}\nRuns, tables and plots are in {folder}")
+
+
+def benchmark(
+    policies: Annotated[
+        Several, Argument(help="As for evaluate. Without any, the stored results are shown.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option("--out", "-o", help="A folder.  [default: results/benchmark, numbered if taken]"),
+    ] = None,
+    tasks: Annotated[Several, Option(help="Some of the tasks, such as mixed,sinr.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Rank policies on the frozen suite, among the stored results of all others."""
+    from hetbp_train.suite import api
+
+    chosen = options.parse_list("--tasks", tasks) or None
+    result, folder = _in_a_folder(
+        out,
+        "benchmark",
+        lambda folder: api.benchmark(
+            policies or (), folder, tasks=chosen, workers=workers, scheduler=scheduler
+        ),
+    )
+    print(f"{result}\nRuns and tables are in {folder}")
 
 
 def reproduce(

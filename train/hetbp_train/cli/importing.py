@@ -67,6 +67,7 @@ def import_(
     slot_seconds: Annotated[
         float | None, Option(help="A slot's length, for a replay or movement.  [default: 1]")
     ] = None,
+    radio: options.Radio = None,
     flows: Annotated[Path | None, Option(help="A table of flows.")] = None,
     num_flows: Annotated[
         int | None, Option(help="Random flows.  [default: 0.3 to 0.5 a device]")
@@ -85,6 +86,7 @@ def import_(
     chosen = options.parse_settings(
         settings,
         load=load,
+        radio=options.parse_radio(radio),
         devices=devices,
         links=links,
         matrix=matrix,

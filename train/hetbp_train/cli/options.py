@@ -26,6 +26,10 @@ Workers = Annotated[int | None, Option(help="Processes.  [default: one for each 
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
 ]
+Radio = Annotated[
+    str | None,
+    Option(help="A link budget: all, bands such as 5GHz,900MHz, or its fields as JSON."),
+]
 Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="Any other setting, such as ranges=1,1.5,2."),
@@ -53,6 +57,12 @@ def _parse_value(text: str) -> Any:
         if text.startswith("{"):
             raise ValueError(f"--set {text:.40}: not valid JSON ({error})") from None
         return text
+
+
+def parse_radio(text: str | None) -> dict[str, Any] | None:
+    if text is None or text.startswith("{"):
+        return None if text is None else _parse_value(text)
+    return {} if text == "all" else {"bands": parse_list("--radio", [text])}
 
 
 def scenario_from(file: Path | None, assignments: list[str] | None, **flags: Any) -> hb.Scenario:

@@ -27,6 +27,12 @@ _ROWS = {
     "delay_p50": "{:.0f}",
     "delay_p95": "{:.0f}",
     "delay_p99": "{:.0f}",
+    "jitter": "{:.1f}",
+    "fairness": "{:.4f}",
+    "worst_tenth_delay": "{:.1f}",
+    "goodput_mbps": "{:.2f}",
+    "delay_ms": "{:.0f}",
+    "jitter_ms": "{:.0f}",
 }
 
 
@@ -38,20 +44,35 @@ def run(
     rate: options.Rate = None,
     seed: options.Seed = None,
     slots: options.Slots = None,
+    radio: options.Radio = None,
     settings: options.Settings = None,
     save: Annotated[Path | None, Option(help="Also write the scenario to this file.")] = None,
     signalling: options.Signalling = False,
+    trace: Annotated[Path | None, Option(help="Write each packet's hops to this CSV file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
 ) -> None:
     """Run one episode and print its result."""
     chosen = resolve_policy(policy)
     scenario = options.scenario_from(
-        file, settings, num_devices=devices, traffic=traffic, rate=rate, seed=seed, slots=slots
+        file,
+        settings,
+        num_devices=devices,
+        traffic=traffic,
+        rate=rate,
+        seed=seed,
+        slots=slots,
+        radio=options.parse_radio(radio),
     )
     if save is not None:
         scenario.save(save)
     progress = partial(track, description="Running")
-    result = hb.simulate(scenario, chosen, signalling=signalling, progress=progress)
+    result = hb.simulate(
+        scenario, chosen, signalling=signalling, trace=bool(trace), progress=progress
+    )
+    if trace is not None:
+        from hetbp_train.evaluation.tables import write_csv
+
+        write_csv(trace, result.trace_table())
     if as_json:
         print(json.dumps(result.to_dict()))
     else:
@@ -64,11 +85,16 @@ def _print_result(result: hb.Result) -> None:
     for heading in ("all", "streaming", "bursty"):
         table.add_column(heading, justify="right")
     for name, form in _ROWS.items():
+        if getattr(result, name) is None:
+            continue
         values = (getattr(part, name) for part in (result, result.streaming, result.bursty))
         table.add_row(name, *("-" if math.isnan(value) else form.format(value) for value in values))
     Console().print(table)
     loads = ", ".join(f"{name} {load:,}" for name, load in result.modality_load.items())
     print(f"packet hops: {loads}")
+    if result.failed_transmissions:
+        sent = sum(result.modality_transmissions.values())
+        print(f"failed transmissions: {result.failed_transmissions:,} of {sent:,}")
     print(f"energy {result.energy:,.6g}, footprint {result.footprint:,.6g} per slot")
     if result.signalling is not None:
         costs = ", ".join(f"{name} {cost:,.1f}" for name, cost in vars(result.signalling).items())

@@ -36,6 +36,9 @@ def train(
     steps: Annotated[int | None, Option(help="Updates; the learning rate falls over them.")] = None,
     devices: Annotated[int | None, Option("--devices", "-n", help="[default: 60]")] = None,
     scenario: Annotated[list[Path] | None, Option(help="A file, in place of random ones.")] = None,
+    tasks: Annotated[
+        list[str] | None, Option(help="Tasks of the suite to draw from, such as mixed,sinr.")
+    ] = None,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any key of the TOML file.")
     ] = None,
@@ -51,6 +54,7 @@ def train(
         control=control,
         features=options.parse_list("--features", features) or None,
         teacher=teacher,
+        tasks=options.parse_list("--tasks", tasks) or None,
         per_device=OFFERS_SHOWN
         if one_of("view", view, ("graph", "compact")) == "compact"
         else None,

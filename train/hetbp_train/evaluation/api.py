@@ -76,13 +76,31 @@ def evaluate(
     each of `devices` (30), `traffic` ("mixed") and `rates`, which may be lists. Any other keyword
     goes to `random_scenario`.
     """
-    specs = _labelled(policies)
+    specs = {REFERENCE: REFERENCE, **labelled(policies)}
     cases, settings = (
         random_cases(**protocol) if scenarios is None else given_cases(scenarios, **protocol)
     )
+    runs = run_cases(specs, cases, settings, out, FORMAT, signalling, workers, scheduler)
+    evaluation = Evaluation(runs)
+    if out is not None:
+        _write_reports(evaluation, Path(out))
+    return evaluation
+
+
+def run_cases(
+    specs: dict[str, str | hb.Policy],
+    cases: list[Case],
+    settings: dict[str, Any],
+    out: PathLike | None = None,
+    form: str = FORMAT,
+    signalling: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> pd.DataFrame:
+    """Every policy on every case. `settings` describes the cases to the folder's manifest."""
     resolved = {label: resolve_policy(spec) for label, spec in specs.items()}
-    settings["policies"] = [[label, fingerprint(policy)] for label, policy in resolved.items()]
-    settings["signalling"] = signalling
+    digests = [[label, fingerprint(policy)] for label, policy in resolved.items()]
+    settings = {**settings, "policies": digests, "signalling": signalling}
     processes = worker_count(workers)
     _check_runnable(specs, resolved, cases)
 
@@ -91,7 +109,7 @@ def evaluate(
     notes = {
         "seeds": {"topology": sorted({a for a, _ in seeds}), "scenario": [b for _, b in seeds]}
     }
-    with nullcontext() if folder is None else folders.claimed(folder, FORMAT, settings, **notes):
+    with nullcontext() if folder is None else folders.claimed(folder, form, settings, **notes):
         journal = None if folder is None else Journal(folder)
         rows = [] if journal is None else journal.read()
         done = {
@@ -102,11 +120,11 @@ def evaluate(
         batched = {label for label, policy in resolved.items() if batched_stages(policy)}
         jobs = plan_jobs(cases, specs, set() if signalling else batched, done, signalling)
         rows += _run(jobs, journal, processes, scheduler, _heaviest_import(resolved))
-        evaluation = _collect(rows, list(specs))
-        if folder is not None:
-            _write_reports(evaluation, folder)
-    _repeat_warnings(evaluation.runs)
-    return evaluation
+    if not rows:
+        return pd.DataFrame()
+    runs = _collect(rows, list(specs)).runs
+    _repeat_warnings(runs)
+    return runs
 
 
 def load_evaluation(folder: PathLike) -> Evaluation:
@@ -118,7 +136,7 @@ def load_evaluation(folder: PathLike) -> Evaluation:
     return _collect(rows, [label for label, _ in settings["policies"]])
 
 
-def _labelled(policies: Policies) -> dict[str, str | hb.Policy]:
+def labelled(policies: Policies) -> dict[str, str | hb.Policy]:
     if isinstance(policies, Mapping):
         specs = {str(label): spec for label, spec in policies.items()}
     else:
@@ -128,7 +146,7 @@ def _labelled(policies: Policies) -> dict[str, str | hb.Policy]:
         specs = {str(spec): str(spec) for spec in listed}
     if specs.get(REFERENCE, REFERENCE) not in (REFERENCE, hb.Policy()):
         raise ValueError(f"the label {REFERENCE!r} is kept for the paper's policy")
-    return {REFERENCE: REFERENCE, **specs}
+    return specs
 
 
 def _check_runnable(
@@ -208,4 +226,4 @@ def _repeat_warnings(runs: pd.DataFrame) -> None:
         if len(affected):
             names = ", ".join(affected["policy"].unique())
             message = f"{what} in {len(affected)} runs of {names}; see the column {column}"
-            warnings.warn(message, category, stacklevel=3)
+            warnings.warn(message, category, stacklevel=4)

@@ -15,6 +15,7 @@ from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.generator import TRAFFIC_KINDS, Settings
 from hetbp_gym.scenario.saving import to_dict
 from hetbp_gym.storage import PathLike
+from hetbp_train.evaluation.fingerprint import digest_of
 
 # Together these keep every test seed below 2^40, where the seeds of training begin.
 _MOST_SEED, _MOST_TOPOLOGIES, _MOST_FLOW_SETS = 99_999, 10_000, 1000
@@ -151,5 +152,9 @@ def given_cases(
 
 
 def plain(settings: dict[str, Any]) -> dict[str, Any]:
-    """`settings` as JSON values; objects such as conflicts become their repr."""
-    return json.loads(json.dumps(settings, default=repr))
+    """`settings` as JSON values; objects become their repr, and a function its digest."""
+    return json.loads(json.dumps(settings, default=_described))
+
+
+def _described(value: Any) -> str:
+    return digest_of(value) if callable(value) else repr(value)

@@ -24,7 +24,11 @@ def fingerprint(policy: hb.Policy) -> str:
         for name, stage in vars(policy).items()
         if name not in plain or stage != plain[name]
     }
-    return hashlib.sha256(repr(_identity(stages, [])).encode()).hexdigest()[:16]
+    return digest_of(stages)
+
+
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(repr(_identity(value, [])).encode()).hexdigest()[:16]
 
 
 def _identity(value: Any, within: list[Any]) -> Any:

@@ -77,14 +77,15 @@ def run_job(job: Job) -> Outcome:
                 "no_route": simulation.warned[hb.NoRouteWarning],
                 "unproven_slots": simulation.warned[hb.NotOptimalWarning],
             }
-            outcome.rows.append({**labels, "knows": policy.knows, **_measures(result), **counts})
+            outcome.rows.append({**labels, "knows": policy.knows, **measures_of(result), **counts})
     return outcome
 
 
-def _measures(result: hb.Result) -> Row:
+def measures_of(result: hb.Result) -> Row:
     fields = result.to_dict()
     row = {name: value for name, value in fields.items() if isinstance(value, int | float | None)}
     row.pop("signalling", None)
+    row["transmissions"] = sum(result.modality_transmissions.values())
     for kind in ("streaming", "bursty"):
         row.update({f"{kind}_{name}": fields[kind][name] for name in _CLASS_MEASURES})
     row.update({f"load_{name}": load for name, load in result.modality_load.items()})

@@ -16,11 +16,19 @@ METRICS = (
     "streaming_delay",
     "bursty_delivery_ratio",
     "bursty_delay",
+    "jitter",
+    "fairness",
+    "worst_tenth_delay",
+    "worst_tenth_delivery_ratio",
+    "goodput_mbps",
+    "delay_ms",
     "dropped",
+    "failed_transmissions",
     "energy",
     "footprint",
     "lgs_rounds",
     "lgs_messages",
+    "lgs_rivals",
     "queue_messages",
     "queue_counters",
 )
@@ -35,7 +43,7 @@ def summarise(runs: pd.DataFrame, baseline: str = REFERENCE) -> pd.DataFrame:
     knows = dict(zip(runs["policy"], runs.get("knows", ()), strict=False))
     for labels, group in runs.groupby(GROUP_COLUMNS, dropna=False, sort=False):
         cluster = pd.factorize(group.groupby("case")["cluster"].first())[0]
-        resampler = _Resampler(cluster)
+        resampler = Resampler(cluster)
         for metric in (name for name in METRICS if name in group):
             by_policy = group.pivot(index="case", columns="policy", values=metric).astype(float)
             for policy in group["policy"].unique():
@@ -63,13 +71,15 @@ def summarise(runs: pd.DataFrame, baseline: str = REFERENCE) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-class _Resampler:
+class Resampler:
     """Draws clusters with replacement, the same draws for every policy and metric."""
 
-    def __init__(self, cluster: Array) -> None:
+    def __init__(self, cluster: Array, seed: int = 0) -> None:
         self.cluster = cluster
         self.count = count = cluster.max() + 1
-        draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+        draws = np.random.default_rng(seed).multinomial(
+            count, np.full(count, 1 / count), _RESAMPLES
+        )
         self.weights = np.vstack([np.ones(count), draws])  # the sample itself comes first
 
     def means(self, values: Array) -> Array:

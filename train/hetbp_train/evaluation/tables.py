@@ -20,6 +20,10 @@ _COLUMNS = {
     "delivery_ratio": ("Delivery ratio", 3, False),
     "delay": ("Delay", 1, True),
     "delay_p95": ("Delay, 95th pct.", 0, False),
+    "fairness": ("Jain's index", 3, False),
+    "worst_tenth_delay": ("Delay, worst tenth", 0, False),
+    "goodput_mbps": ("Mbit/s", 2, False),
+    "delay_ms": ("Delay, ms", 0, False),
     "lgs_rounds": ("LGS rounds", 2, False),
     "lgs_messages": ("LGS messages", 0, False),
 }
@@ -33,6 +37,11 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "λ": r"$\lambda$",
+    "±": r"$\pm$",
+    "÷": r"$\div$",
+    "↑": r"$\uparrow$",
+    "↓": r"$\downarrow$",
+    "†": r"\dag{}",
 }
 
 
@@ -90,19 +99,22 @@ def markdown(tables: dict[str, Table]) -> str:
     )
 
 
-def latex(tables: dict[str, Table]) -> str:
+def latex(tables: dict[str, Table], wide: bool = False) -> str:
+    """A `wide` table is scaled to the page, and its title is its whole caption."""
     escapes = str.maketrans(_LATEX)
-    lines = ["% Needs \\usepackage{booktabs}."]
+    lines = ["% Needs \\usepackage{booktabs" + ",graphicx" * wide + "}."]
+    method = "" if wide else r". Means with 95\,\% bootstrap intervals."
     for title, table in tables.items():
         heading, *body = (
             " & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table
         )
         lines += [
             r"\begin{table*}\centering\scriptsize",
-            rf"\caption{{{title.translate(escapes)}. Means with 95\,\% bootstrap intervals.}}",
+            rf"\caption{{{title.translate(escapes)}{method}}}",
+            *[r"\resizebox{\textwidth}{!}{"] * wide,
             rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}",
             *(r"\toprule", heading, r"\midrule", *body, r"\bottomrule"),
-            r"\end{tabular}",
+            r"\end{tabular}" + "}" * wide,
             r"\end{table*}",
         ]
     return "\n".join(lines) + "\n"
@@ -111,6 +123,8 @@ def latex(tables: dict[str, Table]) -> str:
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
     safe = frame.copy()
-    for column in {"policy", "scenario"} & set(frame):
-        safe[column] = frame[column].str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+    for column in {"policy", "scenario", "source", "target", "modality"} & set(frame):
+        safe[column] = (
+            frame[column].astype("string").str.replace(r"^(?=[=+\-@\t\r])", "'", regex=True)
+        )
     write_text(path, safe.to_csv(index=False, lineterminator="\n"))

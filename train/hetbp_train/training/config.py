@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from hetbp_agents.architecture import AGENT_STAGES, Architecture, architecture_of
 from hetbp_agents.checkpoint import WEIGHTS_FOLDER
-from hetbp_gym import checks
+from hetbp_gym import TASKS, checks
 from hetbp_gym.scenario import limits, schema, text
 from hetbp_gym.scenario.generator import Settings
 from hetbp_gym.storage import PathLike
@@ -79,6 +79,26 @@ def is_own(agent: str) -> bool:
     return ":" in agent
 
 
+class Family(BaseModel):
+    """Training scenarios drawn as one of the suite's tasks draws them, with changes."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    task: str
+    devices: int | None = Field(default=None, ge=2, le=limits.MAX_DEVICES)
+    load: tuple[Positive, Positive] = (1.0, 1.0)  # bounds of a factor on all flows
+    measure: Literal["delay", "goodput"] | None = None
+    settings: dict[str, Any] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        given = {"task": given} if isinstance(given, str) else given
+        if isinstance(given, dict):
+            checks.one_of("task", given.get("task"), TASKS)
+        return given
+
+
 class Config(BaseModel):
     """docs/training.md explains each key."""
 
@@ -110,6 +130,8 @@ class Config(BaseModel):
     heavy_rates: tuple[Positive, Positive] = (5.0, 8.0)
     generator: dict[str, Any] = {}
     scenarios: tuple[str, ...] = ()
+    tasks: tuple[Family, ...] = ()
+    start: str | None = None
 
     validate_every: Count = 25
     validation_scenarios: Count = 24
@@ -126,6 +148,12 @@ class Config(BaseModel):
             raise ValueError("the method ppo trains gcn-lgs, gnn-bias or a model of your own")
         if self.method != "es" and (self.teacher or self.per_device):
             raise ValueError("a teacher and the compact view go with the method es")
+        if self.method != "es" and (self.tasks or self.start):
+            raise ValueError("tasks and start go with the method es")
+        if self.start and own:
+            raise ValueError("start is for the shipped networks; your model can have a teacher")
+        if self.tasks and self.scenarios:
+            raise ValueError("give tasks or scenarios, not both")
         if self.method == "duty-cycle" and self.agent != "gnn-bias":
             raise ValueError("the method duty-cycle trains gnn-bias")
         if self.objective == "mwis" and self.agent != "gcn-lgs":
@@ -137,7 +165,8 @@ class Config(BaseModel):
 
     def stored(self) -> dict[str, Any]:
         """The settings that apply, as a folder and a checkpoint keep them."""
-        return self.model_dump(mode="json", exclude=self._unused_settings())
+        unset = {name for name in ("tasks", "start") if not getattr(self, name)}
+        return self.model_dump(mode="json", exclude=self._unused_settings() | unset)
 
     def _unused_settings(self) -> set[str]:
         return set(_ONLY_FOR_SHIPPED if is_own(self.agent) else _ONLY_FOR_OWN)
@@ -170,8 +199,9 @@ def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> C
     given |= overrides
     if given.get("objective") == "mwis":
         given.setdefault("method", "imitation")
-    if isinstance(given.get("features"), str):
-        given["features"] = [given["features"]]
+    given |= {key: [given[key]] for key in ("features", "tasks") if isinstance(given.get(key), str)}
+    if given.get("scenarios"):
+        given.setdefault("tasks", [])
     defaults = _defaults(agent, given)
     with text.naming(path or "the training settings"):
         for key in given:

@@ -30,7 +30,7 @@ class Evolution:
         self.config, self.run = config, run
         self.start = start
         self.vector = self.start.vector().astype(float)
-        self.mean_square = 0.0  # of recent differences
+        self.mean_square = np.zeros(len(config.tasks) or 1)  # of recent differences
         shapes = self.start.architecture.shapes()
         self.scale = np.concatenate(
             [np.full(math.prod(shapes[name]), _scale(name)) for name in shapes]
@@ -45,12 +45,17 @@ class Evolution:
         weights = [loss_weight(config, t.measure) / trial_share(config, t.measure) for t in trials]
         differences = (logs[:, 0] - logs[:, 1]) * weights
 
-        self.mean_square = _MEMORY * self.mean_square + (1 - _MEMORY) * np.mean(differences**2)
-        typical = math.sqrt(self.mean_square / (1 - _MEMORY ** (index + 1)))
-        scores = (differences / max(typical, 1e-12)).clip(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
+        # Each family is scored against its own typical difference, so a noisy one drowns no other.
+        family = np.array([trial.family for trial in trials])
+        for own in np.unique(family):
+            square = np.mean(differences[family == own] ** 2)
+            self.mean_square[own] = _MEMORY * self.mean_square[own] + (1 - _MEMORY) * square
+        typical = np.sqrt(self.mean_square / (1 - _MEMORY ** (index + 1)))[family]
+        scores = (differences / typical.clip(1e-12)).clip(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
+        scores *= np.abs(weights) if config.tasks else 1.0
         rate = self.rate(index)
         self.vector -= rate * np.einsum("t,tw->w", scores, directions) / math.sqrt(scores.size)
-        return {"learning_rate": rate, "typical_difference": typical}
+        return {"learning_rate": rate, "typical_difference": float(np.median(typical))}
 
     def rate(self, index: int) -> float:
         return falling_rate(self.config, index)
@@ -67,10 +72,10 @@ class Evolution:
         return self.start.with_vector(self.vector)
 
     def state(self) -> dict[str, Array]:
-        return {"vector": self.vector, "mean_square": np.array([self.mean_square])}
+        return {"vector": self.vector, "mean_square": self.mean_square}
 
     def restore(self, state: dict[str, Array]) -> None:
-        self.vector, self.mean_square = state["vector"].copy(), state["mean_square"].item()
+        self.vector, self.mean_square = state["vector"].copy(), state["mean_square"].copy()
 
 
 def _scale(name: str) -> float:

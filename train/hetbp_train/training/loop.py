@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from itertools import chain
@@ -64,7 +65,8 @@ def train(
         worker_count(workers), "torch_geometric" if is_own(name) else "hetbp_gym", batch_size=1
     )
     folders.check_free(folder, FORMAT, chosen.stored())
-    validation_trials(chosen)[0].scenario()
+    for trial in validation_trials(chosen)[: len(chosen.tasks) or 1]:
+        trial.scenario()
     for path in chosen.scenarios:
         hb.load_scenario(path)
     start = untrained(chosen, module, features, device)
@@ -174,12 +176,16 @@ class _Run:
                     return
 
     def _measure(self, model: Any) -> dict[str, float]:
+        """Each measure's mean; over several families, the geometric mean of theirs."""
         groups = in_groups(self.trials, _SIDE_BY_SIDE if is_own(self.config.agent) else 1)
         values = chain(*self.run(measure_trials, [(group, model) for group in groups]))
-        by_measure: dict[str, list[float]] = {}
+        by_family: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
         for trial, value in zip(self.trials, values, strict=True):
-            by_measure.setdefault(trial.measure, []).append(value)
-        return {measure: float(np.mean(each)) for measure, each in by_measure.items()}
+            by_family[trial.measure][trial.family].append(value)
+        return {
+            measure: math.prod(float(np.mean(each)) ** (1 / len(own)) for each in own.values())
+            for measure, own in by_family.items()
+        }
 
     def _validate(self) -> dict[str, float]:
         began = time.monotonic()

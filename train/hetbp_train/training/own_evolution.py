@@ -34,7 +34,7 @@ class OwnEvolution(Evolution):
         self.optimiser = torch.optim.Adam(self.adapter.parameters())
         self.vector = start.weights["head"].astype(float).ravel()
         self.average, self.scale = self.vector.copy(), np.ones(len(self.vector))
-        self.mean_square = 0.0
+        self.mean_square = np.zeros(len(config.tasks) or 1)
         self.samples: list[dict[str, Array]] = []
         self.first_step = config.teacher_steps if config.teacher else 0
 

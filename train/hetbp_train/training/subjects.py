@@ -6,6 +6,7 @@ import numpy as np
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import FEATURES
+from hetbp_agents.checkpoint import path_of, read_checkpoint
 from hetbp_agents.model import Model
 from hetbp_train.training.config import Config
 from hetbp_train.training.trials import training_trials
@@ -17,11 +18,19 @@ _SCENARIOS_FOR_SCALES = 12
 
 
 def untrained(config: Config, module: Any, features: Any, device: Any) -> "Model | ModuleModel":
-    """The model that a run starts from, which plays as the reference."""
+    """The model that a run starts from. Without `config.start`, it plays as the reference."""
     if module is None:
         if features or device != "cpu":
             raise ValueError(f"features and device are for a model of your own, not {config.agent}")
-        return Model.untrained(config.architecture(), config.seed)
+        model = Model.untrained(config.architecture(), config.seed)
+        if not config.start:
+            return model
+        earlier = read_checkpoint(path_of(config.start)).model
+        if not isinstance(earlier, Model):
+            raise ValueError(
+                f"start must be one of the shipped networks, and {config.start} is not"
+            )
+        return model.starting_from(earlier)
     from hetbp_agents.adapter import ModuleModel, adapt
     from hetbp_agents.user_modules import usable
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from hetbp_gym.scenario.seeds import TRAINING_SEEDS
 from hetbp_gym.sim.data.layout import PHASES
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.slot import preview_schedule
-from hetbp_train.training.config import Config
+from hetbp_train.training.config import Config, Family
 
-_FIRST_VALIDATION_SEED = 2 * TRAINING_SEEDS[1]
+FIRST_VALIDATION_SEED = 2 * TRAINING_SEEDS[1]
 
 # Heavy traffic costs more to simulate and is less noisy, so it gets one trial in three.
 _MEASURES = {
@@ -36,9 +37,12 @@ class Trial(NamedTuple):
     measure: str
     seed: int
     slots: int
+    family: int = 0  # among `config.tasks`, if there are any
 
     def scenario(self) -> hb.Scenario:
         config = self.config
+        if config.tasks:
+            return self._of_family(config.tasks[self.family])
         if config.scenarios:
             given = hb.load_scenario(config.scenarios[self.seed % len(config.scenarios)])
             return given.replace(seed=self.seed)
@@ -49,25 +53,34 @@ class Trial(NamedTuple):
         settings["rate"] = np.random.default_rng(self.seed).uniform(low, high)
         return hb.random_scenario(config.devices, "streaming", self.seed, **settings)
 
+    def _of_family(self, family: Family) -> hb.Scenario:
+        size = {"num_devices": family.devices or self.config.devices, "slots": self.slots}
+        scenario = hb.TASKS[family.task].scenario(self.seed, **size | family.settings)
+        load = np.exp(np.random.default_rng(self.seed).uniform(*np.log(sorted(family.load))))
+        return scenario.replace(flows=[replace(f, rate=f.rate * load) for f in scenario.flows])
+
+
+def _measures(config: Config) -> Sequence[str]:
+    """What trials take turns at."""
+    of_tasks = [each.measure or hb.TASKS[each.task].measure for each in config.tasks]
+    return of_tasks or _MEASURES[config.objective]
+
+
+def _trial(config: Config, turn: int, seed: int, slots: int) -> Trial:
+    measures = _measures(config)
+    turn %= len(measures)
+    return Trial(config, measures[turn], seed, slots, turn if config.tasks else 0)
+
 
 def training_trials(config: Config, count: int, rng: np.random.Generator) -> list[Trial]:
-    measures, seeds = _MEASURES[config.objective], rng.integers(*TRAINING_SEEDS, count).tolist()
-    first = int(rng.integers(len(measures)))
-    return [
-        Trial(config, measures[(first + index) % len(measures)], seed, config.slots)
-        for index, seed in enumerate(seeds)
-    ]
+    seeds = rng.integers(*TRAINING_SEEDS, count).tolist()
+    first = int(rng.integers(len(_measures(config))))
+    return [_trial(config, first + index, seed, config.slots) for index, seed in enumerate(seeds)]
 
 
 def validation_trials(config: Config) -> list[Trial]:
-    measures = _MEASURES[config.objective]
     return [
-        Trial(
-            config,
-            measures[index % len(measures)],
-            _FIRST_VALIDATION_SEED + index,
-            config.validation_slots,
-        )
+        _trial(config, index, FIRST_VALIDATION_SEED + index, config.validation_slots)
         for index in range(config.validation_scenarios)
     ]
 
@@ -78,8 +91,8 @@ def loss_weight(config: Config, measure: str) -> float:
 
 
 def trial_share(config: Config, measure: str) -> float:
-    measures = _MEASURES[config.objective]
-    return measures.count(measure) / len(measures)
+    measures = _measures(config)
+    return 1.0 if config.tasks else measures.count(measure) / len(measures)
 
 
 def measure_models(trial: Trial, models: Sequence[Model]) -> list[float]:

@@ -1,0 +1,97 @@
+"""Upper bounds on the weight of a slot's best schedule."""
+
+import highspy
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import csc_array, csr_array
+
+from hetbp_gym.checks import Array
+from hetbp_gym.sim.data.layered_graph import LayeredGraph, incidence
+
+
+def cliques_of(graph: LayeredGraph) -> csc_array:
+    """(cliques, L) sets of links of which one can send at a time. They cover every conflict.
+
+    Each is the links at some subnodes that all interfere.
+    """
+    first, nearby = graph.nearby.indptr, graph.nearby.indices.tolist()
+    near = [set(nearby[first[each] : first[each + 1]]) for each in range(graph.num_subnodes)]
+    uncovered, groups = [set(each) for each in near], []
+    for subnode, left in enumerate(uncovered):
+        while left:
+            members, common = [subnode], near[subnode] - {subnode}
+            while common:
+                members.append(max(common & left or common, key=lambda o: len(near[o] & common)))
+                common = common & near[members[-1]] - {members[-1]}
+            for member in members:
+                uncovered[member] -= set(members)
+            groups.append(members)
+    starts, joined = np.cumsum([0, *map(len, groups)]), np.concatenate(groups)
+    table = csr_array((np.ones(len(joined), bool), joined, starts), (len(groups), len(near)))
+    return csc_array(table @ incidence(graph.link_ends, len(near)).T, dtype=float)
+
+
+def new_program() -> highspy.Highs:
+    """Empty, to be maximised, and solved again after each change."""
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("presolve", "off")
+    highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+    return highs
+
+
+def add_rows(highs: highspy.Highs, most: Array) -> None:
+    nothing = np.zeros(0, np.int32)
+    highs.addRows(len(most), np.full(len(most), -np.inf), most, 0, nothing, nothing, np.zeros(0))
+
+
+def add_columns(highs: highspy.Highs, gain: Array, most: Array, matrix: csc_array) -> None:
+    entries = matrix.nnz, matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    highs.addCols(len(gain), gain, np.zeros(len(gain)), most, *entries, matrix.data)
+
+
+def solved_duals(highs: highspy.Highs) -> Array:
+    """Any prices give a valid bound, so those of a solve that fails only give a worse one."""
+    highs.run()
+    duals = np.array(highs.getSolution().row_dual)
+    return np.nan_to_num(duals, posinf=0).clip(0) if len(duals) else np.zeros(highs.getNumRow())
+
+
+def heaviest_schedule(cliques: csc_array, weights: Array) -> tuple[Array, float]:
+    """The links of an exact maximum weight independent set, and a bound on its weight."""
+    links, unit = np.flatnonzero(weights > 0), weights.max(initial=0)
+    if not len(links):
+        return links, 0.0
+    solution = milp(
+        -weights[links] / unit,
+        integrality=1,
+        bounds=Bounds(0, 1),
+        constraints=LinearConstraint(cliques[:, links], ub=1),
+    )
+    return links[solution.x > 0.5], unit * (1e-5 - solution.mip_dual_bound)
+
+
+def schedule_bounds(cliques: csc_array, prices: Array, rates: Array, solved: int) -> Array:
+    """(T,) at least the Σ price · rate of any schedule in each slot.
+
+    With a toll on each clique, no schedule weighs more than all tolls and what each link weighs
+    beyond its own. A linear program finds the best tolls for the first `solved` slots, and the
+    rest take their mean.
+    """
+    highs, links, tolled = (
+        new_program(),
+        np.arange(len(prices), dtype=np.int32),
+        csr_array(cliques.T),
+    )
+    highs.setOptionValue("simplex_strategy", 1)  # dual, which changes many bounds in a step
+    add_rows(highs, np.ones(cliques.shape[0]))
+    add_columns(highs, np.zeros(len(links)), np.ones(len(links)), cliques)
+    totals, usual = np.zeros(len(rates)), np.zeros(cliques.shape[0])
+    for slot, rate in enumerate(rates):
+        weights, tolls = prices * rate, usual
+        if slot < solved:
+            highs.changeColsCost(len(links), links, weights)
+            tolls = solved_duals(highs)
+            usual = usual + (tolls - usual) / (slot + 1)
+        totals[slot] = tolls.sum() + (weights - tolled @ tolls).clip(0).sum()
+    return totals

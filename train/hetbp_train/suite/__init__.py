@@ -1,0 +1,1 @@
+"""The benchmark suite: its scenarios, its stored results and its table."""
