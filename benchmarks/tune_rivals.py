@@ -21,11 +21,11 @@ OUT, TUNED = Path("results/tuning"), Path(__file__).with_name("tuned.json")
 GRIDS = {
     ("bias", "shortest-path"): {"scale": [0.3, 3, 10, 30]},
     ("bias", "edr"): {"scale": [1, 4, 16, 64]},
-    ("backlog", "expq"): {"growth": [1.003, 1.01, 1.03]},
+    ("backlog", "expq"): {"growth": [1.001, 1.003, 1.01, 1.03]},
     ("backlog", "hol"): {"weight": [0.1, 0.3, 1, 3]},
     ("backlog", "sjb"): {"weight": [0.001, 0.01, 0.1]},
     ("routing", "ant-bp"): {"load": [1, 3, 9]},
-    ("routing", "umw"): {"scale": [10, 100, 1000]},
+    ("routing", "umw"): {"scale": [100, 1000, 10_000, 100_000]},
     ("routing", "wcett"): {"beta": [0.1, 0.5, 0.9]},
     ("scheduler", "luby"): {"rounds": [3, 8], "power": [1, 8]},
     ("scheduler", "sparsified"): {"quantile": [0.1, 0.3, 0.5]},

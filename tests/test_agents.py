@@ -45,8 +45,10 @@ def before_scheduling(scenario, slot=20):
 @pytest.mark.parametrize("agent", SHIPPED)
 def test_an_untrained_model_is_the_reference(agent):
     policy = Model.untrained(architecture_of(agent)).policy()
+    plain = hb.Policy(sharing=policy.sharing, admission=policy.admission)
+    assert (plain == hb.Policy()) == (agent != "generalist")
     for scenario in (SCENARIO, *map(general_scenario, range(5))):
-        assert hb.simulate(scenario, policy) == hb.simulate(scenario)
+        assert hb.simulate(scenario, policy) == hb.simulate(scenario, plain)
 
 
 def test_the_formula_has_thirteen_numbers_or_fewer():
@@ -125,6 +127,9 @@ def test_scheduler_features_are_as_documented():
         "air_efficiency": 2 * (air_gain / air[links]).clip(-1, 1),
         "volume": 2 * np.log((0.1 + volume[commodity] / volume.mean()) / 1.1),
     }
+    flows = sorted(state.scenario.flows, key=lambda flow: int(flow.target))
+    expected["demand"] = np.log([0.1 + 3 * flows[c].rate / graph.mean_rate for c in commodity])
+    expected["burst"] = [2 * flows[c].bursty for c in commodity]
     assert tuple(expected) == FEATURES["scheduler"]
     features = hb.StageView("scheduler", "flows")(state).x.T
     np.testing.assert_allclose(features, list(expected.values()), atol=1e-3)

@@ -255,7 +255,9 @@ def test_signalling_counts_the_rounds_and_messages_of_lgs():
         schedule, rounds = oracle.lgs(conflicts, dict(enumerate(state.weight)))
         changed, before = state.backlog != before, state.backlog
         messages = sum(map(len, rounds)) + len(schedule)
-        counts.append((len(rounds), messages, changed.any(axis=(1, 2)).sum(), changed.sum()))
+        rivals = sum(2 * conflicts.subgraph(each).number_of_edges() for each in rounds)
+        speakers = changed.any(axis=(1, 2)).sum()
+        counts.append((len(rounds), messages, speakers, changed.sum(), rivals))
     result = hb.simulate(SCENARIO, signalling=True)
     assert list(vars(result.signalling).values()) == pytest.approx(np.mean(counts, axis=0))
     assert result.flows == hb.simulate(SCENARIO).flows

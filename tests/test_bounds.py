@@ -90,7 +90,7 @@ def test_a_ring_of_five_is_bound_below_what_cliques_allow():
 
 
 def test_the_delay_bound_is_met_where_nothing_is_to_be_decided():
-    # Six packets leave at two in a slot. Two flows that share a radio take turns, the smaller first.
+    # Six packets leave at two in a slot. Two flows at one radio take turns, the smaller first.
     alone = line_scenario([2], [hb.Flow("a", "b", arrivals=[6])])
     assert hb.bounds(alone).delay == pytest.approx(hb.simulate(alone).delay) == pytest.approx(2)
     flows = [hb.Flow("a", "b", stop=1, arrivals=[2]), hb.Flow("c", "b", stop=1, arrivals=[4])]

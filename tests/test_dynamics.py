@@ -58,7 +58,9 @@ POLICIES = [
 def queued_packets(simulation):
     """A count by walking every FIFO."""
     pool, total = pool_of(simulation.handle), 0
-    for run in simulation.state.queues.head:
+    queues = simulation.state.queues
+    on_links = queues.head[len(queues.head) - len(queues.link_backlog) :]
+    for run in (*queues.head[: queues.first_stamps], *on_links):
         while run:
             total, run = total + int(pool[run]["packets"]), pool[run]["next"]
     return total

@@ -25,7 +25,7 @@ def whereabouts(simulation):
     for queue in np.flatnonzero(queues.head):
         run = queues.head[queue]
         while run:
-            run, packets, flow, born = pool[run].item()
+            run, packets, flow, born, _ = pool[run].item()
             places[*divmod(queue, queues.backlog.shape[1]), flow, born] += packets
     return places
 

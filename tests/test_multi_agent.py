@@ -188,6 +188,7 @@ def chain(far_arrivals=None, later_rate=1.0):
         hb.Flow("a", "c", 5),
         hb.Flow("l", "j", arrivals=far_arrivals or [8, 0, 0, 8]),
         hb.Flow("b", "d", later_rate, start=3),
+        hb.Flow("b", "c", later_rate, start=3),
     ]
     return hb.Scenario(network, flows, slots=4)
 
@@ -209,15 +210,16 @@ def test_each_features_label_is_true(control):
     np.testing.assert_array_equal(rows, near_rows(FAR_QUEUE, control))
     sees_demands = (rows != near_rows(LATER_FLOW, control)).any(axis=0)
     labels = {each.name: each.knows for each in hb.FEATURES[control]}
-    labels.pop("burstiness", None)  # no flow here is bursty
+    for name in ("burstiness", "burst"):  # no flow here is bursty
+        labels.pop(name, None)
     found = dict(zip((each.name for each in hb.FEATURES[control]), sees_demands, strict=True))
     assert labels == {name: "flows" if found[name] else "local" for name in labels}
 
 
 LABELS = {
     **dict.fromkeys([*hb.policy_names(), "gcn-lgs", "per-device"], "local"),
-    **dict.fromkeys(["gnn-bias", "gnn-full", "formula"], "flows"),
-    **dict.fromkeys(["mcf-prob", "exact-mwis"], "global"),
+    **dict.fromkeys(["gnn-bias", "gnn-full", "formula", "generalist", "ant-bp"], "flows"),
+    **dict.fromkeys(["mcf-prob", "exact-mwis", "umw", "sparsified"], "global"),
 }
 
 
@@ -234,7 +236,8 @@ def test_a_policy_sees_a_flow_that_has_not_begun_unless_it_is_local(name):
         for rate in (1, 900)
     ]
     assert policy.knows == LABELS[name]
-    assert np.array_equal(*early) == (policy.knows == "local")
+    of_far_queues_alone = name in ("umw", "sparsified")
+    assert np.array_equal(*early) == (policy.knows == "local" or of_far_queues_alone)
 
 
 @pytest.mark.parametrize(

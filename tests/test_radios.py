@@ -283,7 +283,7 @@ def test_the_command_line_imports_positions_under_a_budget_and_writes_a_trace(he
     with pytest.raises(SystemExit, match="--range has no effect beside --radio"):
         hetbp("import sites.csv --radio all --range 50")
     (tmp_path / "sites.csv").write_text("id,x,y\na,0,0\nb,100000,0\n")
-    with pytest.raises(SystemExit, match="gives no link.*100,000 m apart.*in metres"):
+    with pytest.raises(SystemExit, match=r"gives no link.*100,000 m apart.*in metres"):
         hetbp("import sites.csv --radio all")
 
 

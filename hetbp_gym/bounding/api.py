@@ -1,4 +1,4 @@
-"""The most goodput and the least delay of a scenario. docs/benchmark.md has the argument."""
+"""The most goodput and the least delay of a scenario. docs/evaluation.md has the argument."""
 
 import math
 from functools import cached_property

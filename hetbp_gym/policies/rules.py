@@ -8,16 +8,16 @@ from hetbp_gym import checks
 # Each parameter's default, least and most. benchmarks/tune_rivals.py chose the rivals' defaults.
 _PARAMETERS: dict[str, dict[str, tuple[float, float, float]]] = {
     "shortest-path": {"scale": (1.0, 1e-6, 1e6)},
-    "edr": {"scale": (1.0, 1e-6, 1e6)},
-    "expq": {"growth": (1.01, 1, 2)},
-    "hol": {"weight": (1.0, 1e-6, 1e6)},
-    "sjb": {"weight": (1.0, 1e-6, 1e6)},
-    "ant-bp": {"load": (1.0, 1e-3, 100)},
-    "umw": {"scale": (1.0, 1e-6, 1e6)},
+    "edr": {"scale": (16.0, 1e-6, 1e6)},
+    "expq": {"growth": (1.001, 1, 2)},
+    "hol": {"weight": (0.3, 1e-6, 1e6)},
+    "sjb": {"weight": (0.01, 1e-6, 1e6)},
+    "ant-bp": {"load": (3.0, 1e-3, 100)},
+    "umw": {"scale": (1000.0, 1e-6, 1e6)},
     "wcett": {"beta": (0.5, 0, 1)},
-    "luby": {"rounds": (3, 1, 1000), "power": (1.0, 0, 16)},
-    "sparsified": {"quantile": (0.5, 0, 0.999)},
-    "drift-plus-penalty": {"v": (50.0, 1e-3, 1e9)},
+    "luby": {"rounds": (8, 1, 1000), "power": (8.0, 0, 16)},
+    "sparsified": {"quantile": (0.3, 0, 0.999)},
+    "drift-plus-penalty": {"v": (30.0, 1e-3, 1e9)},
 }
 TUNED = tuple(_PARAMETERS)[1:]  # all but the paper's bias
 

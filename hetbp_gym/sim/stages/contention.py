@@ -1,5 +1,7 @@
 """Scheduling round by round, where the rounds count: LGS under a cost, and Luby's algorithm."""
 
+import math
+
 from numba import intp
 
 from hetbp_gym.checks import Array
@@ -29,8 +31,8 @@ def schedule(state: State, slot: int) -> None:
         if rules.luby_rounds:
             key = random_bits(random_bits(control.contention_key, slot), rounds)
             for offer in scratch.contenders[:undecided]:
-                top = offers.weight[offer] ** rules.luby_power
-                scratch.priority[offer] = top * uniform(key, offers.link[offer])
+                top = rules.luby_power * math.log(offers.weight[offer])  # logarithms, for the range
+                scratch.priority[offer] = top + math.log(uniform(key, offers.link[offer]))
         undecided, rounds = _play_round(state, undecided), rounds + 1
         if rounds == rules.luby_rounds or rounds == control.most_rounds:
             break

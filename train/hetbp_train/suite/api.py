@@ -87,7 +87,7 @@ def _check_hashes(cases: list[Case], scenarios: pd.DataFrame) -> None:
             raise ValueError(
                 f"scenario {case.seed} of the task {case.scenario} is not that of the stored "
                 "results, so they cannot be compared. This NumPy may draw other random numbers; "
-                "install a version from constraints-oldest.txt or docs/architecture.md"
+                "use a version that the suite has passed on"
             )
 
 

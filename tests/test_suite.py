@@ -1,0 +1,141 @@
+"""The frozen suite: its scenarios, its stored results, its table and its environments."""
+
+import re
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+import hetbp_agents
+import hetbp_gym as hb
+from hetbp_agents.checkpoint import read_checkpoint
+from hetbp_train import benchmark, train
+from hetbp_train.specs import resolve_policy
+from hetbp_train.suite import api
+from hetbp_train.suite.cases import scenario_hash, suite_cases
+from hetbp_train.suite.ranking import rank
+from support import finish
+
+pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
+
+STORED = benchmark()
+
+
+def test_every_scenario_has_its_stored_hash_and_any_change_shows():
+    scenarios = [case.build() for case in suite_cases(hb.TASKS)]
+    assert [*map(scenario_hash, scenarios)] == STORED.scenarios["hash"].tolist()
+    assert STORED.scenarios["hash"].is_unique
+
+
+@pytest.mark.parametrize("policy", STORED.runs["policy"].unique())
+def test_stored_results_are_what_the_policy_gives_today_and_within_the_bounds(policy):
+    runs = STORED.runs[STORED.runs["policy"] == policy].merge(STORED.scenarios)
+    of_goodput = runs["scenario"].map(lambda name: hb.TASKS[name].measure == "goodput")
+    assert (
+        (runs["goodput"] <= runs["bound"]).where(of_goodput, runs["delay"] >= runs["bound"]).all()
+    )
+    if policy != "tuned-per-task":
+        # A learned stage's last bits, or a solver's ties, differ between machines.
+        loose = policy in (*hetbp_agents.SHIPPED, "mcf-prob")
+        for task in ("mixed", "mesh"):
+            stored = runs.set_index(["scenario", "seed"]).loc[(task, 1), "delay"]
+            now = hb.simulate(hb.TASKS[task].scenario(1), resolve_policy(policy)).delay
+            assert now == pytest.approx(stored, rel=0.1 if loose else 1e-5)
+
+
+@pytest.mark.parametrize("name", hb.TASKS)
+def test_each_task_is_an_environment_with_the_suites_scenarios(name):
+    task = hb.TASKS[name]
+    env = gym.make(task.env_id, slots=30).unwrapped
+    assert env.reset(seed=2)[0] in env.observation_space
+    finish(env)
+    assert env.result() == hb.simulate(task.scenario(2, slots=30))
+
+
+def test_a_users_policy_stands_among_the_stored_ones_resumes_and_runs_on_dask(hetbp, tmp_path):
+    Path("my_rule.py").write_text(
+        "import hetbp_gym as hb\nsame_as_sp = hb.Policy(routing='shortest-path')"
+    )
+    command = "benchmark my_rule:same_as_sp --tasks mesh --workers 1 --out b"
+    printed = hetbp(command)
+    rows = {
+        cells[1].strip(): cells[2:]
+        for line in printed.splitlines()
+        if len(cells := line.split("|")) > 2
+    }
+    assert rows["my_rule:same_as_sp †"] == rows["sp-only"] and "1 of its 10 tasks" in printed
+    assert r"my\_rule:same\_as\_sp \dag{}" in Path("b/table.tex").read_text()
+    journal = Path("b/runs.jsonl")
+    whole = journal.read_text()
+    journal.write_text(whole[: len(whole) // 2])
+    assert hetbp(command) == printed and journal.read_text() == whole
+    with LocalCluster(host="127.0.0.1", n_workers=1, dashboard_address="127.0.0.1:0") as cluster:
+        spread = benchmark("sp-only", tasks="mesh", scheduler=cluster.scheduler_address)
+    assert str(spread).count("sp-only") == 1
+    np.testing.assert_allclose(spread.runs["delay"][-20:], pd.read_csv("b/runs.csv")["delay"][-20:])
+
+
+def test_other_scenarios_or_an_unknown_task_are_refused(monkeypatch):
+    with pytest.raises(ValueError, match="Did you mean 'mixed'"):
+        benchmark("sp-only", tasks="mixd")
+    monkeypatch.setattr(api, "scenario_hash", lambda scenario: "other")
+    with pytest.raises(ValueError, match="not that of the stored results"):
+        benchmark("sp-only", tasks="mesh")
+
+
+def test_the_score_is_the_geometric_mean_of_the_gains():
+    scenarios = pd.DataFrame(
+        {"scenario": ["mixed", "mixed", "heavy"], "seed": [0, 1, 0], "bound": [1, 3, 90]}
+    )
+    base = scenarios.drop(columns="bound").assign(
+        knows="local", fairness=1, worst_tenth_delay=1, worst_tenth_delivery_ratio=1
+    )
+    runs = [
+        base.assign(policy="reference", delay=[10, 30, 0], goodput=[0, 0, 20]),
+        base.assign(policy="mine", delay=[4, 6, 0], goodput=[0, 0, 45]),
+    ]
+    best = rank(scenarios, pd.concat(runs)).iloc[:3]
+    assert best["factor"].tolist() == pytest.approx([4, 2.25, 3])
+    assert best["percent"][:2].tolist() == pytest.approx([-75, 125])
+    assert best["over_bound"][:2].tolist() == [2.5, 0.5]
+    assert (best["factor_low"][0], best["factor_high"][0]) == pytest.approx((2.5, 5))
+
+
+def test_the_readmes_table_is_that_of_the_stored_results():
+    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
+    assert re.sub(r" +", " ", re.sub(r"---+", "---", str(STORED))).split("\n\n")[0] in readme
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_mesh_is_connected_nearly_a_tree_and_has_weak_links(seed):
+    scenario = hb.TASKS["mesh"].scenario(seed)
+    network = scenario.network
+    assert 198 <= network.num_links < 500 and 0.1 < (network.link_rate < 5).mean() < 0.4
+    assert hb.simulate(scenario).delivery_ratio > 0.95
+
+
+def test_training_across_tasks_starts_from_another_agent(tmp_path):
+    tasks = ["sinr", {"task": "mesh", "load": [2, 3], "measure": "goodput"}]
+    tiny = {"devices": 8, "slots": 20, "validation_slots": 20, "validation_scenarios": 2}
+    train(
+        "generalist",
+        tmp_path,
+        tasks=tasks,
+        steps=1,
+        batch=2,
+        learning_rate=1e-9,
+        start="gnn-full",
+        workers=1,
+        **tiny,
+    )
+    trained, scenario = (
+        read_checkpoint(tmp_path / "last.safetensors").model,
+        hb.random_scenario(12, slots=50),
+    )
+    full = hetbp_agents.load("gnn-full")
+    expected = hb.simulate(scenario, hb.Policy(**{**vars(full), "sharing": True})).delay
+    assert hb.simulate(scenario, trained.policy()).delay == pytest.approx(expected, rel=0.02)
+    assert "validation/goodput_percent" in (tmp_path / "log.csv").read_text()
