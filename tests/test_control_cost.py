@@ -9,7 +9,7 @@ import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, TRANSMIT
-from support import line_scenario
+from support import line_scenario, make_for, zeros
 
 SCENARIO = hb.random_scenario(20, seed=2, slots=45)
 
@@ -110,3 +110,13 @@ def test_a_trained_stage_acts_alike_as_a_function_under_late_queues():
     wrapped = replace(agent, scheduler=lambda state: agent.scheduler(state))
     scenario = costing(queue_delay=3, lgs_rounds=2, round_airtime=0.1)
     assert hb.simulate(scenario, wrapped) == hb.simulate(scenario, agent)
+
+
+def test_the_padded_view_shows_a_link_its_receivers_late_backlog():
+    column = list(hb.LINK_FEATURES).index("receiver_backlog")
+    shown = []
+    for delay in (0, 1, 30):
+        env = make_for(costing(queue_delay=delay))
+        env.reset()
+        shown.append([env.step(zeros(env))[0]["links"][:, column] for _ in range(20)])
+    assert np.any(shown[0]) and np.any(shown[1]) and not np.any(shown[2])

@@ -187,6 +187,22 @@ def test_a_channel_function_gives_the_rates_on_a_moving_network_and_is_saved_as_
     assert hb.simulate(hb.load_scenario(tmp_path / "s.json")) == hb.simulate(scenario)
 
 
+def test_a_channel_with_memory_gives_one_episode_and_stands_in_for_fading():
+    calls = []
+
+    def tiring(state):
+        calls.append(state.slot)
+        return state.network.link_rate * 0.99 ** len(calls)
+
+    scenario = on_a_line([0, 60], [hb.Flow("a", "b", 300)], 60, bands="5GHz").replace(
+        channel=tiring
+    )
+    result = hb.simulate(scenario)
+    assert result.goodput == hb.simulate(scenario, trace=True).goodput
+    assert hb.bounds(scenario).goodput >= result.goodput and calls == [*range(60)]
+    assert result.failed_transmissions == 0
+
+
 COSTLY = hb.ControlCost(queue_delay=2, lgs_rounds=2, round_airtime=0.05, bias="exchanged")
 EVERYTHING = {"loss": 0.2, "control_cost": COSTLY, "trace": True, "buffer": 90, "slots": 50}
 RADIO = {
@@ -304,6 +320,9 @@ def test_the_command_line_imports_positions_under_a_budget_and_writes_a_trace(he
         ({"radio": {"side_m": 1e6}}, "no connected layout.*lower side_m"),
         ({"radio": {"bands": "6GHz"}}, "unknown band '6GHz'"),
         ({"radio": {}, "ranges": (1, 2, 3)}, "ranges has no effect beside radio"),
+        ({"loss": [0.1, 0.2, 0]}, "one probability, or a list such as"),
+        ({"loss": hb.Loss(0.1, "0", "0")}, "matches no link"),
+        ({"control_cost": {"lgs_rounds": 5, "round_airtime": 0.2}}, "leaves no time"),
         ({"loss": 10}, "probability must be at most 1"),
         ({"loss": [{"probability": 0.1, "source": "x"}]}, "unknown device 'x'"),
         ({"control_cost": {"round_airtime": 5}}, "share of the slot"),

@@ -116,6 +116,10 @@ def _most_value(value: Array, costs: Array, most: Array, budget: Array) -> Array
 
 
 def bounds(scenario: Scenario) -> Bounds:
-    """`.goodput` is an upper bound for every policy on this scenario, and `.delay` a lower one."""
+    """`.goodput` is an upper bound on this scenario, and `.delay` a lower one.
+
+    They hold for every policy that keeps the scenario's conflicts. `Pooled` layers do not, under a
+    radius of their own or where modalities conflict with each other.
+    """
     checks.of_type("the scenario", scenario, Scenario)
     return Bounds(scenario)

@@ -97,6 +97,19 @@ def _describe_links(
         out[row + _RECEIVER] = subnodes[links.receiver[link], _SUBNODE_BACKLOG]
         for column in range(_OFFER, _LINK_COLUMNS):
             out[row + column] = 0.0
+    if len(state.control.past_held) and state.rules.routing != FORWARDING:
+        _show_late_backlogs(state, out, unit)
+
+
+@kernel
+def _show_late_backlogs(state: State, out: Array, unit: float) -> None:
+    heard = state.scratch.run_ahead
+    for subnode in range(len(heard)):
+        heard[subnode] = 0
+        for backlog in state.queues.heard_backlog[subnode]:
+            heard[subnode] += backlog
+    for link, receiver in enumerate(state.links.receiver):
+        out[link * _LINK_COLUMNS + _RECEIVER] = _squash(heard[receiver], unit)
 
 
 @kernel

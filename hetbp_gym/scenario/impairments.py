@@ -26,8 +26,8 @@ class Loss(Record):
             self._set(**{end: None if getattr(self, end) is None else str(getattr(self, end))})
 
 
-def loss_by_link(losses: tuple[Loss, ...], network: Network) -> Array:
-    """(L,) from the last entry that matches each link."""
+def loss_by_link(losses: tuple[Loss, ...], network: Network, strict: bool = False) -> Array:
+    """(L,) from the last entry that matches each link. If `strict`, each must match one."""
     chance = np.zeros(network.num_links)
     for loss in losses:
         own = slice(None)
@@ -39,6 +39,8 @@ def loss_by_link(losses: tuple[Loss, ...], network: Network) -> Array:
             matches &= network.link_target[own] == network.device_index(loss.target)
         if loss.modality is not None:
             matches &= network.link_modality[own] == network.modality_index(loss.modality)
+        if strict and network.num_links and not matches.any():
+            raise ValueError(f"{loss} matches no link; check its source, target and modality")
         chance[own][matches] = loss.probability
     return chance
 
@@ -62,3 +64,5 @@ class ControlCost(Record):
         checks.one_of("upkeep of the bias", self.bias, ("instant", "exchanged"))
         if self.lgs_rounds is not None:
             self._set(lgs_rounds=checks.whole("lgs_rounds", self.lgs_rounds, 1, limits.MAX_LINKS))
+            if self.lgs_rounds * self.round_airtime >= 1:
+                raise ValueError("lgs_rounds × round_airtime leaves no time for packets; lower one")

@@ -36,7 +36,7 @@ def budget_network(
         raise ValueError(
             f"the link budget gives no link: it reaches {max(map(radio.reach_m, radio.bands)):,.0f}"
             f" m, and the closest devices are {closest:,.0f} m apart. Positions must be in metres; "
-            "raise power_dbm, or lower margin_db"
+            "raise a Band's power_dbm, or lower margin_db"
         )
     modalities = tuple(Modality(band.name, range=radio.reach_m(band)) for band in radio.bands)
     return Network(modalities, ids, positions, *links, radio=radio)

@@ -135,7 +135,7 @@ class LinkBudget(Record):
             )
         if self.snr_db(band, 1.0) < self.least_snr_db(band):
             raise ValueError(
-                f"{band.name} has no link even at 1 m; raise power_dbm or lower margin_db"
+                f"{band.name} has no link even at 1 m; raise its power_dbm or lower margin_db"
             )
 
     def path_loss_db(self, band: Band, metres: Any) -> Any:

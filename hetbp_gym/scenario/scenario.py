@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from hetbp_gym.scenario.radio import LinkBudget
 from hetbp_gym.scenario.timeline import stretches
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.storage import PathLike
+
+_OF_THE_PAPERS_FADING = {"fading", "fading_std", "fading_clip"}
+_OF_A_CHANNEL = {"network", "dynamics", "seed", "slots", "channel"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +73,7 @@ class Scenario(Record):
     def _check_impairments(self) -> None:
         cost = as_part("control_cost", self.control_cost)
         self._set(control_cost=cost, loss=as_losses(self.loss))
-        loss_by_link(self.loss, self.network)  # for its errors
+        loss_by_link(self.loss, self.network, strict=not self._moves)
         if cost is not None:
             name = "queue_delay × devices × modalities × destinations"
             checks.whole(name, cost.queue_delay * self._num_queues, 0, limits.MAX_QUEUES)
@@ -84,11 +88,13 @@ class Scenario(Record):
 
     def _check_recordings(self) -> None:
         names = []
-        moves = self.dynamics is not None and self.dynamics.mobility is not None
         for each in self.recorded_rates:
             checks.of_type("each of recorded_rates", each, RecordedRates)
             names.append(f"{each.source} → {each.target} ({each.modality})")
-            if self.network.find_link(each.source, each.target, each.modality) < 0 and not moves:
+            if (
+                self.network.find_link(each.source, each.target, each.modality) < 0
+                and not self._moves
+            ):
                 raise ValueError(f"rates are recorded for {names[-1]}, and there is no such link")
         checks.distinct("the recording of", names)
         values = sum(len(each.rates) for each in self.recorded_rates)
@@ -108,6 +114,10 @@ class Scenario(Record):
         )
         checks.whole("the expected number of packets", packets, 0, limits.MAX_PACKETS)
         checks.whole("devices × modalities × destinations", self._num_queues, 0, limits.MAX_QUEUES)
+
+    @property
+    def _moves(self) -> bool:
+        return self.dynamics is not None and self.dynamics.mobility is not None
 
     @property
     def _num_queues(self) -> int:
@@ -160,7 +170,12 @@ class Scenario(Record):
         for name in changes.keys() - self.__dataclass_fields__.keys():
             known = ", ".join(self.__dataclass_fields__)
             raise ValueError(f"{name} cannot be set on a given scenario, which has only {known}")
-        return dataclasses.replace(self, **changes)
+        for name in changes.keys() & _OF_THE_PAPERS_FADING if self.radio else ():
+            raise ValueError(f"{name} has no effect beside radio, whose own fading counts")
+        copy = dataclasses.replace(self, **changes)
+        if self.channel is not None and not changes.keys() & _OF_A_CHANNEL:
+            vars(copy)["recordings"] = self.recordings  # a function with memory would give others
+        return copy
 
     def save(self, path: PathLike) -> None:
         """Write the scenario file that `load_scenario` reads."""
@@ -187,7 +202,12 @@ def as_part(name: str, value: Any) -> Any:
 
 
 def as_losses(given: Any) -> tuple[Loss, ...]:
-    entries = given if isinstance(given, list | tuple) else [given] * bool(given)
-    return tuple(
-        as_part("loss", each) if isinstance(each, dict | Loss) else Loss(each) for each in entries
-    )
+    if given is None or isinstance(given, Real):
+        return (Loss(cast(float, given)),) if given else ()
+    entries = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(each, dict | Loss) for each in entries):
+        raise ValueError(
+            f"loss must be one probability, or a list such as [Loss(0.1, modality='5GHz')], not "
+            f"{given!r:.60}"
+        )
+    return tuple(as_part("loss", each) for each in entries)

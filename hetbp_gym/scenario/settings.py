@@ -93,9 +93,12 @@ class Settings(Record):
             return
         idle = [*_OF_EACH_LAYER, "rate_budget", "concentration"]
         if self.radio is None:
+            if len(self.modalities) > 2 and self.modalities != Settings.modalities:
+                raise ValueError("a mesh has one or two modalities")
             idle, cause, names = [*idle, "density"], "topology='mesh'", self.modalities[:2]
         else:
             idle += ["modalities", "topology", "fading", "fading_std", "fading_clip"]
+            idle += ["density"] * (self.radio.side_m is not None)
             cause, names = "radio", [band.name for band in self.radio.bands]
         for name in idle:
             if not np.array_equal(getattr(self, name), getattr(Settings, name)):

@@ -49,7 +49,7 @@ def _radio_network(
         except _UnconnectedError:
             raise ValueError(
                 f"found no connected layout of {num_devices} devices in a square of {side:,.0f} m, "
-                f"where links reach {reach:,.0f} m; lower side_m, or raise density or power_dbm"
+                f"where links reach {reach:,.0f} m; lower side_m, or raise a Band's power_dbm"
             ) from None
         network = budget_network(radio, ids, positions, seed)
         links = relation(np.column_stack([network.link_source, network.link_target]), num_devices)

@@ -1,5 +1,6 @@
 """The settings of a training run: the agent's defaults, then a TOML file, then flags."""
 
+import json
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -204,6 +205,13 @@ def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> C
         given.setdefault("tasks", [])
     defaults = _defaults(agent, given)
     with text.naming(path or "the training settings"):
+        if (defaults | given).get("tasks"):
+            for key in ("objective", "generator", "heavy_rates"):
+                usual = defaults.get(key, Config.model_fields[key].default)
+                if json.dumps(given.get(key, usual), default=repr) != json.dumps(usual):
+                    raise ValueError(f"{key} has no effect beside tasks, which have settings")
+            if "devices" in given and "tasks" not in given:
+                defaults["tasks"] = [{**each, "devices": None} for each in defaults["tasks"]]
         for key in given:
             checks.one_of("training setting", key, Config.model_fields)
         return schema.validated(Config, defaults | given)
