@@ -27,11 +27,11 @@ def cell(
 
 
 def headline() -> None:
-    unseen = {"topologies": 100, "flow_sets": 1}
-    mixed = evaluate(AGENTS, OUT / "mixed", devices=100, **unseen)
-    heavy = evaluate(AGENTS, OUT / "heavy", rates=5, **HEAVY, **unseen)
+    unseen, agents = {"topologies": 100, "flow_sets": 1}, [*AGENTS, "generalist"]
+    mixed = evaluate(agents, OUT / "mixed", devices=100, **unseen)
+    heavy = evaluate(agents, OUT / "heavy", rates=5, **HEAVY, **unseen)
     table = [["Agent", "Delay, mixed", "95th percentile, mixed", "Goodput, λ = 5"]]
-    for policy, baseline in (*((agent, "reference") for agent in AGENTS), ("gnn-full", "formula")):
+    for policy, baseline in (*((agent, "reference") for agent in agents), ("gnn-full", "formula")):
         first, second = mixed.against(baseline), heavy.against(baseline)
         label = policy if baseline == "reference" else f"{policy} against {baseline}"
         table.append(
@@ -58,7 +58,7 @@ def headline() -> None:
     ]
     rows = [
         [agent, *(cell(run.summary, agent, metric, "difference", "+.4f") for run, metric in ratios)]
-        for agent in AGENTS
+        for agent in agents
     ]
     print(markdown_table([["Agent", "Streaming, mixed", "Bursty, mixed", "λ = 5"], *rows]))
 

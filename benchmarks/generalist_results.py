@@ -2,7 +2,7 @@
 
 python benchmarks/generalist_results.py rivals               against the best untrained policies
 python benchmarks/generalist_results.py meshes FILE[,FILE] ...   the same on imported networks
-python benchmarks/generalist_results.py ablation             trains it without messages
+python benchmarks/generalist_results.py ablation             retrains it without messages
 """
 
 import json
@@ -24,6 +24,8 @@ LOADS = {
     "the paper's": ("delay", {}),
 }
 ABLATIONS = {"linear": {"hidden": 0}, "no-messages": {"rounds": 0}}
+# Each keeps what it can of the generalist's weights, and then learns to do without the rest.
+RETRAINING = {"start": AGENT, "steps": 120, "validate_every": 60, "seed": 1}
 
 
 def rivals() -> None:
@@ -81,7 +83,7 @@ def meshes(*networks: str) -> None:
 
 def ablation(*names: str) -> None:
     paths = {
-        name: train(AGENT, Path("runs", f"generalist-{name}"), **ABLATIONS[name])
+        name: train(AGENT, Path("runs", f"generalist-{name}"), **RETRAINING, **ABLATIONS[name])
         for name in names or ABLATIONS
     }
     table = [["Against", "Score", *hb.TASKS]]

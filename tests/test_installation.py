@@ -15,7 +15,7 @@ from hatchling.build import build_wheel
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import WEIGHTS_FOLDER, read_checkpoint
-from hetbp_train import load_evaluation, reproduce, train
+from hetbp_train import benchmark, load_evaluation, reproduce, train
 
 ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests" / "data" / "formats"
@@ -84,6 +84,21 @@ def test_a_sample_of_each_stored_format_opens_and_gives_its_result():
         assert now[key] == stored[key]
     assert stored.keys() <= now.keys()
     assert len(load_evaluation(FORMATS / "evaluation-1").summary) > 0
+
+
+def test_a_stored_scenario_with_radios_and_costly_control_gives_its_result():
+    now = hb.simulate(hb.load_scenario(FORMATS / "scenario-1-radio.json")).to_dict()
+    stored = json.loads((FORMATS / "result-1-radio.json").read_text())
+    for key in ("injected", "delivered", "failed_transmissions", "modality_load", "backlog"):
+        assert now[key] == stored[key]
+    assert stored["failed_transmissions"] > 0
+
+
+def test_a_stored_benchmark_folder_resumes_without_running_again(tmp_path):
+    folder = shutil.copytree(FORMATS / "benchmark-1", tmp_path / "run")
+    journal = (folder / "runs.jsonl").read_text()
+    assert "sp-only †" in str(benchmark("sp-only", folder, tasks="large", workers=1))
+    assert (folder / "runs.jsonl").read_text() == journal
 
 
 def test_a_checkpoint_of_each_kind_in_the_second_format_opens():
