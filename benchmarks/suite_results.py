@@ -21,8 +21,9 @@ from hetbp_train.workers import as_finished, worker_count
 from tune_rivals import TUNED, policy_of
 
 OUT = Path("results/suite")
-# The exact scheduler takes days, and no single modality spans every task.
-UNTRAINED = [n for n in hb.policy_names() if n != "exact-mwis" and not n.startswith("unimodal")]
+# The solvers take too long on the moving and the large networks, and no modality spans every task.
+LEFT_OUT = ("exact-mwis", "mcf-prob", "unimodal")
+UNTRAINED = [name for name in hb.policy_names() if not name.startswith(LEFT_OUT)]
 BEST_TUNED = "tuned-per-task"
 
 
