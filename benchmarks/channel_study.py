@@ -3,6 +3,7 @@
 Finished runs are kept in results/channel.
 """
 
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -67,9 +68,7 @@ if __name__ == "__main__":
             axes.set(yscale="log", ylabel=f"{metric.capitalize()} over the reference's")
             ticks = [0.5, 1, 2, 5, 10, 20] if metric == "delay" else [0.1, 0.2, 0.5, 1, 1.5]
             axes.set_yticks(ticks, map(str, ticks))
-            axes.set_xticks(
-                range(len(MODELS)), [m.replace(", ", ",\n").replace(" of", "\nof") for m in MODELS]
-            )
+            axes.set_xticks(range(len(MODELS)), [textwrap.fill(model, 9) for model in MODELS])
             axes.minorticks_off()
         figure.legend(
             *axes.get_legend_handles_labels(), loc="outside upper center", ncols=9, frameon=False

@@ -31,14 +31,17 @@ RETRAINING = {"start": AGENT, "steps": 120, "validate_every": 60, "seed": 1}
 def rivals() -> None:
     suite = benchmark()
     summary = suite.summary.set_index(["task", "policy"])
-    table = [["Task", "Best untrained", "Change from it, %", "Jain", "Worst tenth's delay"]]
+    table = [
+        ["Task", "Best untrained", "From it, %", "From gnn-full, %", "Jain", "Delay, worst tenth"]
+    ]
     for task in hb.TASKS:
         best = summary.loc[task].loc[[BEST_TUNED, *UNTRAINED], "factor"].idxmax()
-        row = suite.against(best).set_index(["task", "policy"]).loc[task, AGENT]
+        rows = [suite.against(b).set_index(["task", "policy"]) for b in (best, "gnn-full")]
+        changes = [with_interval(each.loc[task, AGENT], "percent", "+.1f") for each in rows]
         own, usual = summary.loc[task, AGENT], summary.loc[task, "reference"]
         pairs = {"fairness": ".4f", "worst_tenth_delay": ".0f"}
         fair = [f"{own[name]:{form}} ({usual[name]:{form}})" for name, form in pairs.items()]
-        table.append([task, best, with_interval(row, "percent", "+.1f"), *fair])
+        table.append([task, best, *changes, *fair])
     print(markdown_table(table))
 
 

@@ -7,6 +7,7 @@ import importing
 import models
 import processes
 import steps
+import suite_time
 
 SECTIONS = {
     "episodes": episodes.sizes,
@@ -21,6 +22,7 @@ SECTIONS = {
     "memory": processes.memory,
     "startup": processes.startup,
     "importing": importing.importing,
+    "suite": suite_time.suite,
 }
 
 if __name__ == "__main__":
