@@ -16,7 +16,7 @@ benchmark: install
 	$(BIN)/python benchmarks/speed.py
 
 test: lint install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/all-installed
 	$(BIN)/ruff check .
