@@ -49,4 +49,6 @@ def _as_struct(value):  # type: ignore[no-untyped-def]
 def _overload_members(values):  # type: ignore[no-untyped-def]
     if len(values) == 1:
         return lambda values: (as_struct(values[0]),)
-    return lambda values: (as_struct(values[0]),) + _members(values[1:])  # noqa: RUF005
+    # By halves: compiling one member after another would pass Python's limit on recursion.
+    half = len(values) // 2
+    return lambda values: _members(values[:half]) + _members(values[half:])
