@@ -118,7 +118,7 @@ def python_scheduler(state):
         {"control": STAGES, "bias_period": 6, "reward": {"utility": 1, "advantage": 2}},
         {"control": "routing", "policy": hb.Policy(scheduler=python_scheduler)},
     ],
-    ids=str,
+    ids=lambda arguments: "-".join(arguments) or "defaults",
 )
 def test_the_native_vector_equals_syncvectorenv(arguments, mode):
     arguments = {"num_envs": 3, "num_devices": (8, 12), "slots": 15, **arguments}
