@@ -316,6 +316,10 @@ def test_the_command_line_imports_positions_under_a_budget_and_writes_a_trace(he
         ),
         ({"radio": {"slot_ms": 0.01}}, "slot_ms.*0.01 s is 10"),
         ({"radio": {"carrier_sense_db": -82}}, "not dBm"),
+        (
+            {"radio": {"bands": [{"name": "a", "frequency_mhz": 900, "mcs": [(6.5, -82)]}]}},
+            "not dBm.*noise of -91 dBm",
+        ),
         ({"radio": {"packet_bytes": 1e5}}, "carries 0 packets.*packet_bytes"),
         ({"radio": {"side_m": 1e6}}, "no connected layout.*lower side_m"),
         ({"radio": {"bands": "6GHz"}}, "unknown band '6GHz'"),

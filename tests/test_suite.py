@@ -104,6 +104,14 @@ def test_the_score_is_the_geometric_mean_of_the_gains():
     assert (best["factor_low"][0], best["factor_high"][0]) == pytest.approx((2.5, 5))
 
 
+def test_a_tasks_intervals_do_not_depend_on_the_other_tasks_chosen():
+    both = [
+        each.summary.set_index(["task", "policy"]) for each in (STORED, benchmark(tasks="mesh"))
+    ]
+    whole, alone = (each.loc["mesh", "percent_low"].to_dict() for each in both)
+    assert alone == whole
+
+
 def test_the_readmes_table_is_that_of_the_stored_results():
     readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
     assert re.sub(r" +", " ", re.sub(r"---+", "---", str(STORED))).split("\n\n")[0] in readme

@@ -69,8 +69,13 @@ class Band(Record):
             table = checks.finite_array("mcs", self.mcs).astype(float)
             if table.shape[1:] != (2,) or not 0 < len(table) <= _MOST_SCHEMES:
                 raise ValueError(f"mcs must list 1 to {_MOST_SCHEMES} pairs of Mbit/s and dB")
-            if (np.diff(table, axis=0) <= 0).any() or np.abs(table[:, 1]).max() > 100:
-                raise ValueError("mcs must list (Mbit/s, dB within ±100), with both rising")
+            if not -40 <= table[:, 1].min() <= table[:, 1].max() <= 100:
+                raise ValueError(
+                    "mcs needs -40 to 100 dB above the noise, not dBm; from a sensitivity, "
+                    f"subtract this band's noise of {self.noise_dbm:.0f} dBm"
+                )
+            if (np.diff(table, axis=0) <= 0).any():
+                raise ValueError("mcs must list (Mbit/s, dB), with both rising")
             self._set(mcs=tuple(map(tuple, table.tolist())))
 
     @property

@@ -18,8 +18,8 @@ def rank(scenarios: pd.DataFrame, runs: pd.DataFrame, baseline: str = REFERENCE)
     `factor` is how many times better than `baseline` it does, and overall the geometric mean.
     """
     samplers = {
-        name: Resampler(np.arange(len(own)), seed)
-        for seed, (name, own) in enumerate(scenarios.groupby("scenario", sort=False))
+        name: Resampler(np.arange(len(own)), list(hb.TASKS).index(name))
+        for name, own in scenarios.groupby("scenario", sort=False)
     }
     base, blocks = runs[runs["policy"] == baseline], []
     for policy, own in runs.groupby("policy", sort=False):
