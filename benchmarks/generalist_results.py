@@ -8,6 +8,7 @@ python benchmarks/generalist_results.py ablation             retrains it without
 import json
 import sys
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import hetbp_agents
@@ -30,14 +31,15 @@ RETRAINING = {"start": AGENT, "steps": 120, "validate_every": 60, "seed": 1}
 
 def rivals() -> None:
     suite = benchmark()
-    summary = suite.summary.set_index(["task", "policy"])
+    against = cache(lambda baseline: suite.against(baseline).set_index(["task", "policy"]))
+    summary = against("reference")
     table = [
         ["Task", "Best untrained", "From it, %", "From gnn-full, %", "Jain", "Delay, worst tenth"]
     ]
     for task in hb.TASKS:
         best = summary.loc[task].loc[[BEST_TUNED, *UNTRAINED], "factor"].idxmax()
-        rows = [suite.against(b).set_index(["task", "policy"]) for b in (best, "gnn-full")]
-        changes = [with_interval(each.loc[task, AGENT], "percent", "+.1f") for each in rows]
+        rows = [against(baseline).loc[task, AGENT] for baseline in (best, "gnn-full")]
+        changes = [with_interval(row, "percent", "+.1f") for row in rows]
         own, usual = summary.loc[task, AGENT], summary.loc[task, "reference"]
         pairs = {"fairness": ".4f", "worst_tenth_delay": ".0f"}
         fair = [f"{own[name]:{form}} ({usual[name]:{form}})" for name, form in pairs.items()]

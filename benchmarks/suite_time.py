@@ -4,7 +4,7 @@ from functools import partial
 
 import hetbp_gym as hb
 from hetbp_train import benchmark
-from timing import print_table, race, seconds, unit
+from timing import print_table, race, unit
 
 
 def suite() -> None:
@@ -17,6 +17,6 @@ def suite() -> None:
         bounds = hb.bounds(task.scenario(0))
         jobs[f"the bound on {task.measure}, {name}"] = partial(getattr, bounds, task.measure)
     one = race({"unit": unit})["unit"]
-    times = {name: seconds(job) for name, job in jobs.items()}
+    times = race(jobs, 1)  # once, since a bound is kept after it is first read
     rows = [{"Job": n, "Seconds": f"{t:.1f}", "Units": f"{t / one:.0f}"} for n, t in times.items()]
     print_table("The suite and the bounds", rows)
