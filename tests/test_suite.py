@@ -166,6 +166,13 @@ def test_a_users_policy_stands_among_the_stored_ones_resumes_and_runs_on_dask(he
     np.testing.assert_allclose(spread.runs["delay"][-20:], pd.read_csv("b/runs.csv")["delay"][-20:])
 
 
+def test_the_latex_table_is_split_into_parts_that_lose_no_column():
+    suite = benchmark()
+    printed = str(suite).splitlines()[0].count("|") - 1
+    parts = [line.split(" & ") for line in suite.latex().splitlines() if line.startswith("joint &")]
+    assert max(map(len, parts)) <= 13 < printed == 1 + sum(len(each) - 1 for each in parts)
+
+
 def test_other_scenarios_or_an_unknown_task_are_refused(monkeypatch):
     with pytest.raises(ValueError, match="Did you mean 'mixed'"):
         benchmark("sp-only", tasks="mixd")

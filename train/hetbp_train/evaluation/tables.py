@@ -3,7 +3,7 @@
 import html
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from hetbp_train.evaluation.summary import REFERENCE
 
 Table = list[list[str]]  # the heading first
 
+_COLUMNS_ON_A_PAGE = 12  # beside the names
+_SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\textwidth\textwidth\else\width\fi}{!}{"
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
     **{symbol: f"{{{symbol}}}" for symbol in "[]"},
@@ -109,12 +111,20 @@ def as_html(tables: dict[str, Table]) -> str:
     )
 
 
+def _in_parts(tables: dict[str, Table]) -> Iterator[tuple[str, Table]]:
+    """Each part repeats the first column."""
+    for title, table in tables.items():
+        for first in range(1, len(table[0]), _COLUMNS_ON_A_PAGE):
+            part = [[row[0], *row[first : first + _COLUMNS_ON_A_PAGE]] for row in table]
+            yield (title if first == 1 else "Further columns of the table before."), part
+
+
 def latex(tables: dict[str, Table], wide: bool = False) -> str:
-    """A `wide` table is scaled to the page, and its title is its whole caption."""
+    """A `wide` table is split and shrunk to fit the page, and its title is its whole caption."""
     escapes = str.maketrans(_LATEX)
     lines = [rf"% Needs \usepackage{{{'booktabs,graphicx' if wide else 'booktabs'}}}."]
     method = "" if wide else r". Means with 95\,\% confidence intervals."
-    for title, table in tables.items():
+    for title, table in _in_parts(tables) if wide else tables.items():
         heading, *body = (
             " & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table
         )
@@ -124,7 +134,7 @@ def latex(tables: dict[str, Table], wide: bool = False) -> str:
             r"\end{tabular}",
         ]
         if wide:
-            tabular = [r"\resizebox{\textwidth}{!}{", "\n".join(tabular) + "}"]
+            tabular = [_SHRUNK_TO_FIT, "\n".join(tabular) + "}"]
         caption = rf"\caption{{{title.translate(escapes)}{method}}}"
         lines += [r"\begin{table*}\centering\scriptsize", caption, *tabular, r"\end{table*}"]
     return "\n".join(lines) + "\n"
