@@ -272,7 +272,7 @@ def _new_directions(x: Array, own: Array, outputs: int = 1) -> Array:
     floor = 1e-3 * own.std() + 1e-12  # below this, a direction is rounding error
     for index, spread in enumerate(rest[:, :outputs].std(axis=0)):
         chosen[index, index] = 1 / spread if spread > floor else 1.0
-    for index in range(min((spreads > floor).sum(), _DIRECTIONS - outputs)):
+    for index in range(min(int((spreads > floor).sum()), _DIRECTIONS - outputs)):
         chosen[outputs:, index + outputs] = axes[index] / spreads[index]
     return _MODULE_SPREAD * np.vstack([-fitted[:-1] @ chosen, chosen, -fitted[-1:] @ chosen])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, SupportsInt
 
 # Wraps a long loop, as `tqdm(items, description)` does.
 Progress = Callable[[Any, str], Iterable[Any]]
@@ -46,8 +46,8 @@ def every(names: Iterable[object]) -> str:
     return some(names, 200)
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def count(number: SupportsInt, noun: str) -> str:
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def no_progress(items: Any, description: str) -> Iterable[Any]:
