@@ -84,15 +84,24 @@ IN_ONE_CALL = {
 
 @kernel
 def _add_dense(matrix: Array, inputs: Array, out: Array) -> None:
+    """Inputs that are not given count as 0. Five at a time save stores, in the same order."""
+    columns = min(matrix.shape[1] - 1, len(inputs))
+    in_fives = columns - columns % 5
     for row in range(len(matrix)):
-        constant = matrix[row, matrix.shape[1] - 1]
-        for item in range(out.shape[1]):
-            out[row, item] += constant
-        for column in range(matrix.shape[1] - 1):
-            factor = matrix[row, column]
-            if factor != 0.0:
-                for item in range(out.shape[1]):
-                    out[row, item] += factor * inputs[column, item]
+        factors, sums, constant = matrix[row], out[row], matrix[row, matrix.shape[1] - 1]
+        for item in range(len(sums)):
+            sums[item] += constant
+        for first in range(0, in_fives, 5):
+            a, b, c = factors[first], factors[first + 1], factors[first + 2]
+            d, e = factors[first + 3], factors[first + 4]
+            for item in range(len(sums)):
+                total = sums[item] + a * inputs[first, item] + b * inputs[first + 1, item]
+                total = total + c * inputs[first + 2, item] + d * inputs[first + 3, item]
+                sums[item] = total + e * inputs[first + 4, item]
+        for column in range(in_fives, columns):
+            factor = factors[column]
+            for item in range(len(sums)):
+                sums[item] += factor * inputs[column, item]
 
 
 @kernel

@@ -10,7 +10,7 @@ from hetbp_gym.features.scheduler import LinkFacts, link_facts
 from hetbp_gym.sim.data.layout import NOW, PHASES, Pool, State
 from hetbp_gym.sim.data.queues import device_queue
 from hetbp_gym.sim.driver.simulation import Simulation
-from hetbp_gym.sim.stages.joint import pressure_of
+from hetbp_gym.sim.stages.joint import pressure_between
 from hetbp_gym.sim.stages.joint_queues import list_queues
 
 # Features, in the order of `FEATURES["joint"]`. Logarithms are taken of those before _PROGRESS.
@@ -100,17 +100,24 @@ def _most_pairs(state: State) -> int:
 def _list_pairs(state: State, pairs: Array, pressures: Array) -> int:
     """Fill in the link and the queue of each pair with a pressure, and return their number."""
     joint, first, layers, count = state.joint, state.links.first, state.links.layers, 0
+    links, queues, commodities = pairs[0], pairs[1], joint.commodity
+    levels, distances = joint.level, joint.own_distance
     for device in range(len(state.queues.held)):
         begin, end = joint.first[device], joint.first[device + 1]
         if begin == end:
             continue
         for link in range(first[device * layers], first[(device + 1) * layers]):
-            target, carries = state.joint_links.target[link], state.channel.rate[link] != 0
+            if state.channel.rate[link] == 0:
+                continue
+            target = state.joint_links.target[link]
+            far, there = joint.distance[target], joint.total[target]
             for queue in range(begin, end):
-                level, distance = joint.level[queue], joint.own_distance[queue]
-                pressure = pressure_of(joint, joint.commodity[queue], level, distance, target)
-                pairs[0, count], pairs[1, count], pressures[count] = link, queue, pressure
-                count += (pressure > 0.0) & carries
+                own = commodities[queue]
+                pressure, sends = pressure_between(
+                    levels[queue], distances[queue], far[own], there[own]
+                )
+                links[count], queues[count], pressures[count] = link, queue, pressure
+                count += sends
     return count
 
 

@@ -45,13 +45,21 @@ def pool(links: Links, ends: Array, values: Array, peaks: Array, zones: Array, o
     """Link → subnode (the largest value) → nearby subnodes (their sum) → link (both ends)."""
     for subnode in range(len(peaks)):
         peaks[subnode] = 0.0
-    for side in range(2):
-        for link in range(len(values)):
-            value, peak = values[link], peaks[ends[side, link]]
-            peaks[ends[side, link]] = value if value > peak else peak
+    senders, receivers, half = ends[0], ends[1], (len(values) + 1) // 2
+    # Neighbouring rows share their ends, and would wait for each other: so two halves take turns.
+    for link in range(half):
+        twin = min(link + half, len(values) - 1)
+        _lift(peaks, senders[link], receivers[link], values[link])
+        _lift(peaks, senders[twin], receivers[twin], values[twin])
     spread(links, peaks, zones)
     for link in range(len(values)):
-        out[link] = zones[ends[0, link]] + zones[ends[1, link]]
+        out[link] = zones[senders[link]] + zones[receivers[link]]
+
+
+@inline
+def _lift(peaks: Array, sender: int, receiver: int, value: float) -> None:
+    near, far = peaks[sender], peaks[receiver]
+    peaks[sender], peaks[receiver] = value if value > near else near, value if value > far else far
 
 
 @inline

@@ -25,10 +25,16 @@ _HIGHEST, _PACKETS, _WEIGHT = range(3)  # rows of `JointLinks.sums`
 
 @inline
 def pressure_of(joint: Joint, commodity: int, level: float, distance: float, target: int) -> float:
-    """Q_i - Q_j + D_i - D_j if the hop goes downhill, and else 0. `level` is Q_i + D_i."""
-    far = joint.distance[target, commodity]
-    pressure = level - far - joint.total[target, commodity]
-    return pressure if is_downhill(distance, far) & (pressure > 0.0) else 0.0
+    far, there = joint.distance[target, commodity], joint.total[target, commodity]
+    pressure, sends = pressure_between(level, distance, far, there)
+    return pressure if sends else 0.0
+
+
+@inline
+def pressure_between(level: float, distance: float, far: float, there: int) -> tuple[float, bool]:
+    """Q_i - Q_j + D_i - D_j, and whether that is positive and downhill. `level` is Q_i + D_i."""
+    pressure = level - far - there
+    return pressure, is_downhill(distance, far) & (pressure > 0.0)
 
 
 @inline

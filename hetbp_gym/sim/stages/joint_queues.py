@@ -15,7 +15,7 @@ from hetbp_gym.sim.stages.switching import least_biased
 @inline
 def is_downhill(own: float, far: float) -> bool:
     """A distance of 0 away from the destination knows no direction, so it forbids none."""
-    return (far < own < math.inf) | (own == 0.0)
+    return ((far < own) & (own < math.inf)) | (own == 0.0)
 
 
 @entry
