@@ -83,7 +83,7 @@ def test_links_conflicts_and_failures_equal_a_numpy_oracle(policy):
     shadowed = network.radio.pair_snr_db(radio.bands[0], network.positions, *everyone)
     shadow = shadowed.reshape(25, 25) - plain_snr_db(network, 0)
     np.testing.assert_allclose(shadow, shadow.T, atol=1e-9)
-    assert stats.kstest(shadow[np.triu_indices(25, 1)], "norm", (0, 4)).pvalue > 0.01
+    assert stats.kstest(shadow[np.triu_indices(25, 1)], stats.norm(0, 4).cdf).pvalue > 0.01
     snr = np.array([plain_snr_db(network, layer) + shadow for layer in range(3)])
     packets = np.floor(np.outer([1, 1, 0.1], MBPS) * 1e4 / 1600 + 1e-9)
     rate = np.array(

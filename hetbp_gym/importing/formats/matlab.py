@@ -60,7 +60,9 @@ def _variables(data: bytes) -> tuple[dict[str, Any], list[str]]:
             if name in _KNOWN and kind != "sparse" and math.prod(shape) > _MOST_ENTRIES
         ]
         wanted = [] if too_large else _KNOWN
-        found = matlab.loadmat(io.BytesIO(data), variable_names=wanted, simplify_cells=True)
+        found = matlab.loadmat(
+            io.BytesIO(data), variable_names=wanted, simplify_cells=True, spmatrix=False
+        )
     except Exception as error:  # SciPy raises whatever the damage leads to
         raise ValueError(f"not a valid MATLAB file ({type(error).__name__}: {error})") from None
     for name in too_large:
