@@ -9,11 +9,13 @@ from threading import Barrier
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 
 import hetbp_gym as hb
 from hetbp_gym.envs.running.threads import thread_count
 from hetbp_train.evaluation.cases import given_cases
 from hetbp_train.evaluation.runs import Job, run_job
+from hetbp_train.workers import as_finished, mapping
 from support import line_scenario
 
 STEP = """
@@ -53,6 +55,19 @@ from concurrent.futures import ThreadPoolExecutor
 assert list(ThreadPoolExecutor(2).map(play, range(12))) == list(map(play, range(12)))
 """
     python(STEP + program, NUMBA_THREADING_LAYER="workqueue")
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(None, 1), ("3", 3)])
+def test_one_worker_holds_torch_to_one_thread_unless_omp_decides(limit, expected, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", limit or "")
+    torch.set_num_threads(3)
+    try:
+        with mapping(1, None, "torch") as run:
+            assert run(torch.get_num_threads, [()]) == [expected]
+        assert list(as_finished(lambda job: torch.get_num_threads(), [0], 1)) == [expected]
+        assert torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(1)
 
 
 def test_threads_follow_the_argument_then_omp_and_change_no_result(monkeypatch):

@@ -36,6 +36,22 @@ def local_pool(workers: int, preload: str = "hetbp_gym", **options: object) -> j
     return joblib.Parallel(workers, initializer=_follow_parent, initargs=place, **options)
 
 
+@contextmanager
+def _on_one_core_if_alone(workers: int) -> Iterator[None]:
+    """One worker is this process. There torch would start a thread for each core, and on a busy
+    machine these wait for each other until a small model runs many times more slowly."""
+    torch = sys.modules.get("torch")
+    if torch is None or workers > 1 or os.environ.get("OMP_NUM_THREADS"):
+        yield
+        return
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def _follow_parent(parent: int, preload: str, *place: object) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -64,7 +80,7 @@ def as_finished(
     pool = local_pool(
         workers, preload, return_as="generator_unordered", batch_size=1, pre_dispatch=8 * workers
     )
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _on_one_core_if_alone(workers):
         warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
         yield from pool(map(joblib.delayed(work), jobs))
 
@@ -98,7 +114,7 @@ def mapping(
 ) -> Iterator[Callable[..., list[Any]]]:
     """Gives `run(function, jobs)`, which keeps the order. Dask runs a lost worker's jobs again."""
     if scheduler is None:
-        with local_pool(workers, preload, batch_size=1) as pool:
+        with local_pool(workers, preload, batch_size=1) as pool, _on_one_core_if_alone(workers):
             yield lambda function, jobs: pool(joblib.delayed(function)(*job) for job in jobs)
         return
     with _client(scheduler) as client:
