@@ -57,8 +57,8 @@ def load(
         )
     if parts[0].architecture.linear and parts[0].architecture.module:
         warnings.warn(
-            f"{path} plays its run's linear control, which the layers did not beat. They are in "
-            f"{path.with_name('layers.safetensors')}",
+            f"{path} plays its run's linear control, which the layers have not beaten. "
+            f"They are in {path.with_name('layers.safetensors')}",
             stacklevel=2,
         )
     return policy

@@ -59,6 +59,7 @@ class LinearStage(hb.ModelStage):
     """Its outputs are `rule` times the features and a constant."""
 
     batched = False
+    replaces_module = False  # it is a run's control, loaded under the name of the run's module
 
     def __init__(self, view: hb.StageView, rule: Array, knows: str = "local") -> None:
         self.rule = np.array(rule, np.float32)
@@ -81,7 +82,9 @@ class LinearRule(StoredModule):
 
     def stage(self) -> hb.ModelStage:
         shape = self.architecture
-        return LinearStage(view_of(shape, self.features), self.weights[RULE], shape.knows)
+        stage = LinearStage(view_of(shape, self.features), self.weights[RULE], shape.knows)
+        stage.replaces_module = bool(shape.module)
+        return stage
 
 
 @dataclass(frozen=True, eq=False)

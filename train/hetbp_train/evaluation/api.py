@@ -21,7 +21,7 @@ from hetbp_gym.measures import MEASURES, dropped_ratio
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_gym.toolkit import batched_stages, play, start
 from hetbp_train import folders
-from hetbp_train.evaluation import plots, tables
+from hetbp_train.evaluation import plots, stand_ins, tables
 from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
 from hetbp_train.evaluation.fingerprint import fingerprint
 from hetbp_train.evaluation.metrics import Metrics, measures_with, own_metrics
@@ -65,10 +65,13 @@ class Evaluation:
             [n for n in usual if n in present] if metrics is None else as_list("metrics", metrics)
         )
         chosen = [known[checks.one_of("metric", name, present)] for name in names]
-        return plots.plot_summary(self.summary, None if stem is None else Path(stem), chosen)
+        return plots.plot_summary(self._shown(), None if stem is None else Path(stem), chosen)
+
+    def _shown(self) -> pd.DataFrame:
+        return stand_ins.shown(self.summary, self.runs)
 
     def _tables(self) -> dict[str, tables.Table]:
-        return tables.summary_tables(self.summary, measures_with(self.metrics))
+        return tables.summary_tables(self._shown(), measures_with(self.metrics))
 
     def __str__(self) -> str:
         return tables.markdown(self._tables())

@@ -12,6 +12,7 @@ import numpy as np
 import hetbp_gym as hb
 from hetbp_gym.measures import MEASURES, Measure, goals_of
 from hetbp_gym.toolkit import play, run_side_by_side, start
+from hetbp_train.evaluation import stand_ins
 from hetbp_train.evaluation.cases import Case
 from hetbp_train.own_functions import OwnFunction
 from hetbp_train.specs import resolve_policy
@@ -96,7 +97,7 @@ def run_job(job: Job) -> Outcome:
                 )
                 continue
             row = {**labels, "knows": policy.knows, **measures_of(result), **own, **counts}
-            outcome.rows.append(row)
+            outcome.rows.append(row | stand_ins.columns_of(policy))
     return outcome
 
 

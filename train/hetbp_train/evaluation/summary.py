@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetbp_gym.measures import MEASURES, Measure
+from hetbp_train.evaluation import stand_ins
 from hetbp_train.evaluation.cases import GROUP_COLUMNS
 from hetbp_train.evaluation.intervals import mean_of, ratio_of
 
@@ -48,4 +49,4 @@ def summarise(
                         **ratio_of(own, base, cluster).percent().columns("percent"),
                     }
                 )
-    return pd.DataFrame(rows)
+    return stand_ins.marked(pd.DataFrame(rows), runs)

@@ -1,6 +1,6 @@
 """`benchmark`: policies on the frozen suite, among the stored results of all others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +15,7 @@ from hetbp_gym import checks
 from hetbp_gym.measures import MEASURES
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_train import folders
-from hetbp_train.evaluation import plots, tables
+from hetbp_train.evaluation import plots, stand_ins, tables
 from hetbp_train.evaluation.api import Policies, labelled, run_cases
 from hetbp_train.evaluation.cases import Case, as_list
 from hetbp_train.specs import resolve_policy
@@ -30,7 +30,8 @@ _LEGEND = (
     "95 % interval. The reference's own means are in brackets. The score is the geometric mean of "
     "how many times better a policy does. Jain's index and the worst tenth are of the flows' "
     "delivery ratios, in the tasks of goodput. Refusals can improve them, so Dropped is the share "
-    "of packets refused or dropped in those tasks."
+    "of packets refused or dropped in those tasks. Knows is what a device must know, and Features "
+    "what a model reads, with its rank among those on raw features. No policy can pass (bound)."
 )
 
 
@@ -61,6 +62,8 @@ class Benchmark:
         notes = [
             f" {name} is the {MEASURES[hb.TASKS[name].measure].label.lower()}." for name in unscored
         ]
+        if sum(task.scored for task in hb.TASKS.values()) > count - len(unscored):
+            notes.append(" The score is of the tasks shown, so it is not the suite's.")
         if 0 < len(unscored) < count:
             notes.append(f" The score leaves out {' and '.join(unscored)}.")
         if self.new:
@@ -68,7 +71,13 @@ class Benchmark:
         return f"{stored.FORMAT}{part}. {_LEGEND}{''.join(notes)}"
 
     def _table(self) -> tables.Table:
-        return suite_table(self.summary, self.new, self.features)
+        features = dict(zip(self._in_full(self.features), self.features.values(), strict=True))
+        shown = stand_ins.shown(self.summary, self.runs)
+        return suite_table(shown, self._in_full(self.new), features)
+
+    def _in_full(self, labels: Iterable[str]) -> tuple[str, ...]:
+        names = stand_ins.full_names(self.runs)
+        return tuple(names.get(label, label) for label in labels)
 
     def plot(self, stem: PathLike | None = None, policies: Sequence[str] | None = None) -> Figure:
         """Draw the score and each task, for `policies`; by default those run here and the best
@@ -76,7 +85,8 @@ class Benchmark:
         ranked = list(self.summary["policy"].unique())
         chosen = [*ranked[:8], *self.new] if policies is None else as_list("policies", policies)
         chosen = [checks.one_of("policy", name, ranked) for name in chosen]
-        figure = plot_ranking(self.summary, chosen, self.new)
+        shown = stand_ins.shown(self.summary, self.runs)
+        figure = plot_ranking(shown, self._in_full(chosen), self._in_full(self.new))
         if stem is not None:
             with rc_context(plots.STYLE):
                 plots.save(figure, Path(stem))
@@ -117,7 +127,8 @@ def benchmark(
     new = run_cases(specs, cases, settings, out, FORMAT, workers=workers, scheduler=scheduler)
     if specs:
         others = runs[~runs["policy"].isin(specs)]
-        runs = pd.concat([others, new.reindex(columns=runs.columns)], ignore_index=True)
+        columns = [*runs.columns, *({stand_ins.COLUMN} & {*new.columns})]
+        runs = pd.concat([others, new.reindex(columns=columns)], ignore_index=True)
     models = {**{name: name for name in hetbp_agents.SHIPPED}, **specs}
     features = {label: resolve_policy(spec).features for label, spec in models.items()}
     result = Benchmark(scenarios, runs, tuple(specs), features)

@@ -9,6 +9,7 @@ import pandas as pd
 import hetbp_gym as hb
 from hetbp_gym.checks import Array
 from hetbp_gym.measures import HIGHER, MEASURES
+from hetbp_train.evaluation import stand_ins
 from hetbp_train.evaluation.intervals import Estimate, average, log_ratio, mean_of
 from hetbp_train.evaluation.summary import REFERENCE
 from hetbp_train.evaluation.tables import Table
@@ -60,7 +61,7 @@ def rank(scenarios: pd.DataFrame, runs: pd.DataFrame, baseline: str = REFERENCE)
         score = average(scored or gains).interval().exp().columns("factor")
         blocks.append([*rows, {**labels, "task": OVERALL, **score}])
     blocks.sort(key=lambda rows: -rows[-1]["factor"])
-    return pd.DataFrame([row for rows in blocks for row in rows])
+    return stand_ins.marked(pd.DataFrame([row for rows in blocks for row in rows]), runs)
 
 
 def _positive_mean(values: Array, chosen: Array, seeds: Array) -> Estimate:
