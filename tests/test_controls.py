@@ -16,7 +16,7 @@ import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.networks import RivalNet
-from hetbp_train import train
+from hetbp_train import benchmark, evaluate, load_evaluation, train
 from hetbp_train.training import linear_search, starting_model, trials
 from hetbp_train.training.config import make_config
 from hetbp_train.training.rotated_adam import RotatedAdam
@@ -82,6 +82,33 @@ def test_a_module_without_layers_adds_nothing_and_plays_its_control(
     assert hb.simulate(SCENARIO, policy) == hb.simulate(SCENARIO, linear)
 
 
+@pytest.mark.filterwarnings("ignore:.*plays its run's linear control")
+def test_reports_name_a_control_that_plays_under_a_modules_name(tmp_path, hasty):
+    best = train(Nothing, tmp_path / "run", **TINY)
+    layers = hetbp_agents.load(tmp_path / "run" / "layers.safetensors", Nothing)
+    policies = {"best": hetbp_agents.load(best, Nothing), "layers": layers}
+    few = {"devices": 8, "slots": 20, "topologies": 2, "flow_sets": 1, "workers": 1}
+    evaluate(policies, tmp_path / "seen", **few)
+    ranked = benchmark({"best": policies["best"]}, tasks="mesh", workers=1)
+    for found in (load_evaluation(tmp_path / "seen"), ranked):
+        assert re.findall(r"(\w+) \(its linear control\)", str(found)) == ["best"]
+        assert {*found.summary["policy"][found.summary["linear_control"]]} == {"best"}
+        labels = (label.get_text() for label in found.plot().axes[0].get_yticklabels())
+        assert any("its linear control" in label for label in labels)
+    assert "best (its linear control) \\dag{}" in ranked.latex()
+    assert "it is not the suite's" in str(ranked) and "not the suite's" not in str(benchmark())
+
+
+def test_a_short_run_says_that_its_control_is_the_known_rule(tmp_path, capsys):
+    crowded = {"devices": 30, "slots": 60, "validation_slots": 150, "validation_scenarios": 4}
+    final = {"final_devices": 10, "final_slots": 20}
+    train(Mlp, tmp_path, features="raw", minutes=0, **TINY | crowded | final)
+    printed = capsys.readouterr().out
+    assert "This run did not train that control" in printed and "too early to judge" in printed
+    rule = read_checkpoint(tmp_path / "linear.safetensors").model.weights["rule"]
+    np.testing.assert_allclose(rule, linear_search._BEST_RAW_RULE, rtol=1e-6)
+
+
 def test_layers_that_do_harm_are_not_the_best(tmp_path, hasty, monkeypatch):
     """They validate well, since they turn bad only on networks of the test's size."""
 
@@ -103,7 +130,7 @@ def test_the_control_trains_until_it_stops_improving_and_an_early_end_says_so(tm
     train(Nothing, tmp_path, minutes=0, **settings)
     assert "The control was still improving" in capsys.readouterr().out
     train(Nothing, tmp_path, **settings)
-    assert "still improving" not in capsys.readouterr().out
+    assert not re.search("still improving|did not train", capsys.readouterr().out)
     state = read_checkpoint(tmp_path / "last.safetensors").trainer
     assert state["control.steps"] - state["control.record_step"] == linear_search._PATIENCE
     assert final_figures(tmp_path)["final/control_delay_percent"].iloc[-1] < -2

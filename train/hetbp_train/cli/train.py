@@ -47,14 +47,16 @@ def train(
     settings: Annotated[
         Several, Option("--set", metavar="NAME=VALUE", help="Any key of the TOML file.")
     ] = None,
-    minutes: Annotated[float | None, Option(help="Pause within this time.")] = None,
+    minutes: Annotated[
+        float | None, Option(help="Pause by then, if one step and its validation fit.")
+    ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     arguments: Annotated[
         list[str] | None, Option("--arg", metavar="NAME=VALUE", help="A keyword for your module.")
     ] = None,
 ) -> None:
-    """Train an agent from scratch. The same command resumes an unfinished run."""
+    """Train an agent. The same command resumes an unfinished run."""
     from hetbp_train.training import loop
     from hetbp_train.training.config import is_own
 
@@ -87,4 +89,5 @@ def train(
             **chosen,
         )
     policy = f"{agent}@{best}" if is_own(agent) else best
-    print(f"The best checkpoint is {best}\nCompare it: hetbp evaluate {policy}")
+    metric = f" --metric {objective}" if objective and ":" in objective else ""
+    print(f"The best checkpoint is {best}\nCompare it: hetbp evaluate {policy}{metric}")

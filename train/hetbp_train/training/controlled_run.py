@@ -18,6 +18,7 @@ from hetbp_train.training.validation import listed, log_name
 
 LAYERS, LINEAR, REPORT = "layers.safetensors", "linear.safetensors", "report.txt"
 _CONTROL = "control."
+_STEPS_TO_JUDGE = 50
 
 
 class ControlledRun(Run):
@@ -137,6 +138,16 @@ class ControlledRun(Run):
             lines.append("The layers add nothing that this comparison can show.")
         if not comparison.loss.high < 0:
             lines.append(f"So {BEST} plays the control. The module is in {LAYERS}.")
+        if self.control.is_the_known_rule:
+            lines.append(
+                "This run did not train that control: it is the best raw rule known for delay, "
+                "which the search has not beaten yet."
+            )
+        if self.step < min(_STEPS_TO_JUDGE, self.config.lessons) and not is_linear:
+            lines.append(f"The module is only at step {self.step}, too early to judge it.")
         if not self.control.settled:
-            lines.append("The control was still improving, so go on before you publish this.")
+            lines.append(
+                "The control was still improving. Before you publish this, repeat the command "
+                "until it has settled."
+            )
         return lines

@@ -180,6 +180,11 @@ class Control(LinearSearch):
             if loss < self.best_loss:
                 self.best, self.best_loss = known, loss
 
+    @property
+    def is_the_known_rule(self) -> bool:
+        known = self._known_rule()
+        return known is not None and np.array_equal(known, self.best)
+
     def validate(self) -> float:
         loss, self.changes = self.validation(self.model_of(self.average))
         if loss < self.best_loss:
