@@ -3,7 +3,7 @@ CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
 
-.PHONY: demo install test lint benchmark docs
+.PHONY: demo install test pytest lint benchmark docs
 
 demo: .venv/core-installed
 	$(BIN)/python examples/demo.py
@@ -18,8 +18,10 @@ docs: .venv/docs-installed
 	$(BIN)/mkdocs build
 	@echo "Open build/site/index.html. Its search needs a server: $(BIN)/mkdocs serve"
 
+test: lint pytest
+
 # The tests also run on plain Numba, whose kernels compile on the other core meanwhile.
-test: lint
+pytest: .venv/all-installed
 	HETBP_PLAIN_NUMBA=1 $(BIN)/hetbp run --slots 1 > /dev/null & $(BIN)/hetbp compile && wait
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
