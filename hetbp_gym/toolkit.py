@@ -13,7 +13,7 @@ from hetbp_gym.envs.views.rows import OUTPUT_RANGE
 from hetbp_gym.envs.warm_up import warm_up_jobs
 from hetbp_gym.features import joint, modality, routing, scheduler
 from hetbp_gym.features.bias import TOPOLOGY_FEATURES
-from hetbp_gym.features.catalogue import SETS, UNIFORM, feature_names, features_for
+from hetbp_gym.features.catalogue import SETS, UNIFORM, feature_names, features_for, offered
 from hetbp_gym.features.interferers import INTERFERERS, exposure
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.features.rows import pool

@@ -217,7 +217,7 @@ def test_shipped_weights_beat_the_reference(agent):
     )
 
 
-@pytest.mark.parametrize("agent", SHIPPED)
+@pytest.mark.parametrize("agent", [*SHIPPED, "joint-start"])
 def test_shipped_weights_came_from_the_shipped_config(agent):
     notes = read_checkpoint(WEIGHTS_FOLDER / f"{agent}.safetensors").notes
     config = make_config(notes["config"]["agent"], WEIGHTS_FOLDER / f"{agent}.toml")

@@ -143,7 +143,8 @@ def test_a_shipped_stage_is_a_function_of_a_state_like_any_other(control):
 def rebuilt(stage):
     """docs/agents.md's network in NumPy, adding up in the order of the compiled one."""
     weights, names = stage.weights, stage.view.names
-    order = np.argsort([[each.name for each in hb.FEATURES[stage.control]].index(n) for n in names])
+    known = [each.name for each in (*hb.FEATURES[stage.control], *hb.TASK_FEATURES)]
+    order = np.argsort([known.index(name) for name in names])
 
     def dense(name, inputs, start=0, columns=None):
         matrix = weights[f"{name}.weight"]
@@ -180,7 +181,8 @@ def test_a_shipped_agent_rebuilt_from_public_names_gives_its_results(name):
         s: rebuilt(each) for s, each in vars(agent).items() if isinstance(each, hb.ModelStage)
     }
     own = hb.Policy(**stages, admission=agent.admission)
-    for scenario in (hb.random_scenario(30, seed=1, slots=150), MOVING):
+    costly = hb.TASKS["energy"].scenario(1, num_devices=20, slots=60)
+    for scenario in (hb.random_scenario(30, seed=1, slots=150), MOVING, costly):
         assert hb.simulate(scenario, own) == hb.simulate(scenario, agent)
 
 

@@ -184,13 +184,18 @@ def test_a_policy_from_small_networks_runs_on_large_ones_and_exports(control, tm
         np.testing.assert_allclose(hb.SlotState(simulation).weight, expected, rtol=0.01)
 
 
-def test_the_joint_agent_trains_every_layer_from_its_linear_control(tmp_path):
+def test_the_joint_agent_trains_every_layer_from_the_start_of_its_control(tmp_path):
     tiny = {"devices": 8, "slots": 30, "validation_slots": 20, "validation_scenarios": 2}
     train("gnn-joint", tmp_path, tasks="mixed", steps=2, batch=2, workers=1, **tiny)
     trained = read_checkpoint(tmp_path / "last.safetensors").model
-    control = read_checkpoint(path_of("linear-joint")).model
-    start = Model.untrained(trained.architecture, 1).starting_from(control).weights
+    rule = read_checkpoint(path_of(make_config("gnn-joint").start)).model
+    start = Model.untrained(trained.architecture, 1).starting_from(rule).weights
     assert not any(np.array_equal(start[name], trained.weights[name]) for name in start)
     moved = np.abs(trained.weights["joint.linear.weight"] - start["joint.linear.weight"])
-    assert moved.mean() < 0.5 * np.abs(control.weights["joint.linear.weight"]).mean()
-    assert make_config("gnn-joint", hidden=0).architecture() == control.architecture
+    assert moved.mean() < 0.5 * np.abs(rule.weights["joint.linear.weight"]).mean()
+
+
+def test_the_joint_agents_control_differs_only_in_its_layers():
+    same = make_config("gnn-joint", hidden=0).model_copy(update={"agent": "linear-joint"})
+    assert same == make_config("linear-joint")
+    assert same.architecture() == read_checkpoint(path_of("linear-joint")).model.architecture

@@ -12,7 +12,8 @@ INPUTS = {
     stage: tuple(name for name in SETS[stage]["flows"] if not name.startswith(UNIFORM))
     for stage in SPECS
 }
-LATER_FEATURES = ("demand", "burst")  # which the agents of the paper's networks lack
+INPUTS["joint"] += ("energy",)  # last, so that an episode without such costs can leave it out
+LATER_FEATURES = ("demand", "burst", "energy")  # which the agents of the paper's networks lack
 _WITH_MESSAGES = ("bias", "scheduler", "joint")  # their rows lie on links
 # Of a model that an environment's actions must be able to match.
 LARGEST_OUTPUT = OUTPUT_RANGE - 0.5

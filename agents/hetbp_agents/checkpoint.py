@@ -20,6 +20,7 @@ from hetbp_gym.toolkit import SPECS, schema, text
 FORMATS = ("hetbp-agent/1", "hetbp-agent/2", "hetbp-agent/3")
 RAW_AGENT = "gnn-raw"  # a module trained as a user's is, and not one of the shipped networks
 SHIPPED = (*AGENT_STAGES, RAW_AGENT)
+JOINT_START = "joint-start"  # no agent, but the weights at which both joint agents start
 WEIGHTS_FOLDER = Path(__file__).parent / "weights"
 
 _KEY = "hetbp"
@@ -40,7 +41,8 @@ class Checkpoint(NamedTuple):
 
 
 def path_of(agent: PathLike) -> Path:
-    path = Path(WEIGHTS_FOLDER, f"{agent}.safetensors") if agent in SHIPPED else Path(agent)
+    is_ours = agent in (*SHIPPED, JOINT_START)
+    path = Path(WEIGHTS_FOLDER, f"{agent}.safetensors") if is_ours else Path(agent)
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise checks.unknown("agent", agent, SHIPPED)
     return path / "best.safetensors" if path.is_dir() else path

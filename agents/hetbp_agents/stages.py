@@ -11,7 +11,7 @@ import hetbp_gym as hb
 from hetbp_agents.architecture import INPUTS, LARGEST_OUTPUT, LATER_FEATURES, Net
 from hetbp_agents.inference import IN_ONE_CALL, Layers, forward
 from hetbp_gym.checks import Array, frozen
-from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, feature_names
+from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, offered
 
 
 class LearnedStage(hb.ModelStage):
@@ -20,7 +20,7 @@ class LearnedStage(hb.ModelStage):
     batched = False
 
     def __init__(self, control: str, net: Net, weights: dict[str, Array], uniform: bool) -> None:
-        known = feature_names(control)
+        known = tuple(offered(control))
         names = [
             UNIFORM + name if uniform and UNIFORM + name in known else name
             for name in INPUTS[control]
@@ -45,16 +45,22 @@ class LearnedStage(hb.ModelStage):
         raise ValueError("a shipped network runs on a state: call stage.outputs(state)")
 
     def adjust(self, simulation: Simulation) -> None:
-        if self.view.per_device:
+        if self.view.per_device or self._sees_energy(simulation):
             return super().adjust(simulation)
         run, inputs = IN_ONE_CALL[self.control], SPECS[self.control].rows.inputs
         run(simulation.handle, self.layers, inputs(simulation), simulation.graph.mean_rate)
+
+    def _sees_energy(self, simulation: Simulation) -> bool:
+        """Where all radios spend 1, that feature is 0, and the quick way may leave it out."""
+        return "energy" in self.view.names and simulation.until_change.of(_has_costs, simulation)
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
         return list(map(self._forward, simulations, sights))
 
     def _forward(self, simulation: Simulation, sight: ShownRows) -> Array:
         features, ends, weight, *_ = sight.rows
+        if "energy" in self.view.names:
+            features = features[self._rows]
         if self.control == "bias":
             features, weight = features[self._rows], np.ones_like(weight)
             if self._constant is not None:
@@ -76,6 +82,10 @@ class LearnedStage(hb.ModelStage):
 
     def __repr__(self) -> str:
         return f"LearnedStage({self.control}, {self.digest[:8]})"
+
+
+def _has_costs(simulation: Simulation) -> bool:
+    return bool((simulation.state.channel.energy != 1).any())
 
 
 def _layers(net: Net, weights: dict[str, Array], known: tuple[str, ...]) -> Layers:

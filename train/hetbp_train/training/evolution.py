@@ -121,7 +121,8 @@ class Evolution(MirroredSearch):
         scales = [np.full(math.prod(shape), _scale(name)) for name, shape in shapes.items()]
         scale = np.concatenate(scales)
         if "joint" in start.architecture.stages:
-            scale = _with_joint_whitened(scale, start, scale_scenarios(config))
+            of_each_family = scale_scenarios(config, len(config.tasks))
+            scale = _with_joint_whitened(scale, start, of_each_family)
         super().__init__(config, run, start.vector(), scale)
         self.start = start
         decays = [name.startswith(("joint.linear", "joint.head")) for name in shapes]

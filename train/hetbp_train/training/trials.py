@@ -102,9 +102,10 @@ def validation_trials(config: Config) -> list[Trial]:
     ]
 
 
-def scale_scenarios(config: Config) -> list[hb.Scenario]:
+def scale_scenarios(config: Config, at_least: int = 0) -> list[hb.Scenario]:
     """Those on which the features' scales are measured."""
-    trials = training_trials(config, _SCENARIOS_FOR_SCALES, np.random.default_rng(config.seed))
+    count = max(_SCENARIOS_FOR_SCALES, at_least)
+    trials = training_trials(config, count, np.random.default_rng(config.seed))
     return [trial._replace(step=None).scenario() for trial in trials]
 
 
