@@ -39,7 +39,7 @@ def local_pool(workers: int, preload: str = "hetbp_gym", **options: object) -> j
 @contextmanager
 def _on_one_core_if_alone(workers: int) -> Iterator[None]:
     """One worker is this process. There torch would start a thread for each core, and on a busy
-    machine these wait for each other until a small model runs many times more slowly."""
+    machine these wait for each other, so that a small model runs more slowly than on one."""
     torch = sys.modules.get("torch")
     if torch is None or workers > 1 or os.environ.get("OMP_NUM_THREADS"):
         yield
