@@ -59,10 +59,10 @@ class LearnedStage(hb.ModelStage):
 
     def _forward(self, simulation: Simulation, sight: ShownRows) -> Array:
         features, ends, weight, *_ = sight.rows
-        if "energy" in self.view.names:
+        if self.control == "bias" or "energy" in self.view.names:  # rows hold unread features
             features = features[self._rows]
         if self.control == "bias":
-            features, weight = features[self._rows], np.ones_like(weight)
+            weight = np.ones_like(weight)
             if self._constant is not None:
                 features[self._constant] = -1.0
         outputs = forward(simulation.handle, self.layers, features, ends, weight)
