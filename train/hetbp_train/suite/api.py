@@ -31,7 +31,8 @@ _LEGEND = (
     "how many times better a policy does. Jain's index and the worst tenth are of the flows' "
     "delivery ratios, in the tasks of goodput. Refusals can improve them, so Dropped is the share "
     "of packets refused or dropped in those tasks. Knows is what a device must know, and Features "
-    "what a model reads, with its rank among those on raw features. No policy can pass (bound)."
+    "what a model reads, with its rank among those on raw features. (bound) limits every "
+    "policy that keeps the scenarios' rules."
 )
 
 
