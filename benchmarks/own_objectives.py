@@ -21,7 +21,7 @@ def rows(task: str, workers: int) -> list[dict[str, str]]:
         flags = f"{MODULE} --tasks {task} --objective {objective} --minutes {MINUTES}"
         folder = Path("runs", f"{task}-{objective}")
         trained(flags.split(), folder, workers)
-        policies[f"Sage for {label}"] = f"{MODULE}@{folder / 'layers.safetensors'}"
+        policies[f"Sage for {label}"] = f"{MODULE}@{folder / 'best.safetensors'}"
         policies[f"control for {label}"] = str(folder / "linear.safetensors")
     found = benchmark(policies, f"results/own-objectives/{task}", tasks=task, workers=workers)
 

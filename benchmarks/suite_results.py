@@ -16,10 +16,10 @@ import hetbp_gym as hb
 from hetbp_train import benchmark
 from hetbp_train.evaluation.api import run_cases
 from hetbp_train.evaluation.cases import Case
-from hetbp_train.evaluation.fingerprint import digest_of
 from hetbp_train.progress import track
 from hetbp_train.suite.cases import scenario_hash, suite_cases
 from hetbp_train.suite.stored import read_stored, write_stored
+from hetbp_train.user_code import digest_of_bytes
 from hetbp_train.workers import as_finished, worker_count
 from tune_rivals import TUNED, policy_of
 
@@ -43,7 +43,7 @@ def described(case: Case) -> dict:
 def runs_of(name: str, task: str) -> pd.DataFrame:
     choice = CHOICES.get(name, {}).get(task)
     policy = name if choice is None else policy_of(choice)
-    folder = OUT / name / f"{task}-{digest_of(choice)}"
+    folder = OUT / name / f"{task}-{digest_of_bytes(repr(choice).encode())}"
     return run_cases({name: policy}, suite_cases([task]), {}, folder)
 
 

@@ -16,9 +16,9 @@ import pandas as pd
 import hetbp_gym as hb
 from hetbp_gym.measures import MEASURES
 from hetbp_train.evaluation.api import run_cases
-from hetbp_train.evaluation.fingerprint import digest_of
 from hetbp_train.suite.cases import suite_cases
 from hetbp_train.training.trials import FIRST_VALIDATION_SEED
+from hetbp_train.user_code import digest_of_bytes
 from timing import print_table
 
 OUT, TUNED = Path("results/tuning"), Path(__file__).with_name("tuned.json")
@@ -78,7 +78,7 @@ class Trials:
         new = {label_of(c): policy_of(c) for c in ({}, *choices) if label_of(c) not in self.means}
         if new:
             cases = suite_cases([self.task], FIRST_VALIDATION_SEED + 10_000, NETWORKS[self.task])
-            folder = OUT / f"{self.task}-{digest_of([len(cases), *new])}"
+            folder = OUT / f"{self.task}-{digest_of_bytes(repr([len(cases), *new]).encode())}"
             runs = run_cases(new, cases, {}, folder)
             self.means |= runs.groupby("policy")[measure].mean().to_dict()
         ratios = np.array([self.means[label_of(c)] for c in choices]) / self.means[label_of({})]

@@ -81,7 +81,7 @@ _RECORDS = (
     ),
     _DELIVERY,
     _DELAY,
-    Measure("delivered_delay", "Delivered delay", LOWER, "slots", printed=".1f", summarised=False),
+    Measure("delivered_delay", "Delivered delay", LOWER, "slots", printed=".1f", table=".1f"),
     Measure("delay_p50", "Median delay", LOWER, "slots", printed=".0f", summarised=False),
     _TAIL,
     Measure("delay_p99", "99th-percentile delay", LOWER, "slots", printed=".0f", summarised=False),

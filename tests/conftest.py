@@ -1,6 +1,9 @@
 import os
 import shlex
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 import torch
@@ -45,3 +48,38 @@ def hetbp(monkeypatch, tmp_path, capsys):
         return capsys.readouterr().out
 
     return run
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """The address of a Dask scheduler that, like its worker, is a process of its own."""
+    from distributed import Client
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "scheduler.json")
+        dask = [sys.executable, "-m", "dask"]
+        common = ["--scheduler-file", file, "--host", "127.0.0.1", "--no-dashboard"]
+        common += ["--dashboard-address", "127.0.0.1:0"]
+        commands = (
+            [*dask, "scheduler", "--port", "0", *common],
+            [*dask, "worker", "--nthreads", "1", "--no-nanny", *common],
+        )
+        quiet = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        started = [subprocess.Popen(command, **quiet) for command in commands]
+        try:
+            with Client(scheduler_file=str(file), timeout=60, set_as_default=False) as client:
+                client.wait_for_workers(1, timeout=60)
+                address = client.scheduler.address
+            yield address
+        finally:
+            for process in started:
+                process.kill()
+                process.wait()
+
+
+@pytest.fixture(params=["one worker", "two workers", "cluster"])
+def processes(request):
+    """The keywords of `evaluate` and `train` for each way to run their jobs."""
+    if request.param == "cluster":
+        return {"scheduler": request.getfixturevalue("cluster")}
+    return {"workers": 1 if request.param == "one worker" else 2}

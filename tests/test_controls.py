@@ -4,6 +4,7 @@ import copy
 import json
 import re
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from hetbp_train.training.rotated_adam import RotatedAdam
 from hetbp_train.training.validation import Validation
 from support import Nothing
 
+STAND_IN = Path(__file__).parent / "data/formats/training-1-stand-in"
 SCENARIO = hb.random_scenario(20, seed=1, slots=60)
 TINY = {"devices": 12, "slots": 30, "steps": 3, "batch": 2, "workers": 1}
 TINY |= {"validation_scenarios": 2, "validation_slots": 30}
@@ -56,7 +58,7 @@ def test_layers_are_taught_what_no_linear_rule_can_do_and_the_report_is_right(tm
     settings = {"features": "raw", "teacher": "gcn-lgs", **sizes, **final}
     best = train(Mlp, tmp_path, **TINY | settings)
     del settings["features"]
-    fresh = trials.final_trials(make_config("any:Mlp", **settings), 8)
+    fresh = trials.final_trials(make_config("any:Mlp", **settings))
     scenarios = [trial.scenario() for trial in fresh]
     assert {each.num_devices for each in scenarios} == {40}
     policies = hetbp_agents.load(best, Mlp), hetbp_agents.load(tmp_path / "linear.safetensors")
@@ -65,28 +67,33 @@ def test_layers_are_taught_what_no_linear_rule_can_do_and_the_report_is_right(tm
     assert added[0] == pytest.approx(100 * (own.mean() / linear.mean() - 1), abs=0.5)
     error = 100 * stats.sem(own - own.mean() / linear.mean() * linear) / linear.mean()
     assert added[2] - added[1] == pytest.approx(2 * 2.13 * error, rel=0.4)
-    assert added[2] < 0 and "The layers beat the control" in (tmp_path / "report.txt").read_text()
+    assert (
+        added[2] < 0
+        and "The module beats the linear baseline" in (tmp_path / "report.txt").read_text()
+    )
     assert read_checkpoint(best).model.weights["network.1.running_mean"].any()
 
 
 @pytest.mark.parametrize("module", [Nothing, Linear])
 @pytest.mark.parametrize("control", ["scheduler", "bias"])
-def test_a_module_without_layers_adds_nothing_and_plays_its_control(
+def test_a_linear_module_is_called_so_and_the_best_checkpoint_holds_it(
     tmp_path, capsys, hasty, module, control
 ):
     best = train(module, tmp_path, control=control, **TINY)
-    assert "The layers add nothing: the module is no more" in capsys.readouterr().out
-    with pytest.warns(UserWarning, match="plays its run's linear control"):
-        policy = hetbp_agents.load(best, module)
-    linear = hetbp_agents.load(tmp_path / "linear.safetensors")
-    assert hb.simulate(SCENARIO, policy) == hb.simulate(SCENARIO, linear)
+    assert "The module is itself linear" in capsys.readouterr().out
+    with warnings.catch_warnings(action="error"):
+        stage = getattr(hetbp_agents.load(best, module), control)
+    assert isinstance(stage.model.network.network, module)
+    assert best.read_bytes() == (tmp_path / "layers.safetensors").read_bytes()
+    assert read_checkpoint(tmp_path / "linear.safetensors").model.architecture.linear
 
 
-@pytest.mark.filterwarnings("ignore:.*plays its run's linear control")
-def test_reports_name_a_control_that_plays_under_a_modules_name(tmp_path, hasty):
-    best = train(Nothing, tmp_path / "run", **TINY)
-    layers = hetbp_agents.load(tmp_path / "run" / "layers.safetensors", Nothing)
-    policies = {"best": hetbp_agents.load(best, Nothing), "layers": layers}
+@pytest.mark.filterwarnings("ignore:.*its run's linear")
+def test_reports_name_a_released_baseline_that_runs_under_a_modules_name(tmp_path):
+    policies = {
+        name: hetbp_agents.load(STAND_IN / f"{name}.safetensors", Nothing)
+        for name in ("best", "layers")
+    }
     few = {"devices": 8, "slots": 20, "topologies": 2, "flow_sets": 1, "workers": 1}
     evaluate(policies, tmp_path / "seen", **few)
     ranked = benchmark({"best": policies["best"]}, tasks="mesh", workers=1)
@@ -104,12 +111,12 @@ def test_a_short_run_says_that_its_control_is_the_known_rule(tmp_path, capsys):
     final = {"final_devices": 10, "final_slots": 20}
     train(Mlp, tmp_path, features="raw", minutes=0, **TINY | crowded | final)
     printed = capsys.readouterr().out
-    assert "This run did not train that control" in printed and "too early to judge" in printed
+    assert "This run did not train that baseline" in printed and "too early to judge" in printed
     rule = read_checkpoint(tmp_path / "linear.safetensors").model.weights["rule"]
     np.testing.assert_allclose(rule, linear_search._BEST_RAW_RULE, rtol=1e-6)
 
 
-def test_layers_that_do_harm_are_not_the_best(tmp_path, hasty, monkeypatch):
+def test_layers_that_do_harm_are_reported_and_never_replaced(tmp_path, hasty, monkeypatch):
     """They validate well, since they turn bad only on networks of the test's size."""
 
     class Turncoat(Mlp):
@@ -120,15 +127,15 @@ def test_layers_that_do_harm_are_not_the_best(tmp_path, hasty, monkeypatch):
     final = {"final_devices": 30, "final_slots": 60, "final_scenarios": 6}
     best = train(Turncoat, tmp_path, teacher="gcn-lgs", **TINY | final | {"batch": 8})
     assert final_figures(tmp_path)["final/added_delay_percent"] > 0
-    assert read_checkpoint(best).model.architecture.linear
-    assert not read_checkpoint(tmp_path / "layers.safetensors").model.architecture.linear
+    assert "The module beats" not in (tmp_path / "report.txt").read_text()
+    assert not read_checkpoint(best).model.architecture.linear
 
 
 def test_the_control_trains_until_it_stops_improving_and_an_early_end_says_so(tmp_path, capsys):
     settings = TINY | {"devices": 16, "slots": 40, "batch": 4, "validation_scenarios": 6}
     settings |= {"final_devices": 30, "final_slots": 100, "features": ["air_progress", "offer"]}
     train(Nothing, tmp_path, minutes=0, **settings)
-    assert "The control was still improving" in capsys.readouterr().out
+    assert "No verdict: the linear baseline was still improving" in capsys.readouterr().out
     train(Nothing, tmp_path, **settings)
     assert not re.search("still improving|did not train", capsys.readouterr().out)
     state = read_checkpoint(tmp_path / "last.safetensors").trainer
@@ -182,11 +189,11 @@ def test_several_stages_train_in_one_run(hetbp, hasty, control):
 
 def test_final_networks_are_fresh_and_of_the_tests_size_and_traffic():
     config = make_config("any:Net")
-    one, other = (trials.final_trials(config, step) for step in (5, 6))
-    seeds = [trial.seed for trial in (*one, *other, *trials.validation_trials(config))]
+    one = trials.final_trials(config)
+    seeds = [trial.seed for trial in (*one, *trials.validation_trials(config))]
     assert len(one) == 48 and len(set(seeds)) == len(seeds) and min(seeds) >= 2**54
     assert one[0].scenario() == hb.random_scenario(100, seed=one[0].seed)
-    (sinr, large, *_) = trials.final_trials(make_config("any:Net", tasks=["sinr", "large"]), 0)
+    (sinr, large, *_) = trials.final_trials(make_config("any:Net", tasks=["sinr", "large"]))
     assert sinr.scenario() == hb.TASKS["sinr"].scenario(sinr.seed) and large.devices == 500
 
 
@@ -231,7 +238,9 @@ def test_a_released_folder_goes_on_from_its_weights_and_gains_a_control(tmp_path
         SCENARIO, hetbp_agents.load(folder / "last.safetensors")
     ).delay == pytest.approx(5.8987, rel=0.02)
     train(RivalNet, folder, features=["offer", "pressure", "age"], **TINY | {"steps": 4})
-    assert re.search("Resuming after step 2 of 4.*from its control", capsys.readouterr().out, re.S)
+    assert re.search(
+        "Resuming after step 2 of 4.*from the linear baseline", capsys.readouterr().out, re.S
+    )
     after = read_checkpoint(folder / "last.safetensors")
     assert after.notes["config"] == json.loads(manifest)["settings"] and after.notes["step"] == 4
     for name, array in before.model.weights.items():

@@ -15,7 +15,6 @@ from scipy import stats
 
 import hetbp_gym as hb
 from hetbp_train import evaluate, load_evaluation, reproduce
-from hetbp_train.evaluation.fingerprint import fingerprint
 from hetbp_train.evaluation.summary import summarise
 from hetbp_train.paper.statements import on_goodput
 
@@ -261,18 +260,38 @@ def test_reproduce_writes_figures_and_judges_from_the_results(tmp_path):
         assert next(on_goodput(moved)).holds is holds
 
 
-def test_an_edit_to_a_helper_or_its_data_changes_the_fingerprint():
-    def policy_of(source):
+def test_code_without_a_file_is_checked_too(tmp_path):
+    def run(weight, power):
         names = {"np": np}
-        exec(
-            f"{source}\ndef stage(state): return state.lgs([score(w) for w in state.weight])", names
-        )
-        return fingerprint(hb.Policy(scheduler=names["stage"]))
+        source = f"TABLE = np.array([{weight}])\ndef score(w): return TABLE[0] * w ** {power}"
+        exec(f"{source}\ndef stage(state): return state.lgs(score(state.weight))", names)
+        evaluate({"mine": hb.Policy(scheduler=names["stage"])}, tmp_path, **TINY)
 
-    template = "TABLE = np.array([{}])\ndef score(w): return TABLE[0] * w ** {}"
-    prints = [policy_of(template.format(*numbers)) for numbers in ((1, 1), (1, 1), (2, 1), (1, 2))]
-    assert prints[0] == prints[1]
-    assert len(set(prints)) == 3
+    for _ in range(2):
+        run(1, 1)
+    for numbers in ((0, 1), (1, 0)):
+        with pytest.raises(ValueError, match="weights of mine have changed"):
+            run(*numbers)
+
+
+def test_a_metric_never_takes_the_place_of_a_built_in_column():
+    metrics = {name: lambda result: 12345 for name in ("Delay", "Knows", "Delay, change in %")}
+    plain, found = (evaluate("siloed", metrics=each, **TINY) for each in (None, metrics))
+    (before,), (after,) = (each._tables().values() for each in (plain, found))
+    assert [row[: len(before[0])] for row in after] == before
+    assert len(set(after[0])) == len(after[0]) == len(before[0]) + 6
+    assert after[1][after[0].index("Delay (own metric)")].startswith("1.234e+04")
+    assert (found.runs["Delay"] == 12345).all()
+
+
+def test_the_table_has_the_delay_of_delivered_packets_beside_the_papers():
+    found = evaluate("reference", **TINY)
+    ((heading, reference),) = found._tables().values()
+    place = heading.index("Delay")
+    assert heading[place + 1] == "Delivered delay"
+    seeds = found.runs[["seed", "topology_seed"]].to_dict("records")
+    results = [hb.simulate(hb.random_scenario(6, slots=20, **each)) for each in seeds]
+    assert reference[place + 1].startswith(f"{np.mean([r.delivered_delay for r in results]):.1f} [")
 
 
 def test_a_wrong_setting_leaves_no_folder(tmp_path):

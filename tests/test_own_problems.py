@@ -13,7 +13,6 @@ from stable_baselines3 import PPO
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_train import benchmark, evaluate, load_evaluation, train
-from hetbp_train.own_functions import OwnFunction
 from hetbp_train.training.config import make_config
 from hetbp_train.training.trials import validation_trials
 from support import Nothing, finish
@@ -51,7 +50,7 @@ def test_the_command_takes_a_function_and_refuses_a_folder_of_another(hetbp, has
     )
     command = "train support:Nothing --scenario goal:draw --steps 2 --workers 1 --out run "
     command += "--set batch=2 --set validation_scenarios=3 --objective goal:"
-    assert "the module, from its control: objective +0 [+0, +0]" in hetbp(command + "loss")
+    assert "the module, from the linear baseline: objective " in hetbp(command + "loss")
     policy = hetbp_agents.load("run/linear.safetensors")
     assert policy.scheduler.view.names[-3:] == ("slack", "late", "priority")
     with pytest.raises(SystemExit, match="objective was loss"):
@@ -62,11 +61,17 @@ def test_the_command_takes_a_function_and_refuses_a_folder_of_another(hetbp, has
     assert "loss, difference" in table and "tardy" in table and "On-time ratio" in table
 
 
-def test_functions_are_told_apart_by_their_code():
+def test_objectives_are_told_apart_by_their_values(tmp_path):
+    def run(name, objective):
+        train("formula", tmp_path / name, objective=objective, steps=1, **TINY)
+
     one, other, same = (lambda r: r.delay), (lambda r: r.delay_p95), (lambda r: r.delay)
-    functions = one, other, attrgetter("delay"), attrgetter("energy"), same
-    digests = [OwnFunction("objective", each).digest for each in functions]
-    assert len(set(digests)) == 4 and digests[0] == digests[-1]
+    getters = attrgetter("delay"), attrgetter("energy"), attrgetter("delay")
+    for name, (first, changed, again) in {"lambda": (one, other, same), "getter": getters}.items():
+        run(name, first)
+        run(name, again)
+        with pytest.raises(ValueError, match=r"the objective .* has changed"):
+            run(name, changed)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from hetbp_gym.policies import ants, wcett
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, SWITCH, TRANSMIT
 from hetbp_train import benchmark, evaluate, load_evaluation
-from hetbp_train.evaluation.fingerprint import fingerprint
+from hetbp_train.evaluation.replay import identity
 from hetbp_train.evaluation.runs import Journal
 from support import general_scenario, line_scenario
 
@@ -255,9 +255,9 @@ def test_a_folder_from_before_the_mending_opens_and_runs_those_policies_again(ki
     assert len(journal.read_text().splitlines()) == len(lines)
 
 
-def test_a_parameter_that_a_rule_has_gained_counts_in_its_fingerprint():
+def test_a_parameter_that_a_rule_has_gained_counts_in_its_identity():
     rules = "umw", hb.Rule("umw", virtual=1), "ant-bp", hb.Rule("ant-bp", decay=1)
-    assert len({fingerprint(hb.Policy(routing=rule)) for rule in rules}) == 4
+    assert len({identity(hb.Policy(routing=rule)) for rule in rules}) == 4
 
 
 def test_luby_wins_with_the_chances_of_its_draws():

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from safetensors.numpy import save
 from hetbp_agents.architecture import AGENT_STAGES, Adaptation, Architecture
 from hetbp_agents.model import Model
 from hetbp_agents.parts import RULE, Stack, StoredModule, prefixed, under
+from hetbp_agents.probes import Probe, probes_of, validated_probes
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.storage import PathLike, replacing
@@ -38,6 +40,7 @@ class Checkpoint(NamedTuple):
     model: Any  # a `Model`; or for a user's module, a `StoredModule` or a `Stack` of them
     notes: dict[str, Any]  # the settings and progress of the training that made it
     trainer: dict[str, Array]  # what that training needs to go on
+    probes: Mapping[str, Probe] = {}  # by stage, as read; writing takes them from the model
 
 
 def path_of(agent: PathLike) -> Path:
@@ -80,6 +83,8 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
     for name, array in tensors.items():
         checks.finite_array(f"the trained weight {name}", array)
     description = {**_described(checkpoint.model), "notes": checkpoint.notes}
+    if probes := probes_of(checkpoint.model):
+        description["probes"] = probes
     description["sha256"] = _digest(description, tensors)
     with replacing(path) as draft:
         draft.write_bytes(save(tensors, {_KEY: json.dumps(description)}))
@@ -95,7 +100,8 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
             model: Any = _stored_modules(description["adaptation"], weights)
         else:
             model = _model(schema.validated(Architecture, description.get("architecture")), weights)
-    return Checkpoint(model, description.get("notes", {}), under(_TRAINER, tensors))
+        probes = validated_probes(description.get("probes", {}))
+    return Checkpoint(model, description.get("notes", {}), under(_TRAINER, tensors), probes)
 
 
 def _stored_modules(described: Any, weights: dict[str, Array]) -> StoredModule | Stack:

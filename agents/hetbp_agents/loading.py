@@ -9,6 +9,7 @@ import hetbp_gym as hb
 from hetbp_agents.checkpoint import RAW_AGENT, SHIPPED, is_bare, path_of, read_checkpoint
 from hetbp_agents.model import Model
 from hetbp_agents.parts import RULE, LinearRule, Stack, StoredModule, policy_of
+from hetbp_agents.probes import changed_parts, probes_of
 from hetbp_agents.raw_agent import RawStage
 from hetbp_gym.extras import require_extra
 from hetbp_gym.storage import PathLike
@@ -27,7 +28,8 @@ def load(
 
     A checkpoint holds no code. For one of your own model, pass its class as `module`, and any
     `Feature`s that its `FEATURES` does not list. `device` is where torch runs it. A run's
-    `linear.safetensors` needs no class.
+    `linear.safetensors` needs no class. You get a warning if the class or a feature gives other
+    outputs than it did when the checkpoint was written.
 
     A module's own `state_dict`, saved by safetensors, loads too if `control` or the class's
     `CONTROL` names its stage. It plays as under `from_module`.
@@ -40,7 +42,8 @@ def load(
 
         with text.naming(path):
             return from_state_dict(path, module, stage, features, device)
-    model = read_checkpoint(path).model
+    saved = read_checkpoint(path)
+    model = saved.model
     with text.naming(path):
         if control not in (None, getattr(model.architecture, "control", None)):
             raise ValueError("a checkpoint names its own stages, so leave out control")
@@ -51,9 +54,16 @@ def load(
         parts = Stack.of(model).parts
         controls = [part.architecture.control for part in parts]
         given = features_for(controls, features or getattr(module, "FEATURES", None))
-        policy = policy_of(
-            _stage(part, path, module, given[stage], bool(features), device)
+        runnable = tuple(
+            _with_code(part, path, module, given[stage], bool(features), device)
             for part, stage in zip(parts, controls, strict=True)
+        )
+        policy = policy_of(part.stage() for part in runnable)
+    if saved.probes and (changed := changed_parts(saved.probes, probes_of(Stack(runnable)))):
+        warnings.warn(
+            f"the code of the {' and the '.join(changed)} has changed since {path} was written: "
+            "it gives other outputs for the same input, so the results will differ too",
+            stacklevel=2,
         )
     if parts[0].architecture.linear and parts[0].architecture.module:
         warnings.warn(
@@ -64,16 +74,17 @@ def load(
     return policy
 
 
-def _stage(
+def _with_code(
     stored: StoredModule, path: Path, module: Any, given: Any, strict: bool, device: Any
-) -> hb.ModelStage:
+) -> Any:
+    """The stored stage with its module and features: a `ModuleModel` or a `LinearRule`."""
     shape = stored.architecture
     chosen = hb.StageView(shape.control, given).features if given else ()
     if strict and tuple(each.name for each in chosen) != shape.features:
         raise ValueError(f"it was trained with other features: {', '.join(shape.features)}")
     rule = LinearRule(shape, stored.weights, chosen)
     if shape.linear and not shape.module:
-        return rule.stage()
+        return rule
     require_extra("learn", "A model of your own", "torch", "torch_geometric")
     from hetbp_agents.adapter import ModuleModel
     from hetbp_agents.networks import RivalNet
@@ -85,8 +96,11 @@ def _stage(
             f"Give the class too: load(path, module=...), or FILE:CLASS@{path} in a command"
         )
     layers = {name: array for name, array in stored.weights.items() if name != RULE}
-    stage = ModuleModel(shape, layers, module or RivalNet, chosen, device).stage()
-    return rule.stage() if shape.linear else stage
+    model = ModuleModel(shape, layers, module or RivalNet, chosen, device)
+    if shape.linear:  # an earlier release stored a run's linear baseline under the module's name
+        model.adapter()  # which must fit all the same
+        return rule
+    return model
 
 
 @lru_cache

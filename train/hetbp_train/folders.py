@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -14,6 +15,10 @@ from hetbp_gym.storage import write_text
 from hetbp_gym.toolkit import text
 
 MANIFEST = "manifest.json"
+# Settings show this for a user's function, whose behaviour is checked instead. Folders of earlier
+# releases have a digest in its place.
+FUNCTION = "(function)"
+_RELEASED_DIGEST = re.compile(r"\(?\b[0-9a-f]{16}\)?$")
 _LOCK = ".lock"
 _LIBRARIES = ("hetbp-gym", "numpy", "scipy", "numba", "highspy", "gymnasium", "torch")
 
@@ -39,32 +44,44 @@ def read_manifest(folder: Path, form: str) -> dict[str, Any]:
     return manifest
 
 
+def update_manifest(folder: Path, form: str, **entries: Any) -> None:
+    _write_manifest(folder, read_manifest(folder, form) | entries)
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+
+
 def check_free(folder: Path, form: str, settings: dict[str, Any]) -> None:
     """Refuse a folder unless it is new, empty, or was made with the same settings."""
     if (folder / MANIFEST).exists():
-        before, now = read_manifest(folder, form)["settings"], json.loads(json.dumps(settings))
-        changes = [
-            _change(name, before.get(name), now.get(name))
-            for name in {**before, **now}
-            if before.get(name) != now.get(name)
-        ]
-        if changes:
-            raise FolderTakenError(
-                f"{folder} holds work with other settings ({'; '.join(changes)}). "
-                "Choose another with --out, or delete this one"
-            )
+        if changes := changed_settings(read_manifest(folder, form)["settings"], settings):
+            raise taken(folder, "; ".join(changes))
     elif folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
         raise FolderTakenError(f"{folder} already holds other files; choose a new or empty folder")
 
 
-def _change(name: str, before: Any, now: Any) -> str:
-    if name == "policies" and before and now:  # pairs of a label and a fingerprint
-        before, now = dict(before), dict(now)
-        if list(before) == list(now):
-            edited = ", ".join(label for label in now if before[label] != now[label])
-            return f"the code or weights of {edited} have changed"
-        before, now = list(before), list(now)
-    return f"{name} was {before} and is now {now}"
+def taken(folder: Path, change: str) -> FolderTakenError:
+    return FolderTakenError(
+        f"{folder} holds work with other settings ({change}). "
+        "Choose another with --out, or delete this one"
+    )
+
+
+def changed_settings(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+    """A phrase for each difference. Policies and metrics count by their labels alone."""
+    changes, current = [], json.loads(json.dumps(settings))
+    for name in {**stored, **current}:
+        before, now = stored.get(name), current.get(name)
+        if name == "policies":
+            before, now = (list(dict(pairs or ())) for pairs in (before, now))
+        elif name == "metrics":
+            before, now = (sorted(labels or ()) for labels in (before, now))
+        elif isinstance(before, str) and str(now).endswith(FUNCTION):
+            before = _RELEASED_DIGEST.sub(FUNCTION, before)
+        if before != now:
+            changes.append(f"{name} was {before} and is now {now}")
+    return changes
 
 
 @contextmanager
@@ -79,5 +96,5 @@ def claimed(folder: Path, form: str, settings: dict[str, Any], **notes: Any) -> 
     with held:
         if not (folder / MANIFEST).exists():
             manifest = {"format": form, "versions": versions(), "settings": settings, **notes}
-            write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+            _write_manifest(folder, manifest)
         yield

@@ -10,28 +10,35 @@ import numpy as np
 
 import hetbp_gym as hb
 from hetbp_gym import checks
-from hetbp_train.evaluation.fingerprint import digest_of_function
-from hetbp_train.specs import import_object
+from hetbp_train import user_files
+from hetbp_train.folders import FUNCTION
 from hetbp_train.user_code import describe
 
 
 class OwnFunction:
-    """Made from a function or from "file:function". Its text changes with its code."""
+    """A function, given as itself or as "file:function", whose errors name its `role`."""
 
     def __init__(self, role: str, given: Any) -> None:
-        self.role = role
-        self.function = import_object(given, role) if isinstance(given, str) else given
+        self.role, self.spec = role, given if isinstance(given, str) else None
+        self.folder = self.spec and user_files.folder_of(self.spec)
+        self.function = user_files.import_object(self.spec, role) if self.spec else given
         if not callable(self.function):
             raise ValueError(f"the {role} must be a function or FILE:FUNCTION, not {given!r:.60}")
         self.name = getattr(self.function, "__name__", type(self.function).__name__)
-        self.digest = digest_of_function(self.function)
 
     def __repr__(self) -> str:
-        return f"{self.name} ({self.digest})"
+        return f"{self.name} {FUNCTION}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker loads a named function from its file, since it may hold what cannot be sent."""
+        return vars(self) | ({"function": None} if self.spec else {})
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if self.function is None and self.spec:
+            self.function = user_files.import_object(self.spec, self.role)
         try:
-            return self.function(*arguments, **keywords)
+            with user_files.opened(self.folder):
+                return self.function(*arguments, **keywords)
         except Exception as error:
             raise ValueError(f"the {self.role} {self.name} failed: {describe(error)}") from error
 

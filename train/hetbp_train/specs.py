@@ -1,27 +1,63 @@
 """From the text that names a policy to the policy."""
 
-import importlib
 import inspect
 import os
-import sys
-from typing import Any
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.toolkit import TRAFFIC_KINDS
+from hetbp_train import user_files
 from hetbp_train.user_code import describe
+from hetbp_train.user_files import import_object
 
 _EXAMPLE = "`mine = hb.Policy(scheduler=...)`"
 
 
+def is_built_in(spec: str | hb.Policy) -> bool:
+    """Whether `spec` is the name of one of our policies or agents."""
+    names = (*hb.policy_names(), *hetbp_agents.SHIPPED)
+    return isinstance(spec, str) and (spec in names or _is_unimodal(spec))
+
+
+def _is_unimodal(spec: str) -> bool:
+    return spec.startswith("unimodal-") and not _code_and_weights(spec)[0]
+
+
+def _code_and_weights(spec: str) -> tuple[str, str]:
+    """The `module:object` and the checkpoint in `spec`; either may be "". Paths may hold an @."""
+    if os.path.exists(spec):
+        return "", spec
+    ends = [found.end() for found in re.finditer(r":[^\W\d]\w*(?=@|$)", spec)]
+    end = next((end for end in ends if user_files.folder_of(spec[:end])), ends[0] if ends else 0)
+    return (spec[:end], spec[end + 1 :]) if end else ("", spec)
+
+
+@contextmanager
+def loaded_policy(spec: str | hb.Policy) -> Iterator[hb.Policy]:
+    """The policy of `spec`. Within the block, its code can import the files beside its own."""
+    code = "" if not isinstance(spec, str) or is_built_in(spec) else _code_and_weights(spec)[0]
+    with user_files.opened(user_files.folder_of(code) if code else None):
+        yield _policy_of(spec)
+
+
 def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
     """A name, a checkpoint, `module:object`, or `module:Class@checkpoint`."""
-    if not isinstance(spec, str) or spec in hb.policy_names() or spec.startswith("unimodal-"):
+    with loaded_policy(spec) as policy:
+        return policy
+
+
+def _policy_of(spec: str | hb.Policy) -> hb.Policy:
+    if not isinstance(spec, str) or spec in hb.policy_names() or _is_unimodal(spec):
         return hb.get_policy(spec)
-    code, at, weights = spec.partition("@")
-    if at and ":" in code and not os.path.exists(spec):
-        return hetbp_agents.load(weights, import_object(code, "model"))
+    code, weights = _code_and_weights(spec)
+    if code and weights:
+        return user_files.once(
+            spec, lambda: hetbp_agents.load(weights, import_object(code, "model"))
+        )
     if spec.endswith(".json"):
         raise ValueError(f"{spec} is not a policy; hetbp evaluate takes a scenario with --scenario")
     if spec.endswith(".py"):
@@ -29,7 +65,7 @@ def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
             f"name a policy within {spec}: for {_EXAMPLE}, give {spec.removesuffix('.py')}:mine"
         )
     if spec in hetbp_agents.SHIPPED or spec.endswith(".safetensors") or os.path.exists(spec):
-        return hetbp_agents.load(spec)
+        return user_files.once(spec, lambda: hetbp_agents.load(spec))
     if ":" in spec:
         return _import_policy(spec)
     if spec in (*hb.TASKS, *TRAFFIC_KINDS) or spec.replace(".", "").isdecimal():
@@ -37,18 +73,6 @@ def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
             f"{spec} is not a policy. Join an option's values by commas, as in a,{spec}"
         )
     raise checks.unknown("policy", spec, (*hb.policy_names(), *hetbp_agents.SHIPPED))
-
-
-def import_object(spec: str, kind: str) -> Any:
-    """What `module:object` names. The module is one in the current folder, or a file's path."""
-    place, _, name = spec.rpartition(":")
-    folder, module = os.path.split(place.removesuffix(".py"))
-    if (folder := os.path.abspath(folder)) not in sys.path:
-        sys.path.append(folder)  # last, so that a user's files never hide a library
-    try:
-        return getattr(importlib.import_module(module), name)
-    except Exception as error:
-        raise ValueError(f"cannot load {kind} {spec!r}: {describe(error)}") from error
 
 
 def _import_policy(spec: str) -> hb.Policy:

@@ -9,7 +9,6 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -17,6 +16,8 @@ import joblib
 
 from hetbp_gym import checks
 from hetbp_gym.extras import require_extra
+from hetbp_train import user_files
+from hetbp_train.remote import Probe, Sender
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -31,17 +32,23 @@ def worker_count(workers: int | None) -> int:
 
 def local_pool(workers: int, preload: str = "hetbp_gym", **options: object) -> joblib.Parallel:
     """Workers import `preload` first: joblib takes a large import later on for a memory leak."""
-    # Workers are reused while these arguments stay the same, so they follow a change of folder.
-    place = os.getpid(), preload, os.getcwd(), tuple(sys.path)
-    return joblib.Parallel(workers, initializer=_follow_parent, initargs=place, **options)
+    parent = os.getpid(), preload
+    return joblib.Parallel(
+        workers, initializer=_follow_parent, initargs=parent, batch_size=1, **options
+    )
+
+
+def is_remote(workers: int, scheduler: str | None) -> bool:
+    """Whether jobs run in other processes than this one."""
+    return workers > 1 or scheduler is not None
 
 
 @contextmanager
-def _on_one_core_if_alone(workers: int) -> Iterator[None]:
-    """One worker is this process. There torch would start a thread for each core, and on a busy
-    machine these wait for each other, so that a small model runs more slowly than on one."""
+def one_torch_thread() -> Iterator[None]:
+    """For work in this process. Torch would start a thread for each core, and on a busy machine
+    these wait for each other, so that a small model runs more slowly than on one."""
     torch = sys.modules.get("torch")
-    if torch is None or workers > 1 or os.environ.get("OMP_NUM_THREADS"):
+    if torch is None or os.environ.get("OMP_NUM_THREADS"):
         yield
         return
     threads = torch.get_num_threads()
@@ -52,7 +59,7 @@ def _on_one_core_if_alone(workers: int) -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _follow_parent(parent: int, preload: str, *place: object) -> None:
+def _follow_parent(parent: int, preload: str) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
@@ -71,18 +78,31 @@ def as_finished(
     workers: int,
     scheduler: str | None = None,
     preload: str = "hetbp_gym",
+    probe: Probe | None = None,
 ) -> Generator[Outcome, None, None]:
-    """Yield each job's outcome as it finishes. Closing the generator cancels the rest."""
-    if scheduler is not None:
-        yield from _on_cluster(work, jobs, scheduler)
-        return
-    # With joblib's default of two jobs ahead, workers wait for this process to get a turn.
-    pool = local_pool(
-        workers, preload, return_as="generator_unordered", batch_size=1, pre_dispatch=8 * workers
-    )
-    with warnings.catch_warnings(), _on_one_core_if_alone(workers):
-        warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
-        yield from pool(map(joblib.delayed(work), jobs))
+    """Yield each job's outcome as it finishes. Closing the generator cancels the rest.
+
+    Another process calls `probe` before its first job, to check that it has the same code.
+    """
+    with user_files.command():
+        if not is_remote(workers, scheduler):
+            with one_torch_thread():
+                yield from map(work, jobs)
+            return
+        sender = Sender(probe)
+        calls = (sender.packed(work, job) for job in jobs)
+        if scheduler is not None:
+            yield from _on_cluster(calls, scheduler)
+            return
+        # With joblib's default of two jobs ahead, workers wait for this process to get a turn.
+        options = {"return_as": "generator_unordered", "pre_dispatch": 8 * workers}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
+            yield from local_pool(workers, preload, **options)(map(_delayed, calls))
+
+
+def _delayed(call: Callable[[], Any]) -> Any:
+    return joblib.delayed(call)()
 
 
 def _client(address: str) -> Any:
@@ -95,13 +115,11 @@ def _client(address: str) -> Any:
         raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def _on_cluster(
-    work: Callable[[Job], Outcome], jobs: Iterable[Job], address: str
-) -> Generator[Outcome, None, None]:
+def _on_cluster(calls: Iterable[Callable[[], Outcome]], address: str) -> Iterator[Outcome]:
     with _client(address) as client:
         from distributed import as_completed
 
-        submitted = (client.submit(work, job, pure=False) for job in jobs)
+        submitted = (client.submit(call, pure=False) for call in calls)
         running = as_completed(list(islice(submitted, _JOBS_AHEAD_ON_CLUSTER)), loop=client.loop)
         for future in running:
             yield future.result()
@@ -110,15 +128,24 @@ def _on_cluster(
 
 @contextmanager
 def mapping(
-    workers: int, scheduler: str | None, preload: str
+    workers: int, scheduler: str | None, preload: str, probe: Probe | None = None
 ) -> Iterator[Callable[..., list[Any]]]:
     """Gives `run(function, jobs)`, which keeps the order. Dask runs a lost worker's jobs again."""
-    if scheduler is None:
-        with local_pool(workers, preload, batch_size=1) as pool, _on_one_core_if_alone(workers):
-            yield lambda function, jobs: pool(joblib.delayed(function)(*job) for job in jobs)
-        return
-    with _client(scheduler) as client:
-        # Within a partial, Dask does not take a job's tuples and lists for tasks of its own.
-        yield lambda function, jobs: client.gather(
-            [client.submit(partial(function, *job), pure=False) for job in jobs]
-        )
+    with user_files.command():
+        if not is_remote(workers, scheduler):
+            with one_torch_thread():
+                yield lambda function, jobs: [function(*job) for job in jobs]
+            return
+        sender = Sender(probe)
+
+        def calls(function: Callable[..., Any], jobs: Iterable[tuple]) -> list[Callable[[], Any]]:
+            return [sender.packed(function, *job) for job in jobs]
+
+        if scheduler is None:
+            with local_pool(workers, preload) as pool:
+                yield lambda *work: pool(map(_delayed, calls(*work)))
+        else:
+            with _client(scheduler) as client:
+                yield lambda *work: client.gather(
+                    [client.submit(call, pure=False) for call in calls(*work)]
+                )

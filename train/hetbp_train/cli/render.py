@@ -8,7 +8,7 @@ from typer import Option
 
 from hetbp_train.cli import options
 from hetbp_train.progress import track
-from hetbp_train.specs import resolve_policy
+from hetbp_train.specs import loaded_policy
 
 
 def render(
@@ -32,10 +32,12 @@ def render(
     """Draw an episode: a panel for each modality, with queues, scheduled links and flow ends."""
     from hetbp_gym.viewer.recording import render_episode
 
-    chosen = resolve_policy(policy)
     scenario = options.scenario_from(
         file, settings, num_devices=devices, traffic=traffic, rate=rate, seed=seed, slots=slots
     )
     progress = partial(track, description="Drawing")
-    render_episode(scenario, out, chosen, slot=slot, every=every, layout=layout, progress=progress)
+    with loaded_policy(policy) as chosen:
+        render_episode(
+            scenario, out, chosen, slot=slot, every=every, layout=layout, progress=progress
+        )
     print(f"Saved {out}")

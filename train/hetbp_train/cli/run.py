@@ -14,7 +14,7 @@ import hetbp_gym as hb
 from hetbp_gym.measures import MEASURES, goals_of
 from hetbp_train.cli import options
 from hetbp_train.progress import track
-from hetbp_train.specs import resolve_policy
+from hetbp_train.specs import loaded_policy
 
 
 def run(
@@ -33,23 +33,23 @@ def run(
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
 ) -> None:
     """Run one episode and print its result."""
-    chosen = resolve_policy(policy)
-    scenario = options.scenario_from(
-        file,
-        settings,
-        num_devices=devices,
-        traffic=traffic,
-        rate=rate,
-        seed=seed,
-        slots=slots,
-        radio=options.parse_radio(radio),
-    )
-    if save is not None:
-        scenario.save(save)
-    progress = partial(track, description="Running")
-    result = hb.simulate(
-        scenario, chosen, signalling=signalling, trace=bool(trace), progress=progress
-    )
+    with loaded_policy(policy) as chosen:
+        scenario = options.scenario_from(
+            file,
+            settings,
+            num_devices=devices,
+            traffic=traffic,
+            rate=rate,
+            seed=seed,
+            slots=slots,
+            radio=options.parse_radio(radio),
+        )
+        if save is not None:
+            scenario.save(save)
+        progress = partial(track, description="Running")
+        result = hb.simulate(
+            scenario, chosen, signalling=signalling, trace=bool(trace), progress=progress
+        )
     if trace is not None:
         from hetbp_train.evaluation.tables import write_csv
 

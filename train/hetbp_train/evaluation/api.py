@@ -2,17 +2,17 @@
 
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Generator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.raw_agent import RawStage
 from hetbp_agents.stages import LearnedStage
@@ -20,21 +20,23 @@ from hetbp_gym import checks
 from hetbp_gym.measures import MEASURES, dropped_ratio
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_gym.toolkit import batched_stages, play, start
-from hetbp_train import folders
-from hetbp_train.evaluation import plots, stand_ins, tables
+from hetbp_train import folders, user_files
+from hetbp_train.evaluation import plots, replay, stand_ins, tables
 from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
-from hetbp_train.evaluation.fingerprint import fingerprint
 from hetbp_train.evaluation.metrics import Metrics, measures_with, own_metrics
-from hetbp_train.evaluation.runs import Job, Journal, Row, is_outdated, plan_jobs, run_job
+from hetbp_train.evaluation.runs import Job, Journal, Outcome, Plan, Row, is_outdated, run_job
 from hetbp_train.evaluation.summary import REFERENCE, summarise
 from hetbp_train.own_functions import OwnFunction
 from hetbp_train.progress import track
-from hetbp_train.specs import resolve_policy
-from hetbp_train.workers import as_finished, worker_count
+from hetbp_train.specs import is_built_in, loaded_policy, resolve_policy
+from hetbp_train.user_code import edited_sources
+from hetbp_train.workers import as_finished, is_remote, worker_count
 
 FORMAT = "hetbp-evaluation/1"
 
 Policies = Sequence[str] | Mapping[str, str | hb.Policy] | str
+# Runs jobs under a progress bar with the given title, and yields each outcome as it finishes.
+Runner = Callable[[list[Job], str], Generator[Outcome, None, None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ class Evaluation:
         return tables.as_html(self._tables())
 
 
+@user_files.command()
 def evaluate(
     policies: Policies,
     out: PathLike | None = None,
@@ -118,6 +121,7 @@ def evaluate(
     return evaluation
 
 
+@user_files.command()
 def run_cases(
     specs: dict[str, str | hb.Policy],
     cases: list[Case],
@@ -131,34 +135,19 @@ def run_cases(
 ) -> pd.DataFrame:
     """Every policy on every case. `settings` describes the cases to the folder's manifest."""
     resolved = {label: resolve_policy(spec) for label, spec in specs.items()}
-    digests = [[label, fingerprint(policy)] for label, policy in resolved.items()]
-    settings = {**settings, "policies": digests, "signalling": signalling}
-    if metrics:
-        settings["metrics"] = {label: each.digest for label, each in metrics.items()}
     processes = worker_count(workers)
-    _check_runnable(specs, resolved, cases)
+    _check_runnable(specs, cases)
     if metrics:  # so that a faulty one leaves no folder behind
         result = play(start(cases[0].build(), REFERENCE, quiet=True))
         for each in metrics.values():
             each.number(result, may_be_nan=True)
-
-    folder = None if out is None else Path(out)
-    seeds = sorted({(case.topology_seed or 0, case.seed) for case in cases})
-    notes = {
-        "seeds": {"topology": sorted({a for a, _ in seeds}), "scenario": [b for _, b in seeds]}
-    }
-    with nullcontext() if folder is None else folders.claimed(folder, form, settings, **notes):
-        journal = None if folder is None else Journal(folder)
-        rows = [] if journal is None else journal.read()
-        done = {
-            (row["case"], row["policy"])
-            for row in rows
-            if not is_outdated(row, resolved[row["policy"]])
-        }
-        batched = {label for label, policy in resolved.items() if batched_stages(policy)}
-        jobs = plan_jobs(cases, specs, set() if signalling else batched, done, signalling)
-        jobs = [replace(job, metrics=metrics or {}) for job in jobs]
-        rows += _run(jobs, journal, processes, scheduler, _heaviest_import(resolved))
+    batched = (label for label in specs if batched_stages(resolved[label]) and not signalling)
+    plan = Plan(cases, specs, frozenset(batched), signalling, metrics or {})
+    run = _runner(plan, processes, scheduler, _heaviest_import(resolved))
+    if out is None:
+        rows = _run_missing(plan, run, set(), None)
+    else:
+        rows = _run_in_folder(Path(out), form, settings, plan, resolved, run)
     if not rows:
         return pd.DataFrame()
     runs = _collect(rows, list(specs))
@@ -189,17 +178,16 @@ def labelled(policies: Policies) -> dict[str, str | hb.Policy]:
     return specs
 
 
-def _check_runnable(
-    specs: dict[str, str | hb.Policy], resolved: dict[str, hb.Policy], cases: list[Case]
-) -> None:
+def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> None:
     """Find what can be found before any work starts. This also compiles, once for all workers."""
     firsts = {case.scenario: case for case in reversed(cases)}
-    for scenario in (case.build() for case in firsts.values()):
-        for policy in resolved.values():
-            start(scenario, policy)
-    for label, spec in specs.items():
-        if isinstance(spec, str) and ":" not in spec:  # a user's code first runs on a real case
-            hb.simulate(hb.random_scenario(2, slots=1), replace(resolved[label], layers=None))
+    scenarios = [case.build() for case in firsts.values()] if specs else []
+    for spec in specs.values():
+        with loaded_policy(spec) as policy:
+            for scenario in scenarios:
+                start(scenario, policy)
+            if isinstance(spec, str) and ":" not in spec:  # a user's code first runs on a real case
+                hb.simulate(hb.random_scenario(2, slots=1), replace(policy, layers=None))
 
 
 def _heaviest_import(policies: dict[str, hb.Policy]) -> str:
@@ -213,19 +201,66 @@ def _heaviest_import(policies: dict[str, hb.Policy]) -> str:
     return next(name for name in ("torch_geometric", "torch", "hetbp_gym") if name in sys.modules)
 
 
-def _run(
-    jobs: list[Job], journal: Journal | None, workers: int, scheduler: str | None, preload: str
+def _runner(plan: Plan, workers: int, scheduler: str | None, preload: str) -> Runner:
+    @cache
+    def probe() -> Any:
+        return replay.workers_probe(plan) if is_remote(workers, scheduler) else None
+
+    def run(jobs: list[Job], title: str) -> Generator[Outcome, None, None]:
+        if jobs:
+            with closing(as_finished(run_job, jobs, workers, scheduler, preload, probe())) as ends:
+                yield from track(ends, title, len(jobs))
+
+    return run
+
+
+def _run_in_folder(
+    folder: Path,
+    form: str,
+    description: dict[str, Any],
+    plan: Plan,
+    resolved: dict[str, hb.Policy],
+    run: Runner,
 ) -> list[Row]:
+    """Check the runs that `folder` holds, and add those that it lacks."""
+    identities = {label: replay.identity(spec) for label, spec in plan.specs.items()}
+    settings = {**description, "policies": [*identities.items()], "signalling": plan.signalling}
+    if plan.metrics:
+        settings["metrics"] = dict.fromkeys(plan.metrics, folders.FUNCTION)
+    pairs = sorted({(case.topology_seed or 0, case.seed) for case in plan.cases})
+    seeds = {"topology": sorted({a for a, _ in pairs}), "scenario": [b for _, b in pairs]}
+    with user_files.command() as command:
+        sources = command.source_digests() if replay.runs_users_code(plan) else {}
+    with folders.claimed(folder, form, settings, seeds=seeds, sources=sources):
+        journal, manifest = Journal(folder), folders.read_manifest(folder, form)
+        rows = journal.read()
+        finished = {
+            (row["case"], row["policy"]): row
+            for row in rows
+            if not is_outdated(row, resolved[row["policy"]])
+        }
+        stored = dict(manifest["settings"]["policies"]) if "sources" in manifest else None
+        edited = edited_sources(manifest.get("sources", {}), sources)
+        replay.Resumption(folder, plan, finished, run).check(stored, edited)
+        if stored is not None:
+            sources = manifest["sources"] | sources
+            folders.update_manifest(folder, form, settings=settings, sources=sources)
+        return rows + _run_missing(plan, run, {*finished}, journal)
+
+
+def _run_missing(
+    plan: Plan, run: Runner, finished: set[tuple[int, str]], journal: Journal | None
+) -> list[Row]:
+    missing = {*product(range(len(plan.cases)), plan.specs)} - finished
     rows: list[Row] = []
-    if not jobs:
-        return rows
-    if journal is not None:
+    if journal is not None and missing:
         journal.drop_cut_line()
-    with closing(as_finished(run_job, jobs, workers, scheduler, preload)) as outcomes:
-        for outcome in track(outcomes, "Scenarios", len(jobs)):
-            rows += outcome.rows
+    with closing(run(plan.jobs(missing), "Scenarios")) as outcomes:
+        for outcome in outcomes:
+            new = [row for row in outcome.rows if (row["case"], row["policy"]) in missing]
+            rows += new
             if journal is not None:
-                journal.append(outcome.rows)
+                journal.append(new)
             if outcome.failure is not None:
                 kept = "" if journal is None else f". Finished runs are kept in {journal.path}"
                 raise ValueError(outcome.failure + kept)
@@ -256,8 +291,7 @@ def _completed(row: Row) -> Row:
 @cache
 def _label(name: str) -> str:
     """For a run that was stored without its label."""
-    known = name in (*hb.policy_names(), *hetbp_agents.SHIPPED)
-    return resolve_policy(name).knows if known else "global"
+    return resolve_policy(name).knows if is_built_in(name) else "global"
 
 
 def _write_reports(evaluation: Evaluation, folder: Path) -> None:
@@ -277,4 +311,4 @@ def _repeat_warnings(runs: pd.DataFrame) -> None:
         if len(affected):
             names = ", ".join(affected["policy"].unique())
             message = f"{what} in {len(affected)} runs of {names}; see the column {column}"
-            warnings.warn(message, category, stacklevel=4)
+            warnings.warn(message, category, stacklevel=6)

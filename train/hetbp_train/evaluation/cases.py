@@ -1,6 +1,5 @@
 """The scenarios of an evaluation, and their seeds."""
 
-import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,8 +11,9 @@ import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.storage import PathLike
 from hetbp_gym.toolkit import TRAFFIC_KINDS, Settings, as_scenario, limits, to_dict
-from hetbp_train.evaluation.fingerprint import digest_of
+from hetbp_train.folders import FUNCTION
 from hetbp_train.own_functions import OwnScenarios, own_scenarios
+from hetbp_train.user_code import digest_of_bytes
 
 # Together these keep every test seed below 2^40, where the seeds of training begin.
 _MOST_SEED, _MOST_TOPOLOGIES, _MOST_FLOW_SETS = 99_999, 10_000, 1000
@@ -44,6 +44,12 @@ class Case:
 
     def labels(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "recipe"}
+
+    @property
+    def has_own_channel(self) -> bool:
+        """Whether a function of the user's gives its rates."""
+        settings = self.recipe if isinstance(self.recipe, dict) else vars(self.recipe)
+        return settings.get("channel") is not None
 
     def build(self) -> hb.Scenario:
         if isinstance(self.recipe, hb.Scenario):
@@ -147,7 +153,17 @@ def given_cases(
 
 
 def _digest(scenario: hb.Scenario) -> str:
-    return hashlib.sha256(json.dumps(to_dict(scenario)).encode()).hexdigest()[:16]
+    return digest_of_bytes(json.dumps(to_dict(scenario)).encode())
+
+
+def distinct_digests(function: OwnScenarios, drawn: list[hb.Scenario]) -> list[str]:
+    """The digests of what `function` gave for several seeds, which must all differ."""
+    digests = [*map(_digest, drawn)]
+    if len(set(digests)) < len(digests):
+        raise ValueError(
+            f"{function.name} gives one scenario for several seeds, so intervals would mean nothing"
+        )
+    return digests
 
 
 def _drawn_cases(
@@ -155,22 +171,19 @@ def _drawn_cases(
 ) -> tuple[list[Case], dict[str, Any]]:
     """What the function gives for the seeds from 0."""
     drawn = [function.draw(seed).replace(**changes) for seed in range(repeats)]
-    digests, name = [*map(_digest, drawn)], function.name.strip("<>")
-    if len(set(digests)) < len(digests):
-        raise ValueError(
-            f"{function.name} gives one scenario for several seeds, so intervals would mean nothing"
-        )
+    digest = digest_of_bytes(repr(distinct_digests(function, drawn)).encode())
+    name = function.name.strip("<>")
     cases = [
         Case(name, each.num_devices, "given", None, index, None, each.seed, each)
         for index, each in enumerate(drawn)
     ]
-    return cases, {"scenarios": {name: digest_of(digests)}, "repeats": repeats}
+    return cases, {"scenarios": {name: digest}, "repeats": repeats}
 
 
 def plain(settings: dict[str, Any]) -> dict[str, Any]:
-    """`settings` as JSON values; objects become their repr, and a function its digest."""
+    """`settings` as JSON values; an object becomes its repr, and a function a placeholder."""
     return json.loads(json.dumps(settings, default=_described))
 
 
 def _described(value: Any) -> str:
-    return digest_of(value) if callable(value) else repr(value)
+    return FUNCTION if callable(value) else repr(value)

@@ -1,20 +1,32 @@
 """A user's functions of a `Result`, as columns of an evaluation."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.measures import MEASURES, NEITHER, Measure
+from hetbp_train.evaluation import stand_ins
 from hetbp_train.evaluation.cases import Case, as_list
+from hetbp_train.evaluation.tables import column_titles
 from hetbp_train.own_functions import OwnFunction
+from hetbp_train.user_files import folder_of
 
 Metric = Callable[[hb.Result], float] | str
 Metrics = Mapping[str, Metric] | Sequence[Metric] | Metric
 
 _TAKEN = {
-    *("case", "policy", "knows", "no_route", "unproven_slots", "revision", "goals"),
+    *(
+        "case",
+        "policy",
+        "knows",
+        "no_route",
+        "unproven_slots",
+        "revision",
+        "goals",
+        stand_ins.COLUMN,
+    ),
     *(each.name for each in (*fields(Case), *fields(hb.Result))),
     *MEASURES,
 }
@@ -28,7 +40,7 @@ def own_metrics(given: Metrics | None) -> dict[str, OwnFunction]:
     else:
         listed = as_list("metrics", given) if given else []
         entries = (
-            each.rpartition("=")[::2] if isinstance(each, str) else ("", each) for each in listed
+            _label_and_spec(each) if isinstance(each, str) else ("", each) for each in listed
         )
     functions = [(label, OwnFunction("metric", each)) for label, each in entries]
     named = [(str(label or each.name), each) for label, each in functions]
@@ -42,6 +54,26 @@ def own_metrics(given: Metrics | None) -> dict[str, OwnFunction]:
     return dict(named)
 
 
+def _label_and_spec(text: str) -> tuple[str, str]:
+    """Both a label and a folder's name may hold "=", so a spec that names a real file wins."""
+    starts = [0, *(place + 1 for place, letter in enumerate(text) if letter == "=")]
+    start = next((each for each in starts if folder_of(text[each:])), starts[-1])
+    return text[: max(start - 1, 0)], text[start:]
+
+
 def measures_with(labels: Iterable[str]) -> list[Measure]:
-    own = [Measure(label, label, NEITHER, table=".4g", by_difference=True) for label in labels]
-    return [*MEASURES.values(), *own]
+    """The built-in measures, and then one for each label, under a title that no other has."""
+    measures = list(MEASURES.values())
+    titles = {"policy", "knows"}
+    titles |= {title.casefold() for each in measures for title in _titles(each)}
+    for label in labels:
+        own = Measure(label, label, NEITHER, table=".4g", by_difference=True)
+        while titles & {*map(str.casefold, _titles(own))}:
+            own = replace(own, label=f"{own.label} (own metric)")
+        titles |= {*map(str.casefold, _titles(own))}
+        measures.append(own)
+    return measures
+
+
+def _titles(measure: Measure) -> tuple[str, ...]:
+    return measure.label, measure.axis_label, *column_titles(measure)

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from hetbp_gym.toolkit import play, run_side_by_side, start
 from hetbp_train.evaluation import stand_ins
 from hetbp_train.evaluation.cases import Case
 from hetbp_train.own_functions import OwnFunction
-from hetbp_train.specs import resolve_policy
+from hetbp_train.specs import loaded_policy
 from hetbp_train.user_code import describe
 
 Row = dict[str, Any]
@@ -41,27 +42,37 @@ class Outcome:
     failure: str | None = None
 
 
-def plan_jobs(
-    cases: list[Case],
-    specs: dict[str, str | hb.Policy],
-    batched: set[str],
-    done: set[tuple[int, str]],
-    signalling: bool,
-) -> list[Job]:
-    """Groups follow the cases' indices, so results do not depend on the number of workers."""
-    jobs = []
-    for first in range(0, len(cases), _SIDE_BY_SIDE):
-        group = dict(enumerate(cases[first : first + _SIDE_BY_SIDE], first))
-        for label in sorted(batched):
-            if left := {i: case for i, case in group.items() if (i, label) not in done}:
-                jobs.append(Job(left, {label: specs[label]}, signalling))
-        for index, case in group.items():
-            missing = {
-                k: v for k, v in specs.items() if k not in batched and (index, k) not in done
-            }
-            if missing:
-                jobs.append(Job({index: case}, missing, signalling))
-    return jobs
+@dataclass(frozen=True)
+class Plan:
+    """Every policy on every case."""
+
+    cases: list[Case]
+    specs: dict[str, str | hb.Policy]
+    batched: frozenset[str]  # the labels of the models that run several cases side by side
+    signalling: bool
+    metrics: dict[str, OwnFunction]
+
+    def jobs(self, wanted: set[tuple[int, str]]) -> list[Job]:
+        """The jobs for these pairs of a case's index and a label.
+
+        A batch is fixed by the cases' indices, and runs whole even if only a part is wanted. So its
+        results depend neither on the number of workers nor on an interruption.
+        """
+        jobs, job = [], partial(Job, signalling=self.signalling, metrics=self.metrics)
+        for first in range(0, len(self.cases), _SIDE_BY_SIDE):
+            group = dict(enumerate(self.cases[first : first + _SIDE_BY_SIDE], first))
+            for label in sorted(self.batched):
+                if any((index, label) in wanted for index in group):
+                    jobs.append(job(group, {label: self.specs[label]}))
+            for index, case in group.items():
+                policies = {
+                    label: spec
+                    for label, spec in self.specs.items()
+                    if label not in self.batched and (index, label) in wanted
+                }
+                if policies:
+                    jobs.append(job({index: case}, policies))
+        return jobs
 
 
 def run_job(job: Job) -> Outcome:
@@ -69,12 +80,12 @@ def run_job(job: Job) -> Outcome:
     scenarios = [case.build() for case in job.cases.values()]
     for name, spec in job.policies.items():
         try:
-            policy = resolve_policy(spec)
-            if job.signalling:
-                simulations = [start(scenario, policy, quiet=True) for scenario in scenarios]
-            else:
-                simulations = list(run_side_by_side(scenarios, policy, quiet=True))
-            results = [play(simulation, job.signalling) for simulation in simulations]
+            with loaded_policy(spec) as policy:
+                if job.signalling:
+                    simulations = [start(scenario, policy, quiet=True) for scenario in scenarios]
+                else:
+                    simulations = list(run_side_by_side(scenarios, policy, quiet=True))
+                results = [play(simulation, job.signalling) for simulation in simulations]
         except Exception as error:
             first = next(iter(job.cases.values()))
             place = f"{first} or one after it" if len(scenarios) > 1 else first

@@ -49,6 +49,12 @@ def group_title(scenario: str, devices: int, traffic: str, rate: float) -> str:
     return f"{devices} devices, {traffic}" + ("" if pd.isna(rate) else f", λ = {rate:g}")
 
 
+def column_titles(measure: Measure) -> tuple[str, str]:
+    """Of the column of its means, and of that of its change from the reference."""
+    title = measure.heading or measure.label
+    return title, f"{title}, {'change in %' if measure.compared else 'difference'}"
+
+
 def summary_tables(
     summary: pd.DataFrame, measures: Iterable[Measure] = MEASURES.values()
 ) -> dict[str, Table]:
@@ -63,12 +69,12 @@ def summary_tables(
             measure = shown.get(row["metric"])
             if measure is None or measure.table is None:
                 continue
-            cells, title = rows[row["policy"]], measure.heading or measure.label
+            cells, (title, change) = rows[row["policy"]], column_titles(measure)
             cells[title] = with_interval(row, "mean", measure.table)
             if measure.compared and row["policy"] != REFERENCE:
-                cells[f"{title}, change in %"] = with_interval(row, "percent", "+z.1f")
+                cells[change] = with_interval(row, "percent", "+z.1f")
             elif measure.by_difference and row["policy"] != REFERENCE:
-                cells[f"{title}, difference"] = with_interval(row, "difference", "+z.3g")
+                cells[change] = with_interval(row, "difference", "+z.3g")
         heading = max((list(cells) for cells in rows.values()), key=len)
         body = [
             [name, *(cells.get(title, "") for title in heading)] for name, cells in rows.items()

@@ -14,7 +14,7 @@ import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.measures import MEASURES
 from hetbp_gym.storage import PathLike, write_text
-from hetbp_train import folders
+from hetbp_train import folders, user_files
 from hetbp_train.evaluation import plots, stand_ins, tables
 from hetbp_train.evaluation.api import Policies, labelled, run_cases
 from hetbp_train.evaluation.cases import Case, as_list
@@ -104,6 +104,7 @@ class Benchmark:
         return f"{tables.markdown_table(self._table(), aligned=True)}\n{self._caption()}\n"
 
 
+@user_files.command()
 def benchmark(
     policies: Policies = (),
     out: PathLike | None = None,

@@ -1,4 +1,4 @@
-"""What a module's layers add over its linear control, on fresh networks of the test's size."""
+"""A module against its linear baseline, on unseen networks of the test's size."""
 
 import math
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ from hetbp_train.training.trials import Trial, loss_weight
 from hetbp_train.training.validation import by_family, form_of, log_name, measure_all
 
 _ROWS = {
-    "control": "the linear control, from the reference",
+    "control": "the linear baseline, from the reference",
     "layers": "the module, from the reference",
-    "added": "the module, from its control",
+    "added": "the module, from the linear baseline",
 }
 
 
@@ -47,9 +47,8 @@ def _shown(measure: str, change: Interval) -> str:
 
 
 def compare(trials: Sequence[Trial], layers: Any, control: Any, run: Mapper) -> Comparison:
-    """All three play the same trials. `layers` is None for a module that is the control's kind."""
-    reference, linear = (measure_all(trials, model, run) for model in (None, control))
-    own = linear if layers is None else measure_all(trials, layers, run)
+    """The module, its linear baseline and the reference, on the same trials."""
+    reference, linear, own = (measure_all(trials, model, run) for model in (None, control, layers))
     pairs = {"control": (linear, reference), "layers": (own, reference), "added": (own, linear)}
     if trials[0].measure == OWN:
         gaps = {row: mean_of(a - b, np.arange(len(a))).interval() for row, (a, b) in pairs.items()}

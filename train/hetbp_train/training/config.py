@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -95,6 +96,10 @@ _SELF_TAUGHT_SIZES: dict[str, Any] = {
     "validation_slots": 300,
 }
 _OWN_PPO_DEFAULTS: dict[str, Any] = {"steps": 200, "validate_every": 10, "learning_rate": 0.01}
+_OF_RANDOM_SCENARIOS = (
+    *("devices", "slots", "heavy_rates", "generator"),
+    *("validation_slots", "final_devices", "final_slots"),
+)
 _ONLY_FOR_SHIPPED = ("hidden", "rounds", "knows_flows")
 _ONLY_FOR_OWN = (
     "arguments",
@@ -306,7 +311,7 @@ def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> C
         if (defaults | given).get("tasks"):
             for key in ("generator", "heavy_rates"):
                 usual = defaults.get(key, Config.model_fields[key].default)
-                if json.dumps(given.get(key, usual), default=repr) != json.dumps(usual):
+                if not _is_same(given.get(key, usual), usual):
                     raise ValueError(f"{key} has no effect beside tasks, which have settings")
             if "devices" in given and "tasks" not in given:
                 defaults["tasks"] = [{**each, "devices": None} for each in defaults["tasks"]]
@@ -315,7 +320,36 @@ def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> C
             given["tasks"] = judged_by(named, usual, tasks)
         for key in given:
             checks.one_of("training setting", key, Config.model_fields)
-        return schema.validated(Config, defaults | given)
+        config = schema.validated(Config, defaults | given)
+    _name_ignored(config, given, defaults)
+    return config
+
+
+def _name_ignored(config: Config, given: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """Warn of the settings that were given but that this run never reads."""
+    uses_goodput = config.objective in ("both", "goodput")
+    unread = {
+        "beside your own scenarios": _OF_RANDOM_SCENARIOS * bool(config.scenarios),
+        "unless the objective includes goodput": ("goodput_weight", "heavy_rates")
+        * (not uses_goodput and not config.tasks),
+        "without a teacher": ("teacher_steps", "teaching_rate") * (not config.lessons),
+        f"under the method {config.method}": ("noise",) * (config.method not in ("es", "ppo")),
+    }
+    for reason, names in unread.items():
+        changed = [
+            name
+            for name in names
+            if name in given
+            and not _is_same(given[name], defaults.get(name, Config.model_fields[name].default))
+        ]
+        if changed:
+            verb = "have" if changed[1:] else "has"
+            warnings.warn(f"{', '.join(changed)} {verb} no effect {reason}", stacklevel=5)
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """Lists and tuples count alike."""
+    return json.dumps(one, default=repr) == json.dumps(other, default=repr)
 
 
 def _stages(given: Any) -> str:

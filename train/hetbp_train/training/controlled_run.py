@@ -1,22 +1,25 @@
-"""The run of a user's module, beside a linear rule on the same features: its control."""
+"""The run of a user's module, beside a linear baseline on the same features."""
 
+import shutil
 import time
+from pathlib import Path
 from typing import Any
 
-from hetbp_agents.checkpoint import read_checkpoint
-from hetbp_agents.parts import LinearRule, Stack, prefixed, under
+from hetbp_agents.checkpoint import Checkpoint, read_checkpoint
+from hetbp_agents.parts import Stack, prefixed, under
 from hetbp_gym.checks import Array
-from hetbp_gym.storage import write_text
+from hetbp_gym.storage import replacing, write_text
 from hetbp_train.training.comparison import Comparison, compare
 from hetbp_train.training.linear_search import Control, rule_on
 from hetbp_train.training.logs import Log
 from hetbp_train.training.own_trainer import OwnTrainer
-from hetbp_train.training.run import BEST, LAST, Run
+from hetbp_train.training.run import BEST, LAST, UNTRAINED, Run
 from hetbp_train.training.trainer import Trainer
 from hetbp_train.training.trials import Trial, final_trials, scale_scenarios
 from hetbp_train.training.validation import listed, log_name
 
-LAYERS, LINEAR, REPORT = "layers.safetensors", "linear.safetensors", "report.txt"
+LAYERS = "layers.safetensors"  # the same as the best checkpoint, for programs that name this file
+LINEAR, REPORT = "linear.safetensors", "report.txt"
 _CONTROL = "control."
 _STEPS_TO_JUDGE = 50
 
@@ -37,7 +40,7 @@ class ControlledRun(Run):
         self.control.take_turn()
         figures = self.trainer.step(index)
         if self.control.best_loss < best_loss:
-            self._save_leader()
+            self._save(LINEAR, self.control.model())
         return figures
 
     def _validation_is_due(self, deadline: float) -> bool:
@@ -49,7 +52,7 @@ class ControlledRun(Run):
         def size(trials: list[Trial]) -> int:
             return sum(trial.devices * trial.slots for trial in trials)
 
-        longer = size(final_trials(self.config, 0)) / size(self.validation.trials)
+        longer = size(final_trials(self.config)) / size(self.validation.trials)
         return (1 + longer) * self.validation_seconds
 
     def _validate(self) -> dict[str, float]:
@@ -57,7 +60,7 @@ class ControlledRun(Run):
         return figures | {log_name("validation/control_", name): changes[name] for name in changes}
 
     def _beside(self) -> str:
-        return f"; its linear control: {listed(self.control.changes)}" * bool(self.control.changes)
+        return f"; linear baseline: {listed(self.control.changes)}" * bool(self.control.changes)
 
     def _state(self) -> dict[str, Array]:
         return super()._state() | prefixed(_CONTROL, self.control.state())
@@ -70,47 +73,45 @@ class ControlledRun(Run):
             self.trainer.restore(own)
         if len(own) < len(state):
             self.control.restore(under(_CONTROL, state))
-        elif not (self.folder / LAYERS).exists():  # the run began before there were controls
-            self._save(LAYERS, read_checkpoint(self.folder / BEST).model)
+        if not (self.folder / LAYERS).exists() and self._best_holds_the_module():
+            _copy(self.folder / BEST, self.folder / LAYERS)  # which the first releases lacked
 
     def _save(self, name: str, model: Any = None) -> None:
         super()._save(name, model)
         if name == LAYERS:
-            self._save_leader()
+            self._save_best_and_baseline()
 
-    def _layers(self) -> Stack:
-        return self.start.with_weights(read_checkpoint(self.folder / LAYERS).model.weights)
+    def _with_weights_of(self, saved: Checkpoint) -> Stack:
+        return self.start.with_weights(saved.model.weights)
 
-    def _save_leader(self, layers_lead: bool | None = None) -> None:
-        """Save the control, and the better of the two; by default, as validation has it."""
-        layers, linear = self._layers(), self.control.model()
-        if layers_lead is None:
-            layers_lead = self.best_loss <= self.control.best_loss
-        # It keeps the module's weights, so that it loads as any of the run's checkpoints does.
-        in_their_place = tuple(
-            LinearRule(
-                own.architecture.model_copy(update={"linear": True}), own.weights | rule.weights
-            )
-            for own, rule in zip(layers.parts, linear.parts, strict=True)
-        )
-        self._save(LINEAR, linear)
-        self._save(BEST, layers if layers_lead else Stack(in_their_place))
+    def _best_holds_the_module(self) -> bool:
+        """In a folder of an earlier release, it may hold the linear baseline instead."""
+        path = self.folder / BEST
+        parts = Stack.of(read_checkpoint(path).model).parts if path.exists() else ()
+        return any(not part.architecture.linear for part in parts)
+
+    def _save_best_and_baseline(self, module_wins: bool = False) -> None:
+        """A baseline that an earlier release saved as the best stays until the module beats it."""
+        self._save(LINEAR, self.control.model())
+        if module_wins or self._best_holds_the_module() or not (self.folder / BEST).exists():
+            _copy(self.folder / LAYERS, self.folder / BEST)
 
     def _end(self, deadline: float, log: Log) -> None:
         control = self.control
         if self.step == self.config.steps and not control.settled:
-            print("Training the linear control until it stops improving", flush=True)
+            print("Training the linear baseline until it converges", flush=True)
             while not control.settled and time.monotonic() + self._seconds_to_end() < deadline:
                 control.take_turn()
                 self._save(LAST)
         control.conclude()
-        self._save_leader()
-        trials, layers = final_trials(self.config, self.step), self._layers()
-        print("Comparing the module with its linear control", flush=True)
-        is_linear = all(map(self._is_linear, layers.parts))
-        linear = control.model()
-        comparison = compare(trials, None if is_linear else layers, linear, self.run)
-        self._save_leader(comparison.loss.high < 0)
+        self._save_best_and_baseline()
+        trials = final_trials(self.config)
+        module = self._with_weights_of(read_checkpoint(self.folder / LAYERS))
+        print("Comparing the module with the linear baseline", flush=True)
+        is_linear = all(map(self._is_linear, module.parts))
+        comparison = compare(trials, module, control.model(), self.run)
+        if control.settled and comparison.loss.high < 0:
+            self._save_best_and_baseline(module_wins=True)
         log.write(self.step, self.seconds, comparison.figures())
         report = "\n".join(self._report(trials, comparison, is_linear))
         write_text(self.folder / REPORT, report + "\n")
@@ -125,29 +126,45 @@ class ControlledRun(Run):
             "draws of your scenarios" if self.config.scenarios else f"networks of {sizes} devices"
         )
         lines = [
-            f"On {len(trials)} fresh {played}, with paired 95 % intervals:",
+            f"On {len(trials)} unseen {played}, with paired 95 % intervals:",
             *comparison.lines(),
+            self._verdict(comparison, is_linear),
         ]
-        if is_linear:
-            lines.append("The layers add nothing: the module is no more than a linear rule.")
-        elif comparison.loss.high < 0:
-            lines.append(f"The layers beat the control, so {BEST} plays them.")
-        elif comparison.loss.low > 0:
-            lines.append("The layers add nothing: the module does worse than the control.")
+        if self._best_holds_the_module():
+            lines.append(f"{BEST} holds the module, and {LINEAR} the linear baseline.")
         else:
-            lines.append("The layers add nothing that this comparison can show.")
-        if not comparison.loss.high < 0:
-            lines.append(f"So {BEST} plays the control. The module is in {LAYERS}.")
+            lines.append(
+                f"{BEST} still holds the linear baseline that an earlier release saved there. "
+                f"The module is in {LAYERS}."
+            )
+        if self.best_loss == 0:
+            lines.append(UNTRAINED)
         if self.control.is_the_known_rule:
             lines.append(
-                "This run did not train that control: it is the best raw rule known for delay, "
-                "which the search has not beaten yet."
+                "This run did not train that baseline: it is the best known linear model of the "
+                "raw features, which the search has not improved on yet."
             )
         if self.step < min(_STEPS_TO_JUDGE, self.config.lessons) and not is_linear:
             lines.append(f"The module is only at step {self.step}, too early to judge it.")
-        if not self.control.settled:
-            lines.append(
-                "The control was still improving. Before you publish this, repeat the command "
-                "until it has settled."
-            )
         return lines
+
+    def _verdict(self, comparison: Comparison, is_linear: bool) -> str:
+        if is_linear:
+            return (
+                "The module is itself linear in the features, so any difference is from training."
+            )
+        if not self.control.settled:
+            return (
+                "No verdict: the linear baseline was still improving, so this comparison may "
+                "favour the module. Repeat the command until the baseline has converged."
+            )
+        if comparison.loss.high < 0:
+            return "The module beats the linear baseline."
+        if comparison.loss.low > 0:
+            return "The module does worse than the linear baseline."
+        return "This comparison shows no difference between the module and the linear baseline."
+
+
+def _copy(source: Path, target: Path) -> None:
+    with replacing(target) as draft:
+        shutil.copyfile(source, draft)

@@ -29,7 +29,7 @@ def draw_curve(folder: Path) -> None:
             *zip(*own, strict=True),
             marker="o",
             markersize=4,
-            label=name.replace("control_", "linear control, "),
+            label=name.replace("control_", "linear baseline, "),
         )
     if points:
         axes.legend(frameon=False)

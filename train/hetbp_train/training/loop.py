@@ -9,11 +9,9 @@ import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.extras import require_extra
 from hetbp_gym.storage import PathLike
-from hetbp_train import folders
-from hetbp_train.specs import import_object
+from hetbp_train import folders, user_files
 from hetbp_train.training.config import is_own, make_config
-from hetbp_train.training.trials import final_trials, measure_trials, validation_trials
-from hetbp_train.workers import mapping, worker_count
+from hetbp_train.workers import is_remote, mapping, worker_count
 
 if TYPE_CHECKING:
     from hetbp_train.training.run import Callback
@@ -21,6 +19,7 @@ if TYPE_CHECKING:
 FORMAT = "hetbp-training/1"
 
 
+@user_files.command()
 def train(
     agent: Any,
     out: PathLike,
@@ -40,8 +39,10 @@ def train(
     validates and pauses before `minutes` have passed. `device` is where torch runs a module.
     `scheduler` is the address of a Dask scheduler, in place of local workers.
 
-    A module's run also trains a linear rule on the same features, and ends by printing what the
-    layers add over that control. The best checkpoint plays the control unless they beat it.
+    The best checkpoint of a module's run always holds that module. The run also trains a linear
+    baseline on the same features, saves it as `linear.safetensors`, and compares the two.
+
+    A run is not resumed if its module, features, objective, teacher or scenarios have changed.
 
     `objective` may be a function of a `Result`, of which lower is better. `scenarios` may be a
     function of a seed, and also of `step` for a curriculum. Both may be given as "file:function".
@@ -55,34 +56,39 @@ def train(
     require_extra(
         "learn", "Training", "tensorboard", "torch", "torch_geometric", "stable_baselines3"
     )
+    from hetbp_train.training import consistency
     from hetbp_train.training.controlled_run import ControlledRun
     from hetbp_train.training.run import BEST, LAST, Run
     from hetbp_train.training.starting_model import untrained
 
-    (name, module, features), folder = _subject(agent, settings), Path(out)
-    if is_own(name) and _began_without_lessons(folder):
-        settings.setdefault("self_taught", False)
-    chosen = make_config(name, config, **settings)
     deadline = started + (math.inf if minutes is None else 60 * checks.number("minutes", minutes))
-    preload = "torch_geometric" if is_own(name) else "hetbp_gym"
-    processes = worker_count(workers)
-    folders.check_free(folder, FORMAT, chosen.stored())
-    for trials in (validation_trials(chosen), final_trials(chosen, 0) if is_own(name) else []):
-        for trial in trials[: len(chosen.tasks) or 1]:
-            trial.scenario()
-    if not isinstance(chosen.objective, str):  # so that a faulty one leaves no folder behind
-        measure_trials(validation_trials(chosen)[:1], None)
-    for path in chosen.scenarios if isinstance(chosen.scenarios, tuple) else ():
-        hb.load_scenario(path)
-    start = untrained(chosen, module, features, device, folder / LAST)
-    hb.simulate(hb.random_scenario(4, slots=2), start.policy())  # compiles, once for all workers
+    folder, processes = Path(out), worker_count(workers)
+    is_in_a_file = isinstance(agent, str) and is_own(agent)
+    with user_files.opened(user_files.folder_of(agent) if is_in_a_file else None):
+        name, module, features = _subject(agent, settings)
+        if is_own(name) and _began_without_lessons(folder):
+            settings.setdefault("self_taught", False)
+        chosen = make_config(name, config, **settings)
+        folders.check_free(folder, FORMAT, chosen.stored())
+        consistency.check_scenarios(chosen)
+        start = untrained(chosen, module, features, device, folder / LAST)
+        inputs = consistency.Inputs(chosen, start)
+        hb.simulate(
+            hb.random_scenario(4, slots=2), start.policy()
+        )  # compiles, once for all workers
 
-    with (
-        mapping(processes, scheduler, preload) as run,
-        folders.claimed(folder, FORMAT, chosen.stored()),
-    ):
-        kind = ControlledRun if is_own(name) else Run
-        kind(chosen, folder, run, start, started).until(deadline, callback)
+        probe = inputs.workers_probe() if is_remote(processes, scheduler) else None
+        preload = "torch_geometric" if is_own(name) else "hetbp_gym"
+        with (
+            mapping(processes, scheduler, preload, probe) as run,
+            folders.claimed(folder, FORMAT, chosen.stored(), **inputs.notes()),
+        ):
+            manifest = folders.read_manifest(folder, FORMAT)
+            inputs.check(folder, manifest)
+            training = (ControlledRun if is_own(name) else Run)(chosen, folder, run, start, started)
+            if "inputs" not in manifest and inputs.has_code:
+                training.repeat_best_validation()
+            training.until(deadline, callback)
     return folder / BEST
 
 
@@ -98,7 +104,7 @@ def _subject(agent: Any, settings: dict[str, Any]) -> tuple[str, Any, Any]:
     if isinstance(features, list | tuple):
         settings["features"] = [getattr(each, "name", each) for each in features]
     if isinstance(agent, str):
-        return agent, import_object(agent, "model") if is_own(agent) else None, features
+        return agent, user_files.import_object(agent, "model") if is_own(agent) else None, features
     from hetbp_agents.user_modules import name_of
 
     return name_of(agent), agent, features

@@ -2,13 +2,16 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from hetbp_agents.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from hetbp_agents.probes import changed_parts, probes_of
 from hetbp_gym.checks import Array
+from hetbp_train.folders import changed_settings, taken
 from hetbp_train.own_functions import OwnScenarios
 from hetbp_train.progress import track
 from hetbp_train.training.config import Config
@@ -19,6 +22,8 @@ from hetbp_train.training.trainer import Mapper, Trainer
 from hetbp_train.training.validation import Validation, listed, log_name
 
 BEST, LAST = "best.safetensors", "last.safetensors"
+UNTRAINED = "No validation has beaten the reference, so the best checkpoint is still untrained."
+_PROCESSORS_GAP = 0.02  # in a validation's loss, since a model's last digits can break a tie
 
 Callback = Callable[[int, dict[str, float]], Any]
 
@@ -58,7 +63,8 @@ class Run:
 
     def _resume(self) -> None:
         saved = read_checkpoint(self.folder / LAST)
-        if saved.notes.get("config") != self.config.stored() or not saved.trainer:
+        settings = saved.notes.get("config")
+        if not (saved.trainer and settings) or changed_settings(settings, self.config.stored()):
             raise ValueError(f"{self.folder / LAST} is not from this run, so it cannot resume it")
         now = self.trainer.model()
         shapes = [{k: a.shape for k, a in each.weights.items()} for each in (now, saved.model)]
@@ -68,9 +74,40 @@ class Run:
                 f"{self.folder / LAST} was written. Undo that, or choose another folder with --out"
             )
         self.step, self.best_loss = saved.notes["step"], saved.notes["best_loss"]
+        if changed := changed_parts(saved.probes, probes_of(self._with_weights_of(saved))):
+            raise taken(
+                self.folder, f"the code of the {changed[0]} has changed since the run began"
+            )
         self._restore(saved.trainer)
+        self._tell_curriculum(max(self.step - 1, 0))
         self.started -= saved.notes["seconds"]
         print(f"Resuming after step {self.step} of {self.config.steps}")
+        if not (self.folder / self.best_file).exists():
+            print(f"{self.folder / self.best_file} is missing, so the latest weights replace it")
+            self.best_loss = math.inf
+            self._validate()
+
+    def _with_weights_of(self, saved: Checkpoint) -> Any:
+        """A checkpoint's model, with this run's code."""
+        return saved.model
+
+    def repeat_best_validation(self) -> None:
+        """Check the code and data of a run from an earlier release, which stored no probes."""
+        saved = read_checkpoint(self.folder / self.best_file)
+        gap = abs(self.validation(self._with_weights_of(saved))[0] - saved.notes["best_loss"])
+        change = f"the validation loss of {self.best_file} differs by {gap:.2g} from the stored one"
+        if math.isfinite(gap) and gap > _PROCESSORS_GAP:
+            raise taken(self.folder, f"its code or data have changed: {change}")
+        if math.isfinite(gap) and gap > 1e-9:
+            warnings.warn(
+                f"{change}. Another processor can cause that, but so can an edit to the model, the "
+                "objective or the scenarios. After an edit, start a new run",
+                stacklevel=1,
+            )
+
+    def _tell_curriculum(self, index: int) -> None:
+        if isinstance(self.config.scenarios, OwnScenarios):
+            self.config.scenarios.step = index
 
     @property
     def seconds(self) -> float:
@@ -81,8 +118,7 @@ class Run:
         with closing(Log(self.folder, self.step + 1)) as log:
             for index in track(range(self.step, config.steps), f"Training {config.agent}"):
                 began = time.monotonic()
-                if isinstance(config.scenarios, OwnScenarios):
-                    config.scenarios.step = index
+                self._tell_curriculum(index)
                 trained = self._update(index)
                 figures = {f"train/{name}": value for name, value in trained.items()}
                 self.step = index + 1
@@ -113,9 +149,7 @@ class Run:
 
     def _end(self, deadline: float, log: Log) -> None:
         if self.best_loss == 0:
-            print(
-                "No validation has beaten the reference, so the best checkpoint is still untrained"
-            )
+            print(UNTRAINED)
 
     def _validate(self) -> dict[str, float]:
         began = time.monotonic()

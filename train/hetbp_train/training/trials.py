@@ -13,12 +13,13 @@ from hetbp_gym import toolkit
 from hetbp_gym.checks import Array
 from hetbp_gym.measures import MEASURES
 from hetbp_gym.toolkit import PHASES, SPECS, TRAINING_SEEDS, Simulation
+from hetbp_train import user_files
 from hetbp_train.own_functions import OwnFunction, OwnScenarios
 from hetbp_train.training.config import CROWDED, Config
 from hetbp_train.training.objectives import OWN, Family
 
 FIRST_VALIDATION_SEED = 2 * TRAINING_SEEDS[1]
-_FIRST_FINAL_SEED, _FINAL_SEEDS_OF_A_STEP = 2 * FIRST_VALIDATION_SEED, 2**21
+_FIRST_FINAL_SEED = 2 * FIRST_VALIDATION_SEED
 _TEST_DEVICES = 100
 _SCENARIOS_FOR_SCALES = 12
 
@@ -51,7 +52,7 @@ class Trial(NamedTuple):
                 self.seed, config.steps if self.step is None else self.step
             )
         if config.scenarios:
-            given = hb.load_scenario(config.scenarios[self.seed % len(config.scenarios)])
+            given = scenario_file(config.scenarios[self.seed % len(config.scenarios)])
             return given.replace(seed=self.seed)
         settings = {**config.generator, "slots": self.slots}
         if self.measure != "goodput":
@@ -72,6 +73,10 @@ class Trial(NamedTuple):
         scenario = hb.TASKS[family.task].scenario(self.seed, **size | family.settings)
         load = np.exp(np.random.default_rng(self.seed).uniform(*np.log(sorted(family.load))))
         return scenario.replace(flows=[replace(f, rate=f.rate * load) for f in scenario.flows])
+
+
+def scenario_file(path: str) -> hb.Scenario:
+    return user_files.once(("scenario", path), lambda: hb.load_scenario(path))
 
 
 def _measures(config: Config) -> Sequence[str]:
@@ -109,8 +114,8 @@ def scale_scenarios(config: Config, at_least: int = 0) -> list[hb.Scenario]:
     return [trial._replace(step=None).scenario() for trial in trials]
 
 
-def final_trials(config: Config, step: int) -> list[Trial]:
-    """Of the test's size and traffic. They are new for each step at which a run may end."""
+def final_trials(config: Config) -> list[Trial]:
+    """The test networks of the report, which are the same for every run."""
     sizes = [config.final_devices or hb.TASKS[f.task].settings["num_devices"] for f in config.tasks]
     changes = {
         "devices": config.final_devices or _TEST_DEVICES,
@@ -119,10 +124,7 @@ def final_trials(config: Config, step: int) -> list[Trial]:
         ],
         "generator": {} if config.generator in CROWDED else config.generator,
     }
-    final, first = (
-        config.model_copy(update=changes),
-        _FIRST_FINAL_SEED + step * _FINAL_SEEDS_OF_A_STEP,
-    )
+    final, first = config.model_copy(update=changes), _FIRST_FINAL_SEED
     count = config.final_scenarios or math.ceil(1.5 * config.validation_scenarios)
     return [_trial(final, index, first + index, config.final_slots) for index in range(count)]
 

@@ -1,0 +1,186 @@
+"""Checking that runs come from the code and data that are named now, by running them again.
+
+No digest can cover all that a policy may read, such as a constant, a data file or a closure.
+Its results do. So a resumed folder repeats some finished runs, and a worker repeats one run of
+the parent. Digests only decide how many runs are repeated.
+"""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import hetbp_agents
+import hetbp_gym as hb
+from hetbp_train import folders
+from hetbp_train.evaluation.cases import GROUP_COLUMNS
+from hetbp_train.evaluation.runs import Outcome, Plan, Row, run_job
+from hetbp_train.remote import DIFFERENT_CODE, Probe
+from hetbp_train.specs import is_built_in
+from hetbp_train.workers import one_torch_thread
+
+_SAMPLE = 6  # runs of each policy, beside one from each group of scenarios
+_OBJECT = "object"
+_NOT_RESULTS = ("revision", "goals")
+
+Key = tuple[int, str]  # a case's index and a policy's label
+
+
+def identity(spec: str | hb.Policy) -> str:
+    """What a manifest says of a policy: its text, or its rules if it consists of nothing else."""
+    if isinstance(spec, str):
+        return spec
+    if not _is_ours(spec):
+        return _OBJECT
+    return repr({name: getattr(each, "__dict__", each) for name, each in vars(spec).items()})
+
+
+def _is_ours(spec: str | hb.Policy) -> bool:
+    """Whether `identity` says all that there is to know of this policy."""
+    if isinstance(spec, str):
+        return is_built_in(spec)
+    return all(
+        isinstance(each, str | bool | hb.Rule | hb.Pooled | None) for each in vars(spec).values()
+    )
+
+
+def runs_users_code(plan: Plan) -> list[str]:
+    """The labels whose rows depend on a user's code or files."""
+    if plan.metrics or any(case.has_own_channel for case in plan.cases):
+        return list(plan.specs)
+    return [label for label, spec in plan.specs.items() if not _is_ours(spec)]
+
+
+def _difference(before: Row, now: Row) -> str | None:
+    """The first column that both rows have with different values."""
+    for name in sorted(before.keys() & now.keys() - {*_NOT_RESULTS}, key=list(now).index):
+        one, other = before[name], now[name]
+        are_numbers = isinstance(one, int | float) and isinstance(other, int | float)
+        if not (math.isclose(one, other) if are_numbers else one == other):
+            return name
+    return None
+
+
+def _by_key(outcomes: Iterable[Outcome]) -> Iterator[tuple[Key, Row]]:
+    for outcome in outcomes:
+        if outcome.failure is not None:
+            raise ValueError(outcome.failure)
+        for row in outcome.rows:
+            yield (row["case"], row["policy"]), row
+
+
+def _subject(plan: Plan, label: str, column: str) -> str:
+    if column in plan.metrics:
+        return f"the metric {column} has changed"
+    if _is_ours(plan.specs[label]):
+        return f"the results of {label} have changed"
+    return f"the code, data or weights of {label} have changed"
+
+
+@dataclass(frozen=True)
+class Resumption:
+    """The check of a folder's finished runs. `run` runs jobs on the workers."""
+
+    folder: Path
+    plan: Plan
+    finished: dict[Key, Row]
+    run: Callable[..., Iterator[Outcome]]
+
+    def check(self, identities: dict[str, str] | None, edited_files: list[str]) -> None:
+        """Refuse the folder unless its runs can be repeated.
+
+        Args:
+            identities: The `identity` of each policy when the folder was last used. None for a
+                folder of an earlier release.
+            edited_files: The user's source files that have changed since.
+        """
+        users = runs_users_code(self.plan)
+        for label, spec in self.plan.specs.items():
+            keys = sorted(key for key in self.finished if key[1] == label)
+            if identities is None:
+                # An agent's last digits differ between processors, and its name identifies it.
+                is_known = label == spec and spec in hetbp_agents.SHIPPED
+                is_suspect = False
+            else:
+                is_known = identities.get(label) == identity(spec)
+                is_suspect = not is_known or (label in users and bool(edited_files))
+            if label in users or not is_known:
+                sample = self._sample(keys)
+                rest = sorted({*keys} - {*sample}) if is_suspect else []
+                if self._repeats(sample, is_suspect, alone=True):
+                    self._repeats(rest, is_suspect)
+
+    def _sample(self, keys: list[Key]) -> list[Key]:
+        """Evenly spread runs, and one of each group: an edit may matter only under heavy load."""
+        groups = defaultdict(list)
+        for key in keys:
+            groups[tuple(self.finished[key].get(name) for name in GROUP_COLUMNS)].append(key)
+        places = np.linspace(0, len(keys) - 1, min(_SAMPLE, len(keys))).astype(int)
+        spread = {keys[place] for place in places}
+        return sorted(spread | {own[-1] for own in groups.values() if spread.isdisjoint(own)})
+
+    def _repeats(self, keys: list[Key], is_suspect: bool, alone: bool = False) -> bool:
+        """Whether these runs give their stored rows. False if the policy's runs are random."""
+        for key, row in self._again(keys, alone).items():
+            if _difference(self.finished[key], row) is None:
+                continue
+            # A model's last digits depend on the size of its batch, so use the original batch now.
+            rows = [self._again([key])[key] for _ in range(3)]
+            columns = [_difference(self.finished[key], each) for each in rows]
+            if not any(columns):
+                continue
+            if not is_suspect and any(_difference(rows[0], each) for each in rows[1:]):
+                warnings.warn(
+                    f"the runs of {key[1]} do not repeat, so it cannot be checked whether those in "
+                    f"{self.folder} come from the same code and data. Seed its random numbers from "
+                    "state.scenario.seed",
+                    stacklevel=1,
+                )
+                return False
+            column, row = next(pair for pair in zip(columns, rows, strict=True) if pair[0])
+            assert column is not None
+            raise folders.taken(
+                self.folder,
+                f"{_subject(self.plan, key[1], column)}: on {self.plan.cases[key[0]]}, {column} "
+                f"was {self.finished[key][column]} and is now {row[column]}",
+            )
+        return True
+
+    def _again(self, keys: list[Key], alone: bool = False) -> dict[Key, Row]:
+        plan = replace(self.plan, batched=frozenset()) if alone else self.plan
+        rows = dict(_by_key(self.run(plan.jobs({*keys}), "Checking finished runs")))
+        return {key: rows[key] for key in keys}
+
+
+def workers_probe(plan: Plan) -> Probe | None:
+    """Run the first case here, and return a function that checks a worker against those rows."""
+    labels = runs_users_code(plan)
+    jobs = replace(plan, batched=frozenset()).jobs({(0, label) for label in labels})
+    if not jobs:
+        return None
+    with one_torch_thread():
+        rows = run_job(jobs[0]).rows
+    return partial(_repeat_on_worker, replace(plan, cases=plan.cases[:1]), rows)
+
+
+def _repeat_on_worker(plan: Plan, expected: list[Row]) -> None:
+    for row in expected:
+        label = row["policy"]
+        (job,) = plan.jobs({(0, label)})
+        with one_torch_thread():
+            ((_, first),) = _by_key([run_job(job)])
+            column = _difference(row, first)
+            # A policy that does not even repeat its own run here cannot be judged.
+            again = (each for _, each in _by_key(run_job(job) for _ in range(2)))
+            if column is None or any(_difference(first, each) for each in again):
+                continue
+        raise ValueError(
+            f"a worker does not run the same code as this process: under {label} on "
+            f"{plan.cases[0]}, {column} is {row[column]} here and {first[column]} there. "
+            f"{DIFFERENT_CODE}"
+        )

@@ -1,0 +1,162 @@
+"""Sending a job to another process, so that it runs there on the code that this one has.
+
+Workers outlive a command, and would keep the user's modules as they first imported them. So a job
+travels as bytes, which a worker unpacks only after it has joined the sender's command. A Dask
+scheduler therefore never needs the user's code.
+"""
+
+import os
+import platform
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from importlib.machinery import PathFinder
+from itertools import takewhile
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from hetbp_train import user_files
+from hetbp_train.user_code import describe, is_library_path, users_modules
+
+# Raises a ValueError if the code that it runs behaves otherwise than it did for the sender.
+Probe = Callable[[], None]
+
+DIFFERENT_CODE = (
+    "A worker imports your modules from their files. If you have edited one since it was imported "
+    "here, reload it. If you have changed one of its variables, pass that value as an argument "
+    "instead. On a cluster, every machine needs the same files. Or run with one worker"
+)
+
+_pickling, _running = threading.Lock(), threading.RLock()
+_passed_probes: set[str] = set()
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """Where the sender finds its files."""
+
+    process: tuple[str, int]
+    command: str
+    working_folder: str
+    search_path: tuple[str, ...]
+    open_folder: str | None
+    names_files: bool
+    sent_modules: tuple[str, ...]  # those whose classes travel whole, since no import finds them
+
+    def adopt(self) -> None:
+        if self.process == _this_process():  # a cluster of threads
+            return
+        user_files.follow(self.command)
+        with suppress(OSError):  # a cluster's machine may lack that folder
+            os.chdir(self.working_folder)
+        if user_files.open_folder() is None:
+            # The worker keeps its own libraries, and their place among the sender's folders.
+            first = takewhile(lambda entry: not is_library_path(entry), self.search_path)
+            senders = [entry for entry in self.search_path if not is_library_path(entry)]
+            entries = *first, *filter(is_library_path, sys.path), *senders, *sys.path
+            sys.path[:] = dict.fromkeys(entries)
+
+
+@dataclass(frozen=True)
+class _Call:
+    origin: _Origin
+    probe_name: str
+    probe: bytes | None
+    job: bytes
+
+    def __call__(self) -> Any:
+        # A process has one open folder, so a worker's threads take turns at jobs that need one.
+        with _running if self.origin.names_files else nullcontext():
+            with _running:
+                self.origin.adopt()
+            with user_files.opened(self.origin.open_folder):
+                with _running:
+                    for name in self.origin.sent_modules:  # PyG looks up the module of a class
+                        sys.modules.setdefault(name, _placeholder(name))
+                    if self.probe is not None and self.probe_name not in _passed_probes:
+                        _unpacked(self.probe)()
+                        _passed_probes.add(self.probe_name)
+                function, arguments = _unpacked(self.job)
+                return function(*arguments)
+
+
+def _placeholder(name: str) -> ModuleType:
+    module = ModuleType(name)
+    module.__file__ = f"{name}.py"  # so that it counts as the user's, and goes with their modules
+    return module
+
+
+def _unpacked(data: bytes) -> Any:
+    try:
+        return cloudpickle.loads(data)
+    except Exception as error:
+        raise ValueError(
+            f"a worker cannot load your code: {describe(error)}. {DIFFERENT_CODE}"
+        ) from error
+
+
+class Sender:
+    """Packs jobs as functions without arguments, which any worker can call."""
+
+    def __init__(self, probe: Probe | None = None) -> None:
+        self._by_value = [each for name, each in users_modules().items() if _is_made_up(name, each)]
+        with user_files.command() as command:
+            self._origin = _Origin(
+                process=_this_process(),
+                command=command.token,
+                working_folder=os.getcwd(),
+                search_path=tuple(sys.path),
+                open_folder=user_files.open_folder(),
+                names_files=bool(command.folders),
+                sent_modules=tuple(each.__name__ for each in self._by_value),
+            )
+        self._probe_name = uuid.uuid4().hex
+        self._probe = None if probe is None else self._pickled(probe)
+
+    def packed(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        job = self._pickled((function, arguments))
+        return _Call(self._origin, self._probe_name, self._probe, job)
+
+    def _pickled(self, value: Any) -> bytes:
+        try:
+            with _pickling, _by_value(self._by_value):
+                return cloudpickle.dumps(value)
+        except Exception as error:
+            raise ValueError(
+                f"your code cannot be sent to a worker: {describe(error)}. Name it as FILE:NAME, "
+                "which each worker loads for itself, or run with one worker"
+            ) from error
+
+
+def _is_made_up(name: str, module: ModuleType) -> bool:
+    """Whether `import name` would not give this module, as for those that PyG generates."""
+    if "." in name or hasattr(module, "__path__"):
+        return False
+    folder = user_files.open_folder()
+    found = PathFinder.find_spec(name, [folder, *sys.path] if folder else None)
+    return found is None or found.origin != module.__file__
+
+
+@contextmanager
+def _by_value(modules: list[ModuleType]) -> Iterator[None]:
+    """Within this block, the functions and classes of `modules` are sent whole, not by name."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    added = [
+        m for m in modules if sys.modules.get(m.__name__) is m and m.__name__ not in registered
+    ]
+    for module in added:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in added:
+            cloudpickle.unregister_pickle_by_value(module)

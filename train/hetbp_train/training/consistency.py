@@ -1,0 +1,169 @@
+"""Checking that a resumed run, and each worker, has the code and data that the run began with."""
+
+import ast
+import inspect
+import math
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import hetbp_gym as hb
+from hetbp_agents import probes
+from hetbp_agents.parts import Stack
+from hetbp_gym.toolkit import play, start
+from hetbp_train import folders, user_files
+from hetbp_train.evaluation.cases import distinct_digests
+from hetbp_train.own_functions import OwnFunction, OwnScenarios
+from hetbp_train.remote import DIFFERENT_CODE, Probe
+from hetbp_train.specs import loaded_policy
+from hetbp_train.suite.cases import scenario_hash
+from hetbp_train.training.config import Config, is_own
+from hetbp_train.training.trials import final_trials, paused, scenario_file, validation_trials
+from hetbp_train.user_code import digest_of_bytes, edited_sources, is_users
+
+_PROBED_TRIALS = 4
+
+# What each input of a run gives, by the input's name in a message.
+Behaviour = dict[str, list[Any]]
+
+
+def check_scenarios(config: Config) -> None:
+    """Build some scenarios, so that a fault in their settings leaves no folder behind."""
+    validation, final = validation_trials(config), final_trials(config)
+    if isinstance(config.scenarios, OwnScenarios):
+        trials = [*validation, *(final if is_own(config.agent) else final[:1])]
+        distinct_digests(config.scenarios, [trial.scenario() for trial in trials])
+        return
+    for trials in (validation, final if is_own(config.agent) else []):
+        for trial in trials[: len(config.tasks) or 1]:
+            trial.scenario()
+
+
+def behaviour_of(config: Config) -> Behaviour:
+    """What the user's scenarios, objective and teacher give on a few validation trials."""
+    found: Behaviour = {}
+    trials = validation_trials(config)[:_PROBED_TRIALS]
+    if isinstance(config.scenarios, OwnScenarios):
+        drawn = [trial.scenario() for trial in trials]
+        # No hash covers a channel that is a function.
+        delivered = [_result(each).delivered for each in drawn if each.channel]
+        found[f"the scenario function {config.scenarios.name}"] = [
+            *map(scenario_hash, drawn),
+            *delivered,
+        ]
+    else:
+        for path in config.scenarios:
+            found[f"the scenario file {path}"] = [scenario_hash(scenario_file(path))]
+    if isinstance(config.objective, OwnFunction):
+        values = [trial.value(_result(trial.scenario())) for trial in trials]
+        found[f"the objective {config.objective.name}"] = values
+    if config.teacher:
+        with loaded_policy(config.teacher) as policy:
+            found[f"the teacher {config.teacher}"] = _first_outputs(config, policy)
+    return found
+
+
+def _result(scenario: hb.Scenario) -> hb.Result:
+    return play(start(scenario, hb.Policy(), quiet=True))
+
+
+def _first_outputs(config: Config, teacher: hb.Policy) -> list[float]:
+    """The size of the teacher's outputs in a few slots of one scenario."""
+    scenario, sizes = validation_trials(config)[0].scenario(), []
+    for control in config.controls:
+        stage = getattr(teacher, control)
+        beneath = hb.Policy(joint="greedy") if control == "joint" else hb.Policy()
+        for simulation in paused(scenario, beneath, control, 4):
+            outputs = stage.outputs(hb.SlotState(simulation))
+            sizes.append(float(abs(outputs).sum()))
+    return sizes
+
+
+def _changed(before: Behaviour, now: Behaviour) -> list[str]:
+    def is_same(one: Any, other: Any) -> bool:
+        return math.isclose(one, other, rel_tol=1e-5) if isinstance(one, float) else one == other
+
+    return [name for name in before if not all(map(is_same, before[name], now.get(name, ())))]
+
+
+def _definitions(config: Config, model: Any) -> dict[str, list[Any]]:
+    """A digest of the source of each of the user's classes and functions that the run calls itself.
+
+    It shows an edit that matters only on other inputs than those of the probes. Comments,
+    docstrings and layout do not count.
+    """
+    digests = {}
+    for code in filter(is_users, _called_code(config, model)):
+        # Code that was typed at a prompt has no source, and a lambda shares its line with others.
+        with suppress(OSError, TypeError, SyntaxError):
+            tree = ast.parse(textwrap.dedent(inspect.getsource(code)))
+            if isinstance(tree.body[0], ast.FunctionDef | ast.ClassDef):
+                text = ast.unparse(_WithoutDocstrings().visit(tree))
+                digests[f"the code of {code.__qualname__}"] = [digest_of_bytes(text.encode())]
+    return digests
+
+
+def _called_code(config: Config, model: Any) -> Iterator[Any]:
+    for given in (config.objective, config.scenarios):
+        if isinstance(given, OwnFunction):
+            yield given.function
+    for part in Stack.of(model).parts if is_own(config.agent) else ():
+        yield from (feature.function for feature in part.features if feature.function)
+        for layer in part.adapter().network.modules():
+            yield from type(layer).__mro__
+
+
+class _WithoutDocstrings(ast.NodeTransformer):
+    def visit_Expr(self, node: ast.Expr) -> ast.Expr | None:
+        return None if isinstance(node.value, ast.Constant) else node
+
+
+class Inputs:
+    """The user's code and data for a run, as they behave now."""
+
+    def __init__(self, config: Config, model: Any) -> None:
+        self.config, self.model, self.behaviour = config, model, behaviour_of(config)
+        again = behaviour_of(config)
+        for name in _changed(self.behaviour, again):  # it draws unseeded random numbers
+            del self.behaviour[name]
+        self.definitions = _definitions(config, model)
+        self.has_code = is_own(config.agent) or bool(self.behaviour)
+        with user_files.command() as command:
+            self.sources = command.source_digests() if self.has_code else {}
+
+    def notes(self) -> dict[str, Any]:
+        """The entries for a new folder's manifest."""
+        return {"inputs": self.behaviour | self.definitions, "sources": self.sources}
+
+    def check(self, folder: Path, manifest: dict[str, Any]) -> None:
+        """Refuse to resume a run whose inputs have changed."""
+        if changed := _changed(manifest.get("inputs", {}), self.behaviour | self.definitions):
+            raise folders.taken(folder, f"{changed[0]} has changed since the run began")
+        if edited := edited_sources(manifest.get("sources", {}), self.sources):
+            warnings.warn(
+                f"{', '.join(edited)} changed after the run in {folder} began. If that affects the "
+                "model, the objective or the scenarios, start a new run",
+                stacklevel=1,
+            )
+
+    def workers_probe(self) -> Probe | None:
+        modules = probes.probes_of(self.model)
+        if not (self.behaviour or modules):
+            return None
+        return partial(_check_worker, self.config, self.model, self.behaviour, modules)
+
+
+def _check_worker(
+    config: Config, model: Any, behaviour: Behaviour, modules: dict[str, probes.Probe]
+) -> None:
+    changed = _changed(behaviour, behaviour_of(config))
+    changed += [f"the {name}" for name in probes.changed_parts(modules, probes.probes_of(model))]
+    if changed:
+        raise ValueError(
+            f"a worker does not run the same code as this process: {changed[0]} gives other "
+            f"results there. {DIFFERENT_CODE}"
+        )
