@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,9 @@ def import_scenario(
 ) -> Imported:
     """Build a scenario from tables, graphs, maps and traces; docs/networks.md lists the formats.
 
-    A file among `paths` is known by its content; `devices` to `conflicts` say what one is. Without
+    A file among `paths` is known by its content; `devices` to `conflicts` say what one is, and
+    `matrix` may repeat another of them. A table without a header is read only if all of its rows
+    fit one reading; otherwise a ValueError names the row and the option that settles it. Without
     flows or recorded arrivals, `num_flows` flows of `traffic` ("mixed") are drawn. `load` scales
     flows to that share of the estimated capacity. `radio`, a `LinkBudget`, makes the links from the
     positions. `progress(items, description)` wraps long loops. `deadline` and `priority` are for
@@ -77,8 +80,7 @@ def import_scenario(
     if not paths and all(path is None for path in (devices, links, matrix)):
         raise ValueError("give at least one file")
     sources = Sources(options, progress)
-    for path, kind in files:
-        sources.open(path, kind)
+    sources.open_all(files)
     radio = as_part("radio", radio)
     if radio is not None:
         _leave_links(sources, settings)
@@ -108,7 +110,10 @@ def import_scenario(
         network, met = contacts.played(listed, sources.draft, network, options.use("slot_seconds"))
         recordings += met
         slots = max((len(each.rates) for each in met), default=slots)
-    given = read(TrafficSheet.flows, "flows") + read(TrafficSheet.arrivals, "arrivals")
+    # --load sets the flows' common factor, so the rates of a single table may be in any unit.
+    any_unit = load is not None and len(sources.of_kind("flows")) == 1
+    given = read(partial(TrafficSheet.flows, any_unit=any_unit), "flows")
+    given += read(TrafficSheet.arrivals, "arrivals")
     drawn = {"num_flows": num_flows, "traffic": traffic, "flow_rate": flow_rate}
     drawn = {name: value for name, value in drawn.items() if value is not None}
     if load is not None and not given and not drawn:

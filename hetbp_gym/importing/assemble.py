@@ -126,9 +126,14 @@ class Assembly:
             if located:
                 own = links.where(links.modality == index)
                 lengths = np.hypot(*(self.places[own.source] - self.places[own.target]).T)
-                radius = float(f"{np.median(lengths) / 2:.4g}")
+                length, what = float(np.median(lengths)), "median link length"
+                # The first positions say nothing about links if no pair or every pair is near.
+                stated = value_for(options.range, name) or 0.0
+                if name in self.draft.apart_at_first or (self.moving and length == 0 < stated):
+                    length, what = stated, "range"
+                radius = float(f"{length / 2:.4g}")
                 self.report.assumed.append(
-                    f"{name} interferes within {radius:g}, half its median link length (--radius)"
+                    f"{name} interferes within {radius:g}, half its {what} (--radius)"
                 )
             else:
                 hops = DEFAULT_HOPS
@@ -154,7 +159,8 @@ class Assembly:
             self.report.kept.append(
                 f"{own.sum():,} directed links of {name}: {(own & one_way).sum():,} one-way{dead}"
             )
-        positions.check_lengths(network, self.draft)
+        if not self.draft.apart_at_first:
+            positions.check_lengths(network, self.draft)
 
 
 def _among(links: DraftLinks, devices: Array) -> DraftLinks:

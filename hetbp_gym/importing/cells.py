@@ -27,6 +27,8 @@ TIME_UNITS = {
     for word in words
 }
 
+OPEN_END = re.compile(r"(?i)[-−]1([.,]0+)?|\+?(inf|infinity|∞)")  # in place of a time
+
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
 _PLAIN = re.compile(r"-?[0-9]{1,15}(\.[0-9]{1,30})?")
 _NUMBER = {
@@ -55,15 +57,15 @@ def as_truth(value: Any) -> bool:
     return _TRUTH[word]
 
 
-def as_pair(value: Any) -> tuple[float, float, bool]:
-    """A position's two numbers, and whether it has a height too."""
+def as_pair(value: Any) -> tuple[float, float, Any]:
+    """A position's two numbers, and its height as it is written, or None."""
     parts = value
     if isinstance(value, str):
         parts = re.split(r"[,\s]+", re.sub(r"(?i)^point ?z?", "", value).strip("()[]! "))
     if isinstance(parts, list | tuple | np.ndarray) and len(parts) in (2, 3):
         x, y = (Numerals(".").number(part) for part in parts[:2])
         if x is not None and y is not None:
-            return x, y, len(parts) == 3
+            return x, y, parts[2] if len(parts) == 3 else None
     raise ValueError(f"must be two numbers, not {value!r:.40}")
 
 

@@ -32,7 +32,16 @@ def take_spans(
 ) -> Spans:
     """From a start with a stop or a duration, from events, or from sightings. Else nothing."""
     last = "end" if sheet.has("end") else "duration"
-    has_spans = sheet.has("begin", last) and are_times(sheet, "begin") and are_times(sheet, last)
+    has_starts = sheet.has("begin", last) and are_times(sheet, "begin")
+    # After a negative start, -1 is a time like any other.
+    early = {row for row, cell in sheet.peek("begin").items() if str(cell).startswith("-")}
+    open_ends = sheet.take_open_ends(last, but=early) if has_starts else set()
+    has_spans = has_starts and (are_times(sheet, last) or len(open_ends) == len(sheet))
+    if has_starts and not has_spans and sheet.peek(last):
+        report.warnings.append(
+            f"{sheet.file}: its links have a start, but not every {last} is a time, so they are "
+            "taken as always there; write -1 for a contact that lasts to the end"
+        )
     if not has_spans and (sheet.is_map or not sheet.peek("time")):
         return {}, {}
     ends = {row: (sides[0][row], sides[1][row]) for row in sheet.rows()}
@@ -40,8 +49,13 @@ def take_spans(
     if has_spans and options.use("absent") == "unknown":
         return {}, {}
     if has_spans:
-        whole = len(sheet.peek("begin")) == len(sheet.peek(last)) == len(sheet)
+        whole = len(sheet.peek("begin")) == len(sheet.peek(last)) + len(open_ends) == len(sheet)
         if options.use("replay") or (whole and (repeats or not measured)):
+            if open_ends:
+                report.assumed.append(
+                    f"{sheet.file}: an open end, such as -1, lasts to the end of the trace "
+                    f"({count(len(open_ends), 'contact')})"
+                )
             return _stated(sheet, last, options, report)
         report.warnings.append(
             f"{sheet.file}: its links have a start and a stop, and are taken as always there; "
@@ -72,7 +86,7 @@ def _stated(sheet: Sheet, last: str, options: NetworkOptions, report: ImportRepo
         stops = {row: starts[row] + lengths[row] for row in starts.keys() & lengths.keys()}
     for row in sorted(starts.keys() & stops.keys()):
         if stops[row] < starts[row]:
-            sheet.fault(row, "the contact stops before it starts")
+            sheet.fault(row, "the contact stops before it starts; if it lasts to the end, write -1")
     rows = range(len(sheet))
     return {r: starts.get(r, -math.inf) for r in rows}, {r: stops.get(r, math.inf) for r in rows}
 

@@ -1,18 +1,20 @@
 """What a sheet of devices says: their names, and where they are, once or over time."""
 
 import math
+import re
 from collections import defaultdict
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from hetbp_gym.importing.cells import as_name, as_pair, is_number
+from hetbp_gym.importing.cells import as_name, as_pair, is_number, plain_name
 from hetbp_gym.importing.draft import Draft
 from hetbp_gym.importing.geography import great_circle_metres
 from hetbp_gym.importing.movement import stays
 from hetbp_gym.importing.options import NetworkOptions
-from hetbp_gym.importing.positions import look_like_degrees
+from hetbp_gym.importing.positions import differing_heights, look_like_degrees
 from hetbp_gym.importing.report import count, some
 from hetbp_gym.importing.sheet import Sheet
 from hetbp_gym.importing.times import are_times, origin_of, take_seconds
@@ -20,6 +22,9 @@ from hetbp_gym.importing.times import are_times, origin_of, take_seconds
 Places = dict[int, tuple[float, float]]  # by row
 
 _POSITION = "bad position"
+_HEIGHT = re.compile(
+    r"(pos|coord)?z(pos|coord|m|cm|ft)?|h|alt|ele|(height|altitude|elev|depth|floor|storey|level).*"
+)
 
 
 def read_devices(sheet: Sheet, draft: Draft, options: NetworkOptions, links: list[Sheet]) -> None:
@@ -30,6 +35,8 @@ def read_devices(sheet: Sheet, draft: Draft, options: NetworkOptions, links: lis
         draft.addresses.update(dict.fromkeys(addresses, ids[row]) if row in ids else {})
     places, geographic = _places(sheet, draft, options, links)
     places = {row: place for row, place in places.items() if row not in sheet.skipped}
+    if places:
+        _warn_of_heights(sheet, draft)
     if sheet.has("time") and _changes(sheet, places):
         places = _read_tracks(sheet, places, geographic, draft, options)
     for row, place in places.items():
@@ -37,6 +44,15 @@ def read_devices(sheet: Sheet, draft: Draft, options: NetworkOptions, links: lis
             draft.place(ids[row], place, geographic)
         except ValueError as error:
             sheet.fault(row, str(error), _POSITION)
+
+
+def _warn_of_heights(sheet: Sheet, draft: Draft) -> None:
+    names = list(sheet.columns)
+    for before, name in pairwise(["", *names]):
+        is_unnamed_z = before == "y" and bool(sheet.layout) and name.startswith("number ")
+        if is_unnamed_z or _HEIGHT.fullmatch(plain_name(name.rpartition(".")[2])):
+            where = f"{sheet.file}: the values of column {name}"
+            draft.report.warnings += differing_heights(sheet.columns[name].values(), where)
 
 
 def has_positions(sheet: Sheet) -> bool:
@@ -82,8 +98,11 @@ def _places(
     places = _pairs(sheet, "x", "y")
     key = "pos" if places or sheet.peek("pos") or not _has_coordinates(sheet) else "coordinates"
     bare = sheet.take(key, as_pair, forgo=_POSITION)
-    if heights := sum(has_height for *_, has_height in bare.values()):
-        draft.report.left_out.append(f"{sheet.file}: {count(heights, 'height')} within {key}")
+    if heights := [height for *_, height in bare.values() if height is not None]:
+        draft.report.left_out.append(f"{sheet.file}: {count(len(heights), 'height')} within {key}")
+        draft.report.warnings += differing_heights(
+            heights, f"{sheet.file}: the third numbers of {key}"
+        )
     places = {row: place[:2] for row, place in bare.items()} | places
     stated = options.use("coordinates") if places else None
     if bare and stated is None:

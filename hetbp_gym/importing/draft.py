@@ -62,6 +62,7 @@ class Draft:
         self.geographic: bool | None = None  # whether positions are (longitude, latitude)
         self.tracks: dict[str, Track] = {}
         self.stays: dict[str, Stay] = {}
+        self.apart_at_first: set[str] = set()  # modalities whose devices only meet later
         self.modalities: list[str] = []
         self.links: list[DraftLinks] = []  # if no file has any, they come from ranges
         self.addresses: dict[str, str] = {}  # further names of devices

@@ -21,6 +21,12 @@ from hetbp_gym.scenario import limits
 
 _RADIO = re.compile(r"(wi-?fi|wireless|wlan|radio|802\.1[15]|lora).*|.*\d ?[gm]hz")
 _CABLE = re.compile(r"vpn|tunnel|cable|ethernet|wired|fib(er|re)|lan")
+_SKIP_RATES = {
+    "": "another name than rate for their column, and without --rate-column",
+    "matrix": "--rate NUMBER, which makes a link of each entry but 0",
+    **dict.fromkeys(("list", "square"), '--columns "source target -" or --rate NUMBER'),
+    "named": "a - in their place in --columns",
+}
 
 
 def read_links(
@@ -39,7 +45,7 @@ def read_links(
     modalities = kinds | sheet.names("modality")
     if options.rate_column is not None and sheet.has(options.rate_column):
         options.use("rate_column")
-    rates = sheet.numbers(options.rate_column or "rate")
+    rates = _rates(sheet, options, cables)
     unrated = {row for row in range(len(sheet)) if row not in rates}
     forth, back = _qualities(sheet, unrated)
     directed = sheet.take("directed", as_truth)
@@ -91,6 +97,24 @@ def read_links(
     draft.links.append(Absences(sheet, options, draft.report).settled(links, rows, stamps))
     total = sum(len(each.source) for each in draft.links)
     checks.whole("the number of links", total, 0, limits.MAX_LINKS)
+
+
+def _rates(sheet: Sheet, options: NetworkOptions, cables: set[int]) -> dict[int, float]:
+    """As they are written. The limit applies to them after --rate-scale."""
+    rates = sheet.numbers(options.rate_column or "rate", -math.inf, math.inf)
+    for row, rate in rates.items():
+        if rate < 0:
+            sheet.fault(
+                row,
+                f"the rate must not be negative, but is {rate:g}. If the values are signal "
+                f"strengths in dBm, they are no rates; skip them with {_SKIP_RATES[sheet.layout]}",
+            )
+        elif rate * options.rate_scale > limits.MAX_RATE and row not in cables:
+            raise ValueError(
+                f"{sheet.name_of_row(row)}: the rate must be at most {limits.MAX_RATE:,} packets "
+                f"per slot, but is {rate * options.rate_scale:g}; --rate-scale converts other units"
+            )
+    return rates
 
 
 def _timed(cell: Any) -> float:

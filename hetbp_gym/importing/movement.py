@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hetbp_gym.importing.draft import Draft, Stay
-from hetbp_gym.importing.geography import to_metres
 from hetbp_gym.importing.options import NetworkOptions
+from hetbp_gym.importing.positions import tracks_in_metres
 from hetbp_gym.importing.report import count, some
 from hetbp_gym.importing.times import in_slots
 from hetbp_gym.scenario import limits
@@ -54,14 +54,9 @@ def add_movement(
         if seconds != NetworkOptions.slot_seconds:
             raise ValueError("--slot-seconds has no effect beside --radio, which has slot_ms")
         seconds = network.radio.slot_ms / 1000
-    tracks = {
-        device: np.array(own, float) for device, own in draft.tracks.items() if device in kept
-    }
-    firsts = np.array([*draft.positions.values()])
+    tracks = {device: own for device, own in tracks_in_metres(draft).items() if device in kept}
     for track in tracks.values():
         track[:, 0] /= seconds
-        if draft.geographic:
-            track[:, 1:] = to_metres(track[:, 1:], firsts)
     period = max(1, network.num_devices // _DEVICES_FOR_EACH_SLOT_OF_A_PERIOD)
     dynamics = as_part("dynamics", settings.get("dynamics")) or Dynamics(period=period)
     if dynamics.mobility is not None:
@@ -70,7 +65,15 @@ def add_movement(
         f"the moves of {count(len(tracks), 'device')}, in slots of {seconds:g} s (--slot-seconds); "
         f"links follow them every {count(dynamics.period, 'slot')}"
     )
-    outages = (*dynamics.outages, *_outages(draft, kept, seconds))
+    # A network needs links to begin with, so those that come later are off until the first move.
+    waiting = [name for name in network.modality_names if name in draft.apart_at_first]
+    if waiting:
+        draft.report.assumed.append(
+            f"no devices are in range of {some(waiting)} at first, so its links are those of the "
+            "pairs that meet later, and each is there only while its pair is in range"
+        )
+    later = [Outage(0, dynamics.period, name) for name in waiting]
+    outages = (*dynamics.outages, *_outages(draft, kept, seconds), *later)
     settings["dynamics"] = replace(dynamics, mobility=RecordedMovement(tracks), outages=outages)
     last = max((track[-1, 0] for track in tracks.values()), default=0)
     return math.ceil(min(last, limits.MAX_SLOTS))

@@ -7,6 +7,16 @@ from typing import Any, SupportsInt
 # Wraps a long loop, as `tqdm(items, description)` does.
 Progress = Callable[[Any, str], Iterable[Any]]
 
+# The way forward from any file that cannot be read.
+CONVERT = (
+    "Any network can be imported once it is converted to a CSV of links, in which the rate is "
+    "optional:\n  source,target,rate\n  a,b,8\n  b,c,5"
+)
+
+
+class UnknownFormatError(ValueError):
+    """A file, or a table in it, is of none of the kinds that are read."""
+
 
 @dataclass
 class ImportReport:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from hetbp_gym import checks
-from hetbp_gym.importing.cells import TIME_UNITS, Numerals, as_name, plain_name
+from hetbp_gym.importing.cells import OPEN_END, TIME_UNITS, Numerals, as_name, plain_name
 from hetbp_gym.importing.report import ImportReport, count, every
 from hetbp_gym.scenario import limits
 
@@ -81,6 +81,10 @@ class Sheet:
     has_etx: bool = False  # a link's cost is its expected number of transmissions
     ends_are_listed: bool = False  # the file lists every device that its links may name
     channels: list[Any] | None = None  # all that a k7 trace measured, if it says
+    # Without a header: "matrix", or a list that is "named" by --columns, "square" or just a "list".
+    layout: str = ""
+    unlabelled_size: int = 0  # of a matrix whose devices count from 0
+    is_stated: bool = False  # the user gave its kind
     file: str = ""
     labels: dict[int, str] = field(default_factory=dict)  # what to call a row in the report
     skipped: dict[int, str] = field(default_factory=dict)  # rows, each with the reason
@@ -177,6 +181,11 @@ class Sheet:
             return value
 
         return self.take(key, parse, rows, forgo)
+
+    def take_open_ends(self, key: str, but: Collection[int] = ()) -> set[int]:
+        """Remove the cells of `key` that stand for "never", such as -1, and return their rows."""
+        rows = {row for row, cell in self.peek(key).items() if OPEN_END.fullmatch(str(cell))}
+        return set(self.take(key, str, rows.difference(but)))
 
     def require(
         self, key: str, found: Collection[int], what: str = "is missing; fill it in"

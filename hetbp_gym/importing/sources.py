@@ -6,13 +6,13 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from hetbp_gym.importing import device_sheets, link_sheets, spellings
+from hetbp_gym.importing import device_sheets, link_sheets, roles, spellings
 from hetbp_gym.importing.assemble import Assembly
 from hetbp_gym.importing.draft import Draft, DraftLinks
-from hetbp_gym.importing.formats.contents import Contents
+from hetbp_gym.importing.formats.contents import Contents, hinted
 from hetbp_gym.importing.formats.detection import read_file
 from hetbp_gym.importing.options import NetworkOptions
-from hetbp_gym.importing.report import Progress, count, some
+from hetbp_gym.importing.report import CONVERT, Progress, UnknownFormatError, count, some
 from hetbp_gym.importing.sheet import Sheet
 from hetbp_gym.scenario import text
 from hetbp_gym.scenario.network import Network
@@ -29,14 +29,40 @@ class Sources:
         self._unknown: dict[str, Any] = {}
         self._accounted: set[Sheet] = set()
 
-    def open(self, path: PathLike, kind: str | None) -> None:
-        plain = Path(Path(path).name.removesuffix(".gz"))
-        contents = Contents(plain.stem, self.options, kind, self.progress)
+    def open_all(self, files: list[tuple[PathLike, str | None]]) -> None:
+        """Read each file as its kind, if one is given. A "matrix" may have another kind too."""
+        matrices = [Path(path) for path, kind in files if kind == "matrix"]
+        twice = [Path(path) for path, kind in files if kind != "matrix" and Path(path) in matrices]
+        files = [
+            (path, kind) for path, kind in files if kind != "matrix" or Path(path) not in twice
+        ]
+        # Where only the ending or a part of a word suggests traffic, that needs a network first.
+        files.sort(key=lambda file: file[1] is None and _is_barely_traffic(Path(file[0])))
+        for path, kind in files:
+            self._open(path, kind, Path(path) in matrices)
+        if len(named := [sheet.file for sheet in self.sheets if sheet.layout == "named"]) > 1:
+            self.draft.report.warnings.append(
+                f"--columns names the columns of {some(named)} alike; where it does not fit, add "
+                "a header row, or give the file as --devices FILE or --matrix FILE"
+            )
+
+    def _open(self, path: PathLike, kind: str | None, is_matrix: bool) -> None:
+        plain, stated = _plain(Path(path)), None if kind == "matrix" else kind
+        contents = Contents(plain.stem, self.options, stated, self.progress, is_matrix)
+        if kind == "matrix" and not self.of_kind("links"):
+            contents.kind = "links"
+        elif self.sheets and roles.names_traffic(plain.name):
+            contents.name = roles.all_words(plain.name)
         with text.naming(path):
-            for each in self.progress([path], f"Reading {Path(path).name}"):
-                read_file(text.read_bytes(each), plain.suffix.casefold(), contents)
-            if kind not in (None, "matrix", *(sheet.kind for sheet in contents.sheets)):
+            try:
+                for each in self.progress([path], f"Reading {Path(path).name}"):
+                    read_file(text.read_bytes(each), plain, contents)
+            except UnknownFormatError as error:
+                raise ValueError(f"{error}. {CONVERT}") from None
+            if stated not in (None, *(sheet.kind for sheet in contents.sheets)):
                 raise ValueError(f"it was given as {kind}, and is {contents.form} without any")
+        for sheet in contents.sheets:
+            sheet.is_stated = sheet.kind == stated
         self.add(contents, str(path))
 
     def add(self, contents: Contents, file: str) -> None:
@@ -62,6 +88,7 @@ class Sources:
         draft, links = self.draft, self.of_kind("links")
         for sheets in self.progress([self.sheets], "Comparing names"):
             spellings.unify(sheets, draft.report)
+        roles.check_roles(self.sheets, draft.report)
         for sheet in self.progress(self.of_kind("devices"), "Reading devices"):
             with text.naming(sheet.file):
                 device_sheets.read_devices(sheet, draft, self.options, links)
@@ -127,7 +154,7 @@ class Sources:
                 raise ValueError(
                     f"{place} names devices ({some(dict.fromkeys(named), 3)}), and may hold links "
                     "that were not recognised, so none are made from ranges. Give links a source "
-                    "and a target, or remove that part"
+                    f"and a target, or remove that part. {CONVERT}"
                 )
 
     def _names_a_device(self, value: str) -> bool:
@@ -141,6 +168,14 @@ class Sources:
             if sheet not in self._accounted:
                 self._accounted.add(sheet)
                 sheet.account(self.draft.report)
+
+
+def _plain(path: Path) -> Path:
+    return Path(path.name.removesuffix(".gz"))
+
+
+def _is_barely_traffic(path: Path) -> bool:
+    return roles.names_traffic(path.name) and not hinted(_plain(path).stem) - {"matrix"}
 
 
 def _leaves(value: Any) -> Iterator[str]:

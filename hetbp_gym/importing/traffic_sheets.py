@@ -1,6 +1,7 @@
 """What the sheets say that refer to a finished network: flows, conflicts and recordings."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.importing.draft import Draft
+from hetbp_gym.importing.report import every
 from hetbp_gym.importing.sheet import Sheet
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.modalities import Interferers
@@ -17,6 +19,10 @@ from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 
 Made = TypeVar("Made")
+
+_AMOUNT = re.compile(r"(?i)rate|demand|traffic|volume|bandwidth|throughput|bps|bit|\bbw\b|^value$")
+_IN_PACKETS = re.compile(r"(?i)(packets?|pkts?)[\W_]*(per)?[\W_]*slot")
+_LARGE_RATE = 100  # packets per slot; larger ones could pass the limits before --load scales them
 
 
 class TrafficSheet:
@@ -56,15 +62,52 @@ class TrafficSheet:
         spelling = self.draft.modalities[self.draft.modality_index(name)]
         return (checks.one_of("modality", spelling, known),)
 
-    def flows(self) -> list[Flow]:
+    def _flow_rates(self, any_unit: bool) -> dict[int, float]:
+        """In packets per slot; or in proportion, for demands and wherever `any_unit` allows."""
+        sheet, key = self.sheet, "demand" if self.sheet.kind == "demands" else "rate"
+        if len(sheet) and not sheet.has(key):
+            key = self._amount_column(any_unit)
+        rates = self._needed(key, math.inf)
+        top = max(rates.values(), default=0.0) or 1.0
+        if sheet.kind == "demands" or (any_unit and sheet.unlabelled_size):
+            return {row: rate / top for row, rate in rates.items()}
+        if any_unit and top > _LARGE_RATE:
+            # Dividing by a power of two is exact, so it does not change the scaled flows.
+            return {row: math.ldexp(rate, -math.frexp(top)[1]) for row, rate in rates.items()}
+        for row in [row for row, rate in rates.items() if rate > limits.MAX_RATE]:
+            sheet.fault(
+                row,
+                f"the rate must be at most {limits.MAX_RATE:,} packets per slot, but is "
+                f"{rates[row]:g}; --load takes rates of any unit in proportion",
+            )
+        return rates
+
+    def _amount_column(self, any_unit: bool) -> str:
+        """The column that stands in for `rate`, such as `rate (Mbit/s)` or `bw`."""
+        others = [name for name, _ in self.sheet.leftovers()]
+        amounts = list(filter(_AMOUNT.search, others))
+        if len(amounts) == 1 and (any_unit or _IN_PACKETS.search(amounts[0])):
+            self.draft.report.assumed.append(
+                f"{self.sheet.file}: the flows' rates are in the column {amounts[0]}"
+            )
+            return amounts[0]
+        if len(amounts) == 1:
+            raise ValueError(
+                f"the column {amounts[0]} may not be in packets per slot; give --load to take its "
+                "values in proportion, or name it rate if it is"
+            )
+        found = f"; give that name to one of {every(others)}" if others else "; add one"
+        raise ValueError(f"flows need a column named rate, in packets per slot{found}")
+
+    def flows(self, any_unit: bool = False) -> list[Flow]:
+        """`any_unit` says that the flows will be scaled, so that only their proportions count."""
         sheet = self.sheet
         checks.whole("the number of flows", len(sheet), 0, limits.MAX_FLOWS)
-        if sheet.kind == "demands":  # only their proportions count
-            rates = self._needed("demand", math.inf)
-            top = max(rates.values(), default=0.0) or 1.0
-            rates = {row: rate / top for row, rate in rates.items()}
-        else:
-            rates = self._needed("rate", limits.MAX_RATE)
+        are_demands, rates = not sheet.has("rate"), self._flow_rates(any_unit)
+        for row in sheet.rows() if are_demands else ():
+            if self.sides[0][row] == self.sides[1][row]:
+                sheet.skipped[row] = "a demand from a device to itself"
+        sheet.take_open_ends("stop")
         starts = sheet.numbers("start", 0, limits.MAX_SLOTS, whole=True)
         stops = sheet.numbers("stop", 0, limits.MAX_SLOTS, whole=True)
         on, off = (sheet.numbers(key, 0, math.inf) for key in ("on_slots", "off_slots"))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from hetbp_gym.importing.cells import Numerals
 from hetbp_gym.importing.draft import Stay, Track
 from hetbp_gym.importing.options import NetworkOptions
 from hetbp_gym.importing.report import Progress, every, no_progress
@@ -33,6 +34,7 @@ class Contents:
     options: NetworkOptions
     kind: str | None = None  # of its table, if the user has said
     progress: Progress = no_progress
+    is_matrix: bool = False  # the user has said so
     form: str = ""  # such as "GraphML"
     sheets: list[Sheet] = field(default_factory=list)
     tracks: dict[str, Track] = field(default_factory=dict)
@@ -46,6 +48,12 @@ class Contents:
         """As a sheet, if there are any."""
         if records:
             self.sheets.append(Sheet.of_records(kind, records, part, **traits))
+
+    def numerals(self, cells: Iterable[Any], separator: str) -> Numerals:
+        """With the decimal mark of --decimal, or else the one that the cells show."""
+        if decimal := self.options.use("decimal"):
+            return Numerals({"point": ".", "comma": ","}[decimal])
+        return Numerals.of(cells, separator)
 
     def leave_keys(self, entries: Mapping[Any, Any], place: str = "") -> None:
         """Name what remains of an object once its known keys have been popped."""

@@ -10,7 +10,8 @@ from itertools import islice, tee
 from typing import Any
 
 from hetbp_gym.importing.formats import grids
-from hetbp_gym.importing.formats.contents import Contents
+from hetbp_gym.importing.formats.contents import Contents, hinted
+from hetbp_gym.importing.formats.misfits import Row
 from hetbp_gym.importing.report import count, some
 from hetbp_gym.importing.sheet import Sheet
 from hetbp_gym.scenario import limits
@@ -52,6 +53,19 @@ def read_table(content: str, contents: Contents) -> None:
     if not rows:
         raise ValueError("the file holds comments alone")
     grids.read_grid(rows, " " if separator == "\t" and header_line is None else separator, contents)
+    _check_one_section({n: own for n, own in comments.items() if n < rows[-1][0]}, rows, contents)
+
+
+def _check_one_section(comments: dict[int, str], rows: list[Row], contents: Contents) -> None:
+    """Refuse a table in which a comment such as `# demands` begins rows of another kind."""
+    kind = contents.sheets[-1].kind
+    for line, comment in comments.items():
+        others = hinted(comment) & {"flows", "conflicts", "devices"} - {kind}
+        if others and kind == "links" and line > rows[0][0] and len(comment.split()) <= 3:
+            raise ValueError(
+                f"row {line} ({comment}) could begin a section of {min(others)}, or be a remark "
+                "among links; move that section to a file of its own, or delete the remark"
+            )
 
 
 def read_k7(heading: dict[str, Any], rest: str, contents: Contents) -> None:
@@ -67,7 +81,7 @@ def read_k7(heading: dict[str, Any], rest: str, contents: Contents) -> None:
 
 def _separator(content: str) -> tuple[str, int | None]:
     """That under which there is a header, with that header's line; or else the likeliest."""
-    firsts: dict[str, list[grids.Row]] = {}
+    firsts: dict[str, list[Row]] = {}
     for separator in _SEPARATORS:
         rows = firsts[separator] = []
         try:
@@ -84,10 +98,14 @@ def _separator(content: str) -> tuple[str, int | None]:
         ends_in_comma = separator == " " and any(c[0].endswith(",") for _, c in firsts[" "])
         if widths and min(widths) > 1 and not ends_in_comma:
             return separator, None
+    # A count or the name of a section may stand alone on its line.
+    for separator in (",", "\t", ";", " "):
+        if 2 * sum(len(cells) > 1 for _, cells in firsts[separator]) >= len(firsts[separator]):
+            return separator, None
     return ",", None
 
 
-def _heads_its_rows(rows: list[grids.Row], index: int, separator: str) -> bool:
+def _heads_its_rows(rows: list[Row], index: int, separator: str) -> bool:
     """A sentence in a comment may hold the words "from" and "to" as well."""
     if separator != " " or index + 1 == len(rows):
         return True
@@ -96,7 +114,7 @@ def _heads_its_rows(rows: list[grids.Row], index: int, separator: str) -> bool:
     return not body or len(header) - bool(_COMMENT.fullmatch(header[0])) == max(map(len, body))
 
 
-def _rows(content: str, separator: str) -> Iterator[grids.Row]:
+def _rows(content: str, separator: str) -> Iterator[Row]:
     """The rows that hold anything, each with the line on which it starts."""
     lines: Any = io.StringIO(content, newline=None)
     if separator == " ":

@@ -6,11 +6,13 @@ import re
 import unicodedata
 import zlib
 from contextlib import suppress
+from pathlib import Path
 
 from hetbp_gym.importing.formats import delimited, graphml, json_graphs, networkx_graphs, ns2
 from hetbp_gym.importing.formats.contents import Contents
 from hetbp_gym.importing.formats.matlab import read_matlab
 from hetbp_gym.importing.formats.workbook import read_workbook
+from hetbp_gym.importing.report import UnknownFormatError
 from hetbp_gym.scenario import text
 from hetbp_gym.scenario.limits import MAX_FILE_BYTES
 
@@ -53,9 +55,9 @@ _K7_RESAVED = re.compile(r'(?im)^"?\{[^{\n]*channels"*: *\[([^]\n]*)\].*\n(?=[^{
 _GLANCE = 20_000  # characters that decide a text's format
 
 
-def read_file(data: bytes, suffix: str, contents: Contents) -> None:
+def read_file(data: bytes, file: Path, contents: Contents) -> None:
     zipped = data.startswith(b"\x1f\x8b")
-    _read_plain(_unzipped(data) if zipped else data, suffix, contents)
+    _read_plain(_unzipped(data) if zipped else data, file, contents)
     if zipped:
         contents.form += ", gzipped"
 
@@ -70,10 +72,10 @@ def _unzipped(data: bytes) -> bytes:
     return data
 
 
-def _read_plain(data: bytes, suffix: str, contents: Contents) -> None:
+def _read_plain(data: bytes, file: Path, contents: Contents) -> None:
     for mark, kind in _BINARY.items():
         if data.startswith(mark):
-            raise ValueError(f"this is {kind}")
+            raise UnknownFormatError(f"this is {kind}")
     if data[257:262] == b"ustar":
         raise ValueError(f"this is a tar archive; {_UNPACK}")
     if data.startswith(b"PK\x03\x04"):
@@ -83,17 +85,17 @@ def _read_plain(data: bytes, suffix: str, contents: Contents) -> None:
     content, encoding = text.decoded(data)
     if encoding == "cp1252":
         contents.assumed.append(
-            f"{contents.name}{suffix} is in Windows-1252; if names are garbled, save it as UTF-8"
+            f"{file.name} is in Windows-1252; if names are garbled, save it as UTF-8"
         )
     # macOS may spell an accented letter as two characters, and other systems as one.
-    _read_text(re.sub("\r\n?", "\n", unicodedata.normalize("NFC", content)), suffix, contents)
+    _read_text(re.sub("\r\n?", "\n", unicodedata.normalize("NFC", content)), file, contents)
 
 
-def _read_text(content: str, suffix: str, contents: Contents) -> None:
-    glance = content.lstrip()[:_GLANCE]
+def _read_text(content: str, file: Path, contents: Contents) -> None:
+    glance, suffix = content.lstrip()[:_GLANCE], file.suffix.casefold()
     for pattern, kind in _TEXT.items():
         if re.search(pattern, glance, re.M):
-            raise ValueError(f"this is {kind}")
+            raise UnknownFormatError(f"this is {kind}")
     if glance[0] == "{" and (lines := re.match(r"\s*(\{.*\})[ \t]*[\r\n]+\s*(?=\S)", content)):
         first = None
         with suppress(ValueError):

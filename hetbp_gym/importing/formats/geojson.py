@@ -6,6 +6,7 @@ from typing import Any
 
 from hetbp_gym.importing.cells import as_pair
 from hetbp_gym.importing.formats.contents import Contents, respell_keys
+from hetbp_gym.importing.positions import differing_heights
 from hetbp_gym.importing.report import count, some
 from hetbp_gym.importing.sheet import Sheet
 
@@ -58,7 +59,7 @@ def read_geojson(data: dict[str, Any], contents: Contents) -> None:
 
 def _points_and_lines(features: list[Any], contents: Contents) -> tuple[list[Any], list[Any]]:
     """A record with a place for each point, and one with two ends for each line."""
-    points, drawn, notes = [], [], Counter[str]()
+    points, drawn, heights, notes = [], [], [], Counter[str]()
     for number, feature in enumerate(contents.progress(features, "Reading features"), 1):
         respell_keys(feature, "type", "geometry", "properties")
         geometry = feature.pop("geometry", None) if isinstance(feature, dict) else None
@@ -70,7 +71,8 @@ def _points_and_lines(features: list[Any], contents: Contents) -> tuple[list[Any
             continue
         feature.pop("type", None)
         record = {**feature, **({"geometry": geometry} if geometry else {})}
-        notes["height"] += sum(has_height for part in parts for *_, has_height in part)
+        notes["height"] += sum(height is not None for part in parts for *_, height in part)
+        heights += [part[0][2] for part in parts if len(part) == 1]
         points += [(record, part[0][:2]) for part in parts if len(part) == 1]
         if own := [[place[:2] for place in part] for part in parts if len(part) > 1]:
             drawn.append((record, own))
@@ -83,6 +85,7 @@ def _points_and_lines(features: list[Any], contents: Contents) -> tuple[list[Any
             bends = {*map(_rounded, line[1:-1])} - {_rounded(line[0]), _rounded(line[-1])}
             passed += not bends.isdisjoint(spots)
     contents.left_out += [count(number, what) for what, number in notes.items() if number]
+    contents.warnings += differing_heights(heights, "the points' third coordinates")
     if passed:
         contents.warnings.append(
             f"{count(passed, 'line')} with a bend at a device, which the link passes by; if it "

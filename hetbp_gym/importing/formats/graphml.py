@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 from hetbp_gym import checks
 from hetbp_gym.importing.formats.contents import Contents
-from hetbp_gym.importing.report import count, every
+from hetbp_gym.importing.report import UnknownFormatError, count, every
 from hetbp_gym.importing.sheet import Sheet
 from hetbp_gym.scenario import limits
 
@@ -24,7 +24,9 @@ def read_graphml(content: str, contents: Contents) -> None:
     root = _parsed(content, contents)
     if _tag(root) != "graphml":
         mend = _OTHER_XML.get(_tag(root), "export GraphML, or tables of devices and links")
-        raise ValueError(f"this is XML, but not GraphML: its root is <{_tag(root):.40}>; {mend}")
+        raise UnknownFormatError(
+            f"this is XML, but not GraphML: its root is <{_tag(root):.40}>; {mend}"
+        )
     reader, graphs = _Reader(root), root.findall("{*}graph")
     if not graphs:
         raise ValueError("not valid GraphML: it holds no graph")

@@ -1,14 +1,14 @@
-"""The columns of a table without a header: by its numbers, or else by asking."""
+"""The columns of a table without a header: the one reading that fits, or else a question."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from hetbp_gym.importing.cells import as_name, is_number, is_numeric, plain_name
 from hetbp_gym.importing.formats import traces
 from hetbp_gym.importing.formats.contents import Contents, hinted, value_column
-from hetbp_gym.importing.report import some
+from hetbp_gym.importing.formats.misfits import BareRows, Row
+from hetbp_gym.importing.report import UnknownFormatError, some
 from hetbp_gym.importing.sheet import ALIASES
-
-Row = tuple[int, list[Any]]  # its line, and its cells; an empty one is ""
 
 WIDEST_LIST = 8  # columns
 _NO_HEADER = (
@@ -16,21 +16,57 @@ _NO_HEADER = (
     "need id, with x and y or latitude and longitude. A matrix must be square, and --columns "
     "names the columns of a table without a header"
 )
+_DBM = (-130, -20)  # the range of received signal strengths
 
 
-class UnknownTableError(ValueError):
-    """The rows are none of the kinds that are read."""
-
-
-def stated_header(rows: list[Row], contents: Contents) -> list[str] | None:
-    """That of --columns, for a table that is wide enough and of the right kind."""
+def stated_names(rows: list[Row], contents: Contents) -> list[str] | None:
+    """The names of --columns, for a table that is wide enough and of the right kind."""
     names = (contents.options.columns or "").replace(",", " ").split()
-    if not names or len(names) > max(len(cells) for _, cells in rows):
+    if not names or len(names) > max(len(cells) for _, cells in rows) or contents.is_matrix:
         return None
-    if contents.kind == "matrix" or contents.kind not in (None, *_kinds_with(names)):
+    if contents.kind not in (None, *_kinds_with(names)):
         return None
     contents.options.use("columns")
+    return names
+
+
+def without_preamble(rows: list[Row], columns_are_named: bool, contents: Contents) -> list[Row]:
+    """The rows after a first one that clearly holds counts or bounds."""
+    first = [cell for cell in rows[0][1] if cell != ""]
+    if not all(map(is_numeric, first)) or (len(first) > WIDEST_LIST and not columns_are_named):
+        return rows
+    bare = BareRows(rows)
+    if not bare.starts_with_preamble(columns_are_named):
+        return rows
+    contents.left_out.append(f"{bare.quoted(0)}, the first line, which holds counts or bounds")
+    return rows[1:]
+
+
+def stated_header(names: list[str], rows: list[Row], contents: Contents) -> list[str]:
+    """The header of --columns. The first row that may not belong under it gets a warning."""
+    bare = BareRows(rows)
+    misfit = next(bare.of_any_list(), None)
+    if misfit is None and names[:2] == ["source", "target"]:
+        misfit = next(bare.of_links(), None)
+    elif misfit is None and "time" in names and "id" in names:
+        misfit = next(bare.of_bounds(names.index("id")), None)
+    elif misfit is None and names[0] == "-":
+        misfit = next(bare.of_skipped_keywords(), None)
+    elif misfit is None and "x" in names:
+        misfit = next(bare.of_devices(), None)
+    if misfit:
+        contents.warnings.append(f"{misfit}; it is read as --columns says")
     return _adopted(names, rows, contents)
+
+
+def _refuse(misfits: Iterator[str], names: str) -> None:
+    if misfit := next(misfits, None):
+        raise UnknownFormatError(
+            f"{misfit}. Without a header, all rows must fit one reading. If they do, add a header "
+            f'row, or name their columns, as in --columns "{names}" or, to skip the first, '
+            '--columns "- source target". Otherwise delete counts and keywords, and give devices, '
+            "links and flows in separate files, with one on each row"
+        )
 
 
 def _kinds_with(names: list[str]) -> tuple[str, ...]:
@@ -61,8 +97,9 @@ def _trace_header(rows: list[Row], contents: Contents, hints: set[str]) -> list[
     if found:
         choices = " or ".join(map(_flags, certain or found))
         raise ValueError(
-            "without a header, these rows could be a trace over time, or a plain list; say which "
-            f'with {choices}, or else --columns "source target rate" or --columns "id x y"'
+            f"without a header, the rows from row {rows[0][0]} on could be a trace over time, or a "
+            f'plain list; say which with {choices}, or else --columns "source target rate" or '
+            '--columns "id x y"'
         )
     return None
 
@@ -72,30 +109,48 @@ def _flags(reading: traces.Reading) -> str:
     return f'--columns "{reading.names}"' + (" --replay" if are_sightings else "")
 
 
-def guessed_header(rows: list[Row], separator: str, contents: Contents, part: str) -> list[str]:
+def guessed_header(
+    rows: list[Row], titles: list[Row], separator: str, contents: Contents, name: str
+) -> list[str]:
+    """The header that every row fits.
+
+    Raises:
+        ValueError: If the rows fit several readings, or none. It says what settles the matter.
+    """
     width = max(len(cells) for _, cells in rows)
-    if min(len(cells) for _, cells in rows) < 2 or width > WIDEST_LIST:
-        raise UnknownTableError(_NO_HEADER)
+    if width < 2 or width > WIDEST_LIST:
+        raise UnknownFormatError(f"{_NO_HEADER}. Row {rows[0][0]} is {some(rows[0][1])}")
     for _, cells in rows:  # numpy.savetxt writes the device 1 as 1.000000000000000000e+00
         cells[:2] = map(_plain_whole, cells[:2])
     columns = [[cells[i] for _, cells in rows if i < len(cells)] for i in range(width)]
     numeric = [all(map(is_numeric, set(column))) for column in columns]
     below = [len(each) > 1 and all(map(is_numeric, set(each[1:]))) for each in columns]
     has_header = any(rest and not whole for rest, whole in zip(below, numeric, strict=True))
-    hints = hinted(part or contents.name)
+    hints, bare = hinted(name), BareRows(rows)
+    trusted = separator == " " or all(numeric) or contents.kind is not None
+    is_a_list = not has_header and trusted and (contents.kind is not None or all(numeric[2:]))
+    if is_a_list or min(bare.widths) < 2:
+        _refuse(bare.of_any_list(titles), "source target rate" if width > 2 else "source target")
     if not has_header and (names := _trace_header(rows, contents, hints)):
+        _refuse(bare.of_trace(names), " ".join(names))
         contents.kind = _kinds_with(names)[0]
         return _adopted(names, rows, contents)
-    trusted = separator == " " or all(numeric) or contents.kind is not None
-    if has_header or not trusted or (contents.kind is None and not all(numeric[2:])):
-        raise UnknownTableError(f"{_NO_HEADER}. The first row is {some(rows[0][1])}")
-    kind = contents.kind or _kind_without_header(columns, numeric, hints)
+    if not is_a_list:
+        raise UnknownFormatError(f"{_NO_HEADER}. Row {rows[0][0]} is {some(rows[0][1])}")
+    kind = contents.kind or _kind_without_header(columns, numeric, hints, rows[0][0])
     if kind == "devices":
+        is_known = contents.kind is not None or kind in hints
         header = ["id", "x", "y"] if width > 2 and _are_ids(columns[0], numeric[0]) else ["x", "y"]
-    elif kind == "links" and width > 2:
-        header = ["source", "target", value_column(contents, "the numbers in column 3")]
+        _refuse(bare.of_devices(could_be_links=not is_known), " ".join(header))
     else:
         header = ["source", "target", "rate"][:width]
+    if kind == "links":
+        _refuse(bare.of_links(), " ".join(header))
+        contents.warnings += [
+            f"{misfit}; it is read as a device, and --columns can skip it with a -"
+            for misfit in bare.of_star()
+        ]
+        header[2:] = [value_column(contents, "the numbers in column 3") for _ in header[2:]]
     ends = [*columns[0], *columns[1]]
     if (
         kind != "devices"
@@ -136,7 +191,9 @@ def _are_ids(column: list[Any], numeric: bool) -> bool:
     )
 
 
-def _kind_without_header(columns: list[list[Any]], numeric: list[bool], hints: set[str]) -> str:
+def _kind_without_header(
+    columns: list[list[Any]], numeric: list[bool], hints: set[str], line: int
+) -> str:
     first, second = ([as_name(cell) for cell in column] for column in columns[:2])
     could_be_devices = all(numeric[-2:]) and (len(columns) == 2 or len(set(first)) == len(first))
     for kind in ("flows", "conflicts", "links"):
@@ -146,26 +203,29 @@ def _kind_without_header(columns: list[list[Any]], numeric: list[bool], hints: s
         return "devices"
     if not could_be_devices or not numeric[1]:
         return "links"
-    if "devices" in hints or not numeric[0] or not all(name.isdigit() for name in second):
+    if "devices" in hints or not all(name.isdigit() for name in second):
         return "devices"
     if len(columns) == 2:
-        if not all(name.isdigit() for name in first):
+        if numeric[0] and not all(name.isdigit() for name in first):
             return "devices"
-        if len(first) < 3 or len({*first, *second}) < 1.6 * len(first):
+        if not numeric[0] or len(first) < 3 or len({*first, *second}) < 1.6 * len(first):
             return "links"
-        raise _either("source target", "x y")  # as links, they would hardly join up
+        raise _either(line, "source target", "x y")  # as links, they would hardly join up
+    if not any(map(is_numeric, first)):
+        return "devices"
     known = set(first)
     shared = sum(name in known for name in second) / len(second)
     unlike_a_star = shared == 0 and 2 * len(set(second)) > len(second) > 1
-    if any(a == b for a, b in zip(first, second, strict=True)) or unlike_a_star:
+    are_dbm = all(is_number(cell) and _DBM[0] <= float(cell) <= _DBM[1] for cell in columns[2])
+    if any(a == b for a, b in zip(first, second, strict=True)) or (unlike_a_star and not are_dbm):
         return "devices"
     if shared * len(second) >= len(second) - 1:  # a chain, a ring or a tree
         return "links"
-    raise _either("source target rate", "id x y")
+    raise _either(line, "source target rate", "id x y")
 
 
-def _either(links: str, devices: str) -> ValueError:
+def _either(line: int, links: str, devices: str) -> ValueError:
     return ValueError(
-        f"without a header, these rows could be `{links}` or `{devices}`; say which with "
-        "--links FILE or --devices FILE"
+        f"without a header, the rows from row {line} on could be `{links}` or `{devices}`; say "
+        "which with --links FILE or --devices FILE"
     )

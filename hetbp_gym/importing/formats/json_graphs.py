@@ -8,6 +8,7 @@ from hetbp_gym.importing.device_sheets import has_positions
 from hetbp_gym.importing.formats.contents import Contents, hinted, kind_of, respell_keys
 from hetbp_gym.importing.formats.geojson import OF_PARTS, read_geojson
 from hetbp_gym.importing.formats.grids import read_grid
+from hetbp_gym.importing.report import UnknownFormatError
 from hetbp_gym.importing.sheet import Sheet
 
 _TYPES_ON_MAPS = {"wifi", "vpn", "other"}
@@ -27,7 +28,7 @@ def read_json(data: Any, contents: Contents) -> None:
         else:
             _read_list(data, "", contents)
     elif not isinstance(data, dict):
-        raise ValueError(_EXPECTED)
+        raise UnknownFormatError(_EXPECTED)
     elif str(data.get("format")).startswith("hetbp-scenario"):
         raise ValueError("this is a scenario file already; use it as it is")
     elif data.get("type") in ("FeatureCollection", "Feature", *OF_PARTS):
@@ -37,7 +38,7 @@ def read_json(data: Any, contents: Contents) -> None:
     else:
         read_graph(data, contents)
     if not contents.sheets:
-        raise ValueError(_EXPECTED)
+        raise UnknownFormatError(_EXPECTED)
 
 
 def _is_row(entry: Any) -> bool:

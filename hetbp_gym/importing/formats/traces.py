@@ -1,5 +1,6 @@
 """Telling a trace without a header from a list of links or positions, which has numbers too."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -99,7 +100,8 @@ def _contacts(
 ) -> Iterator[Reading]:
     if not (start.numeric and stop.numeric and (pairs := _pairs(first, second))):
         return
-    spans = list(zip(start.values, stop.values, strict=True))
+    stops = [math.inf if value == -1 else value for value in stop.values]  # -1 is an open end
+    spans = list(zip(start.values, stops, strict=True))
     if any(b < a for a, b in spans) or all(a == b for a, b in spans) or len(set(start.values)) < 2:
         return
     apart = [a[1] <= b[0] for own in _grouped(pairs, spans) for a, b in pairwise(sorted(own))]

@@ -9,8 +9,9 @@ from typing import Any
 
 from hetbp_gym import checks
 from hetbp_gym.importing.formats.contents import Contents
-from hetbp_gym.importing.formats.grids import Row, UnknownTableError, read_grid
-from hetbp_gym.importing.report import some
+from hetbp_gym.importing.formats.grids import read_grid
+from hetbp_gym.importing.formats.misfits import Row
+from hetbp_gym.importing.report import UnknownFormatError, some
 from hetbp_gym.scenario import limits
 
 _MOST_UNPACKED = 3 * limits.MAX_FILE_BYTES
@@ -27,12 +28,14 @@ def read_workbook(data: bytes, contents: Contents) -> None:
         own = replace(contents, form=contents.form)  # its lists are shared, and its kind is not
         try:
             read_grid(rows, "", own, f"sheet {title}")
-        except UnknownTableError as error:
+        except UnknownFormatError as error:
             first = some(cell for cell in rows[0][1] if cell != "")
-            contents.left_out.append(f"the sheet {title} ({first}): {str(error).split('.')[0]}")
+            contents.left_out.append(f"the sheet {title} ({first}): {str(error).split('. ')[0]}")
             contents.unknown[f"the sheet {title}"] = [cells for _, cells in rows]
     if not contents.sheets:
-        raise ValueError(f"no sheet is a table of devices or links: {'; '.join(contents.left_out)}")
+        raise UnknownFormatError(
+            f"no sheet is a table of devices or links: {'; '.join(contents.left_out)}"
+        )
 
 
 def _worksheets(data: bytes, contents: Contents) -> dict[str, list[Row]]:

@@ -35,7 +35,10 @@ def import_(
     ] = None,
     devices: Annotated[Path | None, Option(help="A table that is of devices.")] = None,
     links: Annotated[Path | None, Option(help="A table that is of links.")] = None,
-    matrix: Annotated[Path | None, Option(help="A table that is an adjacency matrix.")] = None,
+    matrix: Annotated[
+        Path | None,
+        Option(help="A table that is a matrix. For traffic, give the same file as --flows too."),
+    ] = None,
     modality: Annotated[
         str | None, Option(help="Of links that name none.  [default: radio]")
     ] = None,
@@ -43,7 +46,9 @@ def import_(
         Several, _each("Packets per slot of links that have no rate.  [default: 10]")
     ] = None,
     rate_column: Annotated[str | None, Option(help="The column or attribute with rates.")] = None,
-    rate_scale: Annotated[float | None, Option(help="Multiplies every link's rate.")] = None,
+    rate_scale: Annotated[
+        float | None, Option(help="Multiplies every link's rate, before its limit applies.")
+    ] = None,
     radius: Annotated[
         Several, _each("Interference radius.  [default: half the median link]")
     ] = None,
@@ -76,7 +81,9 @@ def import_(
         str | None, Option(help="What a missing measurement or position means: zero or unknown.")
     ] = None,
     radio: options.Radio = None,
-    flows: Annotated[Path | None, Option(help="A table of flows.")] = None,
+    flows: Annotated[
+        Path | None, Option(help="A table or a matrix of flows; in any unit under --load.")
+    ] = None,
     num_flows: Annotated[
         int | None, Option(help="Random flows.  [default: 0.3 to 0.5 a device]")
     ] = None,
@@ -92,7 +99,11 @@ def import_(
         bool, Option("--drop-late", help="Drop packets that have missed their deadline.")
     ] = False,
 ) -> None:
-    """Turn your own network into a scenario file, and say what was kept, assumed and left out."""
+    """Turn your own network into a scenario file, and say what was kept, assumed and left out.
+
+    A table without a header is read only if all of its rows fit one reading. Otherwise the import
+    names the row and the flag or header row that settles it.
+    """
     given = dict(locals())  # most flags are arguments of `import_scenario`, under the same name
     for path in (*(files or ()), devices, links, matrix, flows, conflicts):
         if path is not None and path.exists() and out.exists() and path.samefile(out):
