@@ -57,6 +57,7 @@ def links_at(scenario, *slots):
         ("3|2|1 2 4|2 3 6", "1-2 2-3", "(3, 2)"),
         ("3 2|1 2 4|2 3 6", "1-2 2-3", "row 1 (3 2)"),
         ("3,2,|1,2,4|2,3,6", "1-2 2-3", "row 1 (3 2)"),
+        ("4E+00 5|0E+00 1|1E+00 2|2 3|3 0|1 3", "0-1 0-3 1-2 1-3 2-3", "row 1 (4E+00 5)"),
         ("3 2|a b|b c", "a-b b-c", "row 1 (3 2)"),
         ("3 3|0 1 0|1 0 1|0 1 0", "0-1 1-2", "row 1 (3 3)"),
         ("3 2|a 0 0|b 4 0|c 8 0", "a-b b-c", "row 1 (3 2)"),
@@ -104,6 +105,7 @@ def test_clear_counts_are_named_as_left_out(read, content, expected, named):
         ("0 [1,2]|1 [0]|2 [0]", 1, "neighbours"),
         ("1 @Top\t(1) -> <2> r0|2 @Low\t(1) -> <1> r0", 1, "shares no device"),
         ("0 0|10 0|0 10|10 10", 1, "a position"),
+        ("0.0 1.0|1.0 2.0|2.0 0.0", 1, "the two ends of a link"),
         ("a 0 1 0|b 1 0 1|c 0 1 0", 1, "a matrix with labels"),
         ("0 1 2 3|1 0 1 0|2 1 0 1|3 0 1 0", 1, "a matrix with labels"),
         ("1 1 0|1 1 1|0 1 1", 1, "a matrix or a list"),
@@ -369,6 +371,7 @@ def test_other_ends_are_named(read):
     with pytest.raises(ValueError, match="write -1"):
         read("source,target,start,end|p,q,5,0")
     assert "write -1" in read("source,target,start,end|p,q,5,open|p,q,1,2").report.warnings[0]
+    assert "always there" in read("source,target,start,end|p,q,?,9|p,q,1,2").report.warnings[0]
     flows = read({**RING, "flows.csv": "src,dst,rate,start,stop|0,2,1,5,-1"}).scenario.flows
     assert flows == (hb.Flow("0", "2", 1, start=5),)
 

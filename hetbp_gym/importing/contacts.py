@@ -37,9 +37,9 @@ def take_spans(
     early = {row for row, cell in sheet.peek("begin").items() if str(cell).startswith("-")}
     open_ends = sheet.take_open_ends(last, but=early) if has_starts else set()
     has_spans = has_starts and (are_times(sheet, last) or len(open_ends) == len(sheet))
-    if has_starts and not has_spans and sheet.peek(last):
+    if sheet.has("begin", last) and not has_spans and (has_starts or are_times(sheet, last)):
         report.warnings.append(
-            f"{sheet.file}: its links have a start, but not every {last} is a time, so they are "
+            f"{sheet.file}: not every start and {last} is a time, so its links are "
             "taken as always there; write -1 for a contact that lasts to the end"
         )
     if not has_spans and (sheet.is_map or not sheet.peek("time")):

@@ -104,6 +104,8 @@ def _under(
 
 def _trimmed(rows: list[Row]) -> list[Row]:
     """Without a last column that is empty."""
-    if len(rows) <= limits.MAX_DEVICES + 1 and all(cells[-1] == "" for _, cells in rows):
+    if len(rows) <= limits.MAX_DEVICES + 1 and all(
+        len(cells) > 1 and cells[-1] == "" for _, cells in rows
+    ):
         return [(line, cells[:-1]) for line, cells in rows]
     return rows

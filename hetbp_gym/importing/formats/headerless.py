@@ -35,6 +35,9 @@ def without_preamble(rows: list[Row], columns_are_named: bool, contents: Content
     first = [cell for cell in rows[0][1] if cell != ""]
     if not all(map(is_numeric, first)) or (len(first) > WIDEST_LIST and not columns_are_named):
         return rows
+    start = BareRows(rows[:2])
+    if len(start.widths) == 1 and not start.is_apart(0):  # saves a pass over a long list
+        return rows
     bare = BareRows(rows)
     if not bare.starts_with_preamble(columns_are_named):
         return rows
@@ -167,7 +170,12 @@ def guessed_header(
 
 
 def _plain_whole(cell: Any) -> Any:
-    if isinstance(cell, str) and "e+" in cell and is_number(cell) and float(cell).is_integer():
+    if (
+        isinstance(cell, str)
+        and "e+" in cell.lower()
+        and is_number(cell)
+        and float(cell).is_integer()
+    ):
         return str(int(float(cell)))
     return cell
 

@@ -8,11 +8,11 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any
 
-from hetbp_gym.importing.cells import is_numeric
+from hetbp_gym.importing.cells import is_number, is_numeric
 
 Row = tuple[int, list[Any]]  # its line, and its cells; an empty one is ""
 
@@ -24,7 +24,10 @@ _WHOLE = re.compile(r"[0-9]{1,18}")
 
 
 def _text(cell: Any) -> str:
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+    """A whole number gets one spelling, whether it is written 5, 5.0 or 5E+00."""
+    if str(cell).isascii() and str(cell).isdigit():  # a float would round a long id
+        return str(cell)
+    return str(int(float(cell))) if is_number(cell) and float(cell).is_integer() else str(cell)
 
 
 def _whole(cells: Sequence[str]) -> list[int]:
@@ -42,18 +45,23 @@ class BareRows:
     """The rows of a table without a header, as text and without empty cells at their ends."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
-        self.lines = [line for line, _ in rows]
-        self.cells = [[c if type(c) is str else _text(c) for c in cells] for _, cells in rows]
+        text = cache(_text)
+        self.rows = rows
+        self.cells = [list(map(text, cells)) for _, cells in rows]
+        self._columns: dict[int, list[str]] = {}
         for cells in self.cells:
             while len(cells) > 1 and not cells[-1]:
                 cells.pop()
 
     def quoted(self, index: int) -> str:
         """The row's number and content, for a message."""
-        return f"row {self.lines[index]} ({' '.join(self.cells[index]):.60})"
+        line, cells = self.rows[index]
+        return f"row {line} ({' '.join(map(str, cells)).strip():.60})"
 
     def column(self, index: int) -> list[str]:
-        return [cells[index] for cells in self.cells if index < len(cells)]
+        if index not in self._columns:
+            self._columns[index] = [cells[index] for cells in self.cells if index < len(cells)]
+        return self._columns[index]
 
     @cached_property
     def widths(self) -> Counter[int]:
@@ -67,7 +75,7 @@ class BareRows:
     def is_apart(self, index: int) -> bool:
         """Whether, as a link, the row shares no device with any other row."""
         ends = self.cells[index][:2]
-        return all(self.uses[end] == ends.count(end) for end in ends)
+        return self.uses[ends[0]] == self.uses[ends[-1]] == ends.count(ends[0])
 
     def has_counts(self, numbers: Sequence[int]) -> bool:
         """Whether `numbers` could count the devices and the links of the rows after the first."""
@@ -111,16 +119,17 @@ class BareRows:
         if counts and sizes.isdisjoint(counts):
             yield f"{above.quoted(-1)} could be a count, but it does not match the rows below it"
         yield from self._sections(counts)
-        for index, cells in enumerate(self.cells):
-            if len(cells) == 1 or _LABEL.fullmatch(cells[0]) or self._names_a_section(index):
+        labels = set(filter(_LABEL.fullmatch, self.uses))
+        words = set(filter(_SECTION_WORD.fullmatch, self.uses))
+        for index, (first, *rest) in enumerate(self.cells):
+            has_word = first in words or not words.isdisjoint(rest[:1])
+            if (
+                not rest
+                or first in labels
+                or (has_word and (is_numeric(rest[0]) or self.is_apart(index)))
+            ):
                 yield f"{self.quoted(index)} could be a count, a section or a list of neighbours"
         yield from self._widths()
-
-    def _names_a_section(self, index: int) -> bool:
-        first, second = self.cells[index][:2]
-        if _SECTION_WORD.fullmatch(first) or _SECTION_WORD.fullmatch(second):
-            return is_numeric(second) or self.is_apart(index)
-        return False
 
     def _sections(self, counts: list[int]) -> Iterator[str]:
         either = "could be the first of another section, so that the file lists devices and links"
@@ -198,6 +207,8 @@ class BareRows:
             yield from self._lists_in_cells()
             yield from self._neighbour_lists()
             yield from self._numbered_links()
+        if could_be_links and max(self.widths) == 2 and self._could_be_ends(0):
+            yield f"{self.quoted(0)} could be a position, or the two ends of a link"
 
     def of_bounds(self, id_column: int) -> Iterator[str]:
         """Positions over time may follow a row with the bounds of their area."""
