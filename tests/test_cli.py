@@ -115,9 +115,8 @@ def test_another_evaluation_gets_another_folder_unless_one_is_named(hetbp, tmp_p
     assert hetbp(f"evaluate siloed {SMALL}").endswith("results/evaluation\n")
     for _ in range(2):
         assert hetbp(f"evaluate hop-bias {SMALL}").endswith("results/evaluation-2\n")
-    for weight in ("weight", "weight * 2"):
+    for weight in ("weight", "weight * 0"):
         (tmp_path / "edited.py").write_text(MINE.format(weight))
-        sys.modules.pop("edited", None)
         if weight == "weight":
             hetbp(f"evaluate edited:mine {SMALL} --out own")
     with pytest.raises(SystemExit, match=r"weights of edited:mine have changed.*--out"):

@@ -104,7 +104,7 @@ def test_a_changed_policy_is_not_mixed_with_its_earlier_runs(tmp_path):
     for _ in range(2):
         evaluate(powered(1), tmp_path, **TINY)
     with pytest.raises(ValueError, match="weights of mine have changed"):
-        evaluate(powered(2), tmp_path, **TINY)
+        evaluate(powered(0), tmp_path, **TINY)
 
 
 @pytest.mark.parametrize(

@@ -149,15 +149,13 @@ class ControlledRun(Run):
         return lines
 
     def _verdict(self, comparison: Comparison, is_linear: bool) -> str:
-        if is_linear:
-            return (
-                "The module is itself linear in the features, so any difference is from training."
-            )
         if not self.control.settled:
             return (
                 "No verdict: the linear baseline was still improving, so this comparison may "
                 "favour the module. Repeat the command until the baseline has converged."
             )
+        if is_linear:
+            return "The module is itself linear in the features: any difference is due to training."
         if comparison.loss.high < 0:
             return "The module beats the linear baseline."
         if comparison.loss.low > 0:
