@@ -188,6 +188,17 @@ def _adjust(stage: Adjuster, simulation: Simulation) -> None:
     simulation.memories.own(stage).adjust(simulation)
 
 
+def _models_of(policy: Policy) -> tuple[Any, ...]:
+    """The policy's stages in Python, with the models and the features' functions that they hold."""
+    found = []
+    for stage in (each for each in vars(policy).values() if not name_of(each)):
+        found.append(stage)
+        if isinstance(stage, Adjuster | Controller):
+            features = getattr(getattr(stage, "view", None), "features", ())
+            found += [getattr(stage, "model", None), *(each.function for each in features)]
+    return tuple(each for each in found if callable(each) or hasattr(each, "predict"))
+
+
 def plan_of(policy: Policy) -> Plan:
     controllers = controllers_of(policy)
     if len(controllers) > 1:
@@ -197,7 +208,8 @@ def plan_of(policy: Policy) -> Plan:
         check_controllable(beneath, controller.controls)
         plan = plan_of(beneath)
         steered = (*plan.steering, *controller.steers)
-        return replace(plan, steering=steered, controller=controller.player)
+        models = (*plan.models, *_models_of(policy))
+        return replace(plan, steering=steered, controller=controller.player, models=models)
     hooks: dict[int, Callable[[Simulation], bool | None]] = {}
     steering: list[str] = []
     for stage, (phase, run) in _USER_HOOKS.items():
@@ -235,6 +247,7 @@ def plan_of(policy: Policy) -> Plan:
         hooks=hooks,
         steering=tuple(steering),
         routes=functions.get("routing"),
+        models=_models_of(policy),
     )
 
 

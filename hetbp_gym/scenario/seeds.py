@@ -32,6 +32,7 @@ class Stream(IntEnum):
     SHADOWING = 11
     CONTENTION = 12
     FORK = 13
+    POLICY = 100  # the global generators, while a user's stage runs
 
 
 def _sequence(seed: int, stream: Stream) -> np.random.SeedSequence:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -61,6 +61,7 @@ class Plan:
     # Makes an episode's own controller. That runs before all other work at position 0, and then
     # at each later position that it returns.
     controller: Callable[[], Callable[["Simulation"], int]] | None = None
+    models: tuple[Any, ...] = ()  # the user's callables, which an episode copies together
 
     @property
     def is_joint(self) -> bool:
