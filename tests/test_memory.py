@@ -208,3 +208,60 @@ def test_a_reset_that_draws_new_weights_leaves_the_trained_ones():
     env, module = make(view="compact", num_devices=12), Initialising(48, 23)
     expected = played(env, SCENARIOS[0], lambda x: module(torch.tensor(x)).detach())
     assert hb.simulate(SCENARIOS[0], hb.as_policy(module, env)) == expected
+
+
+class Writer:
+    def __init__(self, notes):
+        self.notes = notes
+
+    def reset(self):
+        self.notes["slot"] = None
+
+    def __call__(self, state):
+        self.notes["slot"] = state.slot
+        return state.commodity, state.offer
+
+
+class Reader:
+    def __init__(self, notes, record):
+        self.held, self.record = [notes], record
+
+    def __call__(self, state):
+        self.record(self.held[0]["slot"])
+        return state.lgs(state.weight)
+
+
+class ReaderWithReset(Reader):
+    def reset(self):
+        self.held[0]["slot"] = None
+
+
+def read(notes, record, state):
+    return Reader(notes, record)(state)
+
+
+@pytest.mark.parametrize("reader", [Reader, ReaderWithReset, lambda *given: partial(read, *given)])
+def test_two_stages_that_share_an_object_share_one_copy_of_it(reader):
+    notes, seen = {"slot": "the caller's"}, []
+    policy = hb.Policy(routing=Writer(notes), scheduler=reader(notes, lambda n: seen.append(n)))
+    hb.simulate_many(SCENARIOS[:2], policy)
+    assert seen == [*range(30)] * 2 and notes == {"slot": "the caller's"}
+
+
+def test_a_feature_shares_one_copy_with_a_stage():
+    class Column(ReaderWithReset):
+        def __call__(self, state, rows):
+            return np.full(len(rows.link), self.held[0]["slot"] - state.slot + 1)
+
+    notes, seen = {}, set()
+    view = hb.StageView(features=[hb.Feature("noted", Column(notes, None))])
+    stage = hb.ModelStage(view, lambda graph: seen.update(graph.x[:, 0]) or graph.x[:, 0])
+    hb.simulate_many(SCENARIOS, hb.Policy(routing=Writer(notes), scheduler=stage))
+    assert seen == {1}
+
+
+def test_a_function_that_cannot_see_the_episodes_copy_is_named():
+    notes = {"slot": 0}
+    policy = hb.Policy(routing=Writer(notes), scheduler=lambda state: read(notes, str, state))
+    with pytest.warns(hb.NoResetWarning, match="reads 'notes' from a closure"):
+        hb.simulate(SCENARIOS[0], policy)

@@ -1,26 +1,32 @@
-"""A model or a stage with memory gets its own for each episode."""
+"""Calling a user's models so that an episode does not depend on the episodes before it.
 
-import copy
-import inspect
+A model with memory gets its own copy in each episode, and random draws follow the scenario's seed.
+"""
+
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from types import MethodType
+from types import MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from hetbp_gym.checks import takes_nothing
+from hetbp_gym.sim.driver.copies import Memo, clear_memory, copied, reset_hooks, using_copies
+from hetbp_gym.sim.driver.draws import EpisodeDraws, same_state, seeded, state_of
 from hetbp_gym.sim.driver.snapshots import (
+    SavedState,
+    attributes_of,
     changes,
-    is_lazy,
-    is_module,
+    has_lazy_weights,
     may_be_memory,
+    objects_of,
     parts_of,
+    referred_to,
     restore,
     snapshot,
     tensors_in,
 )
+from hetbp_gym.sim.driver.torch_layers import caches_its_graph, in_evaluation_mode, layers_of
 
 _WATCHED_CALLS = 8  # the first may leave a memory as it was, in an empty network
 
@@ -29,13 +35,39 @@ class NoResetWarning(UserWarning):
     """A model or a stage changes when it is called, and has no `reset` method."""
 
 
-class Memories:
-    """One episode's copies of the models that remember."""
+class _Entry:
+    """An object that a call may change, and what stands for it in one episode."""
 
-    def __init__(self, quiet: bool = False) -> None:
-        self.quiet = quiet
-        self._pairs: list[tuple[Any, Any]] = []  # a model, and what stands for it here
-        self._watched: dict[int, int] = {}  # the calls left to watch, by place in `_pairs`
+    def __init__(self, original: Any, own: Any, has_reset: bool) -> None:
+        self.original = original
+        self.use(own)
+        home = str(getattr(original, "__module__", ""))
+        is_built_in = home.startswith(("hetbp_gym.", "hetbp_agents.")) and not self.layers
+        self.may_draw = (callable(original) or hasattr(original, "predict")) and not is_built_in
+        self.is_new = self.may_draw  # it has not been called yet
+        self.watched_calls = 0 if has_reset else _WATCHED_CALLS
+        # By name: its own random generators, and the episode's copies of objects that it reaches
+        # through a closure or a global. Each comes with its state at the start.
+        self.generators: dict[str, tuple[Any, Any]] = {}
+        self.out_of_reach: dict[str, tuple[Any, Any]] = {}
+
+    def use(self, own: Any) -> None:
+        self.own, self.layers = own, layers_of(own)
+
+
+class Memories:
+    """One episode's copies of the models that remember, and its random draws.
+
+    Args:
+        quiet: Whether to omit the warning about a torch module with memory and no `reset()`.
+        seed: The scenario's seed.
+        models: All callables of the policy. They are copied together, before the first is called.
+    """
+
+    def __init__(self, quiet: bool = False, seed: int = 0, models: Sequence[Any] = ()) -> None:
+        self.quiet, self.draws = quiet, EpisodeDraws(seed)
+        self._unregistered = tuple(models)
+        self._entries: list[_Entry] = []
 
     def own(self, model: Any) -> Any:
         """The episode's copy of a model that has memory, and else the model itself."""
@@ -44,133 +76,178 @@ class Memories:
         if type(model) is partial:
             keywords = {name: self.own(value) for name, value in model.keywords.items()}
             return partial(self.own(model.func), *map(self.own, model.args), **keywords)
-        return self._pairs[self._place(model)][1]
+        return self._entry(model).own
 
-    def _place(self, model: Any) -> int:
-        for place, (original, _) in enumerate(self._pairs):
-            if original is model:
-                return place
-        hooked = bool(reset_hooks(model))
-        self._pairs.append((model, _fresh(model) if hooked else model))
-        if not hooked:
-            self._watched[len(self._pairs) - 1] = _WATCHED_CALLS
-        return len(self._pairs) - 1
+    def _find(self, model: Any) -> _Entry | None:
+        for entry in self._entries:
+            if entry.original is model or entry.own is model:
+                return entry
+        return None
+
+    def _entry(self, model: Any) -> _Entry:
+        while (entry := self._find(model)) is None:
+            self.register([model])
+        return entry
+
+    def register(self, models: Sequence[Any]) -> None:
+        """Copy and reset the models that have a `reset()`. What several share is copied once."""
+        objects = (each for model in (*self._unregistered, *models) for each in objects_of(model))
+        new = {id(each): each for each in objects if self._find(each) is None}
+        self._unregistered = ()
+        memo: Memo = {}
+        copies = {key: copied(each, memo) for key, each in new.items() if reset_hooks(each)}
+        for key, each in new.items():
+            own = copies[key] if key in copies else using_copies(each, memo) if copies else each
+            self._entries.append(entry := _Entry(each, own, key in copies))
+            for name, value in referred_to(each).items() if copies and key not in copies else ():
+                if (twin := memo.get(id(value), value)) is not value:
+                    holder = SimpleNamespace(value=twin)
+                    entry.out_of_reach[name] = holder, _snapshot_within(holder)
+        for own in copies.values():
+            with self.draws:
+                clear_memory(own)
 
     def shared(self) -> list[Any]:
         """The models themselves, which a copy of the episode must not copy."""
-        return [original for original, _ in self._pairs]
+        return [self._unregistered, *(entry.original for entry in self._entries)]
 
     def remembers(self, model: Any) -> bool:
-        return any(self.own(each) is not each for each in _objects(model))
+        """Return whether this episode has its own copy of the model."""
+        return any(entry.own is not entry.original for entry in map(self._entry, objects_of(model)))
 
-    def copy_as(self, other: "Memories") -> None:
-        """Take own copies of the models that `other` has found to remember, and renew its too."""
-        for original, own in other._pairs:
-            if own is not original:
-                self._replace(self._place(original), _fresh(original))
+    def call(self, model: Any, run: Callable[[Any], Any], evaluating: bool = False) -> Any:
+        """Return `run(own)`, where `own` stands for `model` in this episode.
 
-    def _replace(self, place: int, own: Any) -> None:
-        self._pairs[place] = self._pairs[place][0], own
-        self._watched.pop(place, None)
+        With `evaluating`, the model's torch layers are in evaluation mode during the call.
+        """
+        entries = list(map(self._entry, objects_of(model)))
+        play = partial(self._play, model, run, entries if evaluating else [])
+        for entry in entries:
+            if entry.may_draw:
+                with self.draws:
+                    is_watched = entry.watched_calls or entry.is_new or len(entries) > 1
+                    return self._watch(entries, play) if is_watched else play()
+        return play()
 
-    def call(self, model: Any, run: Callable[[Any], Any]) -> Any:
-        """`run` on this episode's model. The first calls show memory that no `reset` declares."""
-        own = self.own(model)
-        places = [p for p in map(self._place, _objects(model)) if p in self._watched]
-        before = {place: snapshot(self._pairs[place][0]) for place in places}
-        result, again = run(own), False
-        for place, earlier in before.items():
-            original = self._pairs[place][0]
-            changed = changes(earlier, snapshot(original))
-            self._watched[place] -= 1
-            if changed or not self._watched[place]:
-                del self._watched[place]
-            if not any(map(is_module, parts_of(original))):
+    def _play(self, model: Any, run: Callable[[Any], Any], evaluating: list[_Entry]) -> Any:
+        play = partial(run, self.own(model))
+        for entry in evaluating:
+            if entry.layers:
+                play = partial(in_evaluation_mode, entry.layers, play)
+        return play()
+
+    def _watch(self, entries: list[_Entry], play: Callable[[], Any]) -> Any:
+        """Call `play`. A model's first calls show memory that no `reset` declares."""
+        watched = [entry for entry in entries if entry.watched_calls or entry.is_new]
+        for entry in watched:
+            if entry.is_new:
+                _prepare(entry, play)
+        before = [(entry, snapshot(entry.own)) for entry in watched if entry.watched_calls]
+        result, again = play(), False
+        for entry, earlier in before:
+            _warn_of_shared_state(entry)
+            changed = changes(earlier, snapshot(entry.own))
+            entry.watched_calls = 0 if changed else entry.watched_calls - 1
+            if not entry.layers:
                 _warn([key for key in changed if may_be_memory(getattr(*key))], "episodes share it")
-            elif changed and self._depends_on(place, changed, lambda: run(self.own(model)), result):
-                restore(earlier, changed)
-                _warn(
-                    [] if self.quiet else changed, "each episode starts from a copy of it as it is"
-                )
-                self._replace(place, _fresh(original))
-                again = True
-        return run(self.own(model)) if again else result
-
-    def _depends_on(
-        self, place: int, changed: list[Any], run: Callable[[], Any], result: Any
-    ) -> bool:
-        """Whether the output rests on what changed, which may as well be kept only for a look."""
-        original = self._pairs[place][0]
-        probe = _copied(original)
-        twins = dict(zip(map(id, parts_of(original)), parts_of(probe), strict=True))
-        for part, name in changed:
-            for tensor in tensors_in(getattr(twins[id(part)], name)):
-                if tensor.is_floating_point():
-                    tensor.detach().add_(1)
-        self._replace(place, probe)
-        try:
-            return not all(np.array_equal(run(), result, equal_nan=True) for _ in range(2))
-        except (RuntimeError, ValueError, IndexError, TypeError):
-            return True
-        finally:
-            self._replace(place, original)
+            elif changed:
+                expected = result
+                if self.draws.has_drawn():  # then only calls with equal draws can be compared
+                    expected = _replayed(entry, _as_it_was(entry.own, earlier, changed), play)
+                if _depends_on(entry, changed, play, expected):
+                    restore(earlier, changed)
+                    consequence = "each episode starts from a copy of it as it is"
+                    _warn([] if self.quiet else changed, consequence)
+                    entry.use(copied(entry.own, {}))
+                    again = True
+        return play() if again else result
 
 
-def _objects(model: Any) -> list[Any]:
-    """What a call of `model` may change."""
-    if type(model) is partial:
-        return [
-            o
-            for each in (model.func, *model.args, *model.keywords.values())
-            for o in _objects(each)
-        ]
-    return [model.__self__ if isinstance(model, MethodType) else model]
+def _prepare(entry: _Entry, play: Callable[[], Any]) -> None:
+    """Before a model's first call, initialise its lazy layers and note its random generators."""
+    entry.is_new = False
+    if any(map(has_lazy_weights, entry.layers)):
+        saved = SavedState(entry.own)
+        with seeded(0):  # the weights outlast the episode, so they must not follow its seed
+            play()
+        saved.restore()
+    if entry.watched_calls:
+        for name, value in (*attributes_of(entry.own), *referred_to(entry.own).items()):
+            if (state := state_of(value)) is not None:
+                entry.generators[name] = value, state
 
 
-def _fresh(model: Any) -> Any:
-    own = _copied(model)
-    clear_memory(own)
-    return own
-
-
-def clear_memory(model: Any) -> None:
-    """Call the hooks. Some draw new weights instead, which is undone."""
-    modules = filter(is_module, parts_of(model))
-    weights = [each for module in modules for each in module.parameters(recurse=False)]
-    kept = [(each, each.data.clone()) for each in weights if not is_lazy(each)]
-    for hook in reset_hooks(model):
-        hook()
-    for weight, values in kept:
-        weight.data.copy_(values)
-
-
-def reset_hooks(model: Any) -> list[Callable[[], Any]]:
-    hooks = (getattr(part, "reset", None) for part in parts_of(model))
-    return [hook for hook in hooks if callable(hook) and takes_nothing(hook)]
-
-
-def _copied(model: Any) -> Any:
-    if inspect.isfunction(model):
-        raise ValueError(
-            f"the function {model.__name__} has a reset, but cannot be copied for each episode; "
-            "make it a class with __call__ and reset"
-        )
-    held = (each for key in snapshot(model) for each in tensors_in(getattr(*key)))
-    detached = {id(each): each.detach().clone() for each in held if each.grad_fn is not None}
+def _depends_on(entry: _Entry, changed: list[Any], play: Callable[[], Any], result: Any) -> bool:
+    """Whether the output rests on what changed, which may as well be kept only for a look."""
+    probe = copied(entry.own, {})
+    twins = dict(zip(map(id, parts_of(entry.own)), parts_of(probe), strict=True))
+    for part, name in changed:
+        for tensor in tensors_in(getattr(twins[id(part)], name)):
+            if tensor.is_floating_point():
+                tensor.detach().add_(1)
     try:
-        return copy.deepcopy(model, detached)
-    except (TypeError, RuntimeError) as error:
-        raise ValueError(
-            f"each episode needs its own copy of {type(model).__name__}, which has memory, "
-            f"but copy.deepcopy fails: {error}"
-        ) from None
+        outputs = (_replayed(entry, probe, play) for _ in range(2))
+        return not all(np.array_equal(each, result, equal_nan=True) for each in outputs)
+    except (RuntimeError, ValueError, IndexError, TypeError):
+        return True
+
+
+def _as_it_was(model: Any, earlier: dict[Any, Any], changed: list[Any]) -> Any:
+    """A copy of the model as it was at the snapshot `earlier`."""
+    saved = SavedState(model)
+    restore(earlier, changed)
+    twin = copied(model, {})
+    saved.restore()
+    return twin
+
+
+def _replayed(entry: _Entry, stand_in: Any, play: Callable[[], Any]) -> Any:
+    """The call's result with `stand_in` for the model, always with the same random draws."""
+    own = entry.own
+    entry.use(stand_in)
+    try:
+        with seeded(0):
+            return play()
+    finally:
+        entry.use(own)
+
+
+def _snapshot_within(holder: SimpleNamespace) -> dict[Any, Any]:
+    return snapshot(holder) | snapshot(holder.value)
+
+
+def _warn_of_shared_state(entry: _Entry) -> None:
+    model = getattr(entry.original, "__name__", type(entry.original).__name__)
+    for name, (generator, state) in list(entry.generators.items()):
+        if not same_state(state, state_of(generator)):
+            del entry.generators[name]
+            warnings.warn(
+                f"{model} draws from the random generator {name!r}, which all episodes share, so a "
+                "result depends on the episodes before it. Create the generator in a reset() "
+                "method, or use the global generator of NumPy or torch, which each episode seeds",
+                NoResetWarning,
+                stacklevel=2,
+            )
+    for name, (holder, earlier) in list(entry.out_of_reach.items()):
+        if changes(earlier, _snapshot_within(holder)):
+            del entry.out_of_reach[name]
+            warnings.warn(
+                f"{model} reads {name!r} from a closure or a global, but a stage with a reset() "
+                "changes the episode's own copy of it. To share that copy, make both stages "
+                "objects that hold it as an attribute",
+                NoResetWarning,
+                stacklevel=2,
+            )
 
 
 def _warn(changed: list[Any], consequence: str) -> None:
     for part, name in changed[:1]:
+        advice = "Give it a reset() that clears its memory"
+        if caches_its_graph(part):
+            advice = "It has cached=True, which is right only if its graph never changes"
         warnings.warn(
             f"{type(part).__name__} changes its {name!r} when it is called and has no reset(), so "
-            f"{consequence}. Give it a reset() that clears its memory",
+            f"{consequence}. {advice}",
             NoResetWarning,
             stacklevel=2,
         )

@@ -1,14 +1,19 @@
-"""Noticing which attributes of a model a call has changed, without importing torch."""
+"""Noticing and undoing what a call has changed in a model, without importing torch."""
 
 import copy
 import sys
 from collections import deque
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from types import CellType, CodeType, FunctionType, MethodType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _CONTAINERS = list, dict, deque
+_ABSENT = object()
+_CONSTANTS = {bool, int, float, str, type(None)}
+_LIBRARIES = ("torch.", "torch_geometric.", "hetbp_gym.", "hetbp_agents.")
 
 
 def is_module(value: Any) -> bool:
@@ -21,6 +26,59 @@ def parts_of(model: Any) -> list[Any]:
         return list(model.modules())[::-1]
     held = filter(is_module, getattr(model, "__dict__", {}).values())
     return [*(part for module in held for part in parts_of(module)), model]
+
+
+def objects_of(model: Any) -> list[Any]:
+    """What a call of `model` may change."""
+    if type(model) is partial:
+        members = model.func, *model.args, *model.keywords.values()
+        return [each for member in members for each in objects_of(member)]
+    return [model.__self__ if isinstance(model, MethodType) else model]
+
+
+def _functions_of(model: Any) -> list[FunctionType]:
+    """A function itself, or the user's own `__call__` and `forward` methods within a model."""
+    if isinstance(model, FunctionType):
+        return [model]
+    kinds = dict.fromkeys(map(type, parts_of(model)))
+    methods = (getattr(kind, name, None) for kind in kinds for name in ("__call__", "forward"))
+    functions = (each for each in methods if isinstance(each, FunctionType))
+    return [each for each in functions if not str(each.__module__).startswith(_LIBRARIES)]
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names_in(each))]
+
+
+class _Variable(NamedTuple):
+    name: str
+    get: Callable[[], Any]
+    set: Callable[[Any], None]
+
+
+def _variables_of(model: Any) -> Iterator[_Variable]:
+    """The globals and the variables of a closure that a model's own code mentions."""
+    for function in _functions_of(model):
+        code, scope = function.__code__, function.__globals__
+        for name in filter(scope.__contains__, _names_in(code)):
+            yield _Variable(name, partial(scope.get, name), partial(scope.__setitem__, name))
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            if cell != CellType():  # an empty cell is a variable without a value yet
+                contents = cell, "cell_contents"
+                yield _Variable(name, partial(getattr, *contents), partial(setattr, *contents))
+
+
+def referred_to(model: Any) -> dict[str, Any]:
+    """By name, the values of the globals and the closure's variables that a model mentions."""
+    return {each.name: each.get() for each in _variables_of(model)}
+
+
+def has_lazy_weights(part: Any) -> bool:
+    """Whether `part` is a torch module whose own weights wait for its first call."""
+    if not is_module(part):
+        return False
+    return any(map(is_lazy, (*part.parameters(recurse=False), *part.buffers(recurse=False))))
 
 
 def is_lazy(tensor: Any) -> bool:
@@ -62,20 +120,31 @@ class _Place(tuple):
         return self[0] is other[0] and self[1] == other[1]
 
 
+def _attributes(part: Any) -> dict[str, Any]:
+    values = getattr(part, "__dict__", {})
+    if not is_module(part):
+        return dict(values)
+    own = {name: values[name] for name in sorted(values.keys() - _of_every_module())}
+    return own | dict(part.named_buffers(recurse=False))
+
+
+def attributes_of(model: Any) -> list[tuple[str, Any]]:
+    """The names and values of the attributes of a model and of its layers, other than weights."""
+    return [pair for part in parts_of(model) for pair in _attributes(part).items()]
+
+
 def snapshot(model: Any) -> dict[Any, Any]:
-    found = {}
-    for part in parts_of(model):
-        values = dict(getattr(part, "__dict__", {}))
-        if is_module(part):
-            values = {name: values[name] for name in values.keys() - _of_every_module()}
-            values |= part.named_buffers(recurse=False)
-        for name, value in values.items():
-            found[_Place((part, name))] = _contents(value)
-    return found
+    return {
+        _Place((part, name)): _contents(value)
+        for part in parts_of(model)
+        for name, value in _attributes(part).items()
+    }
 
 
 def _contents(value: Any) -> Any:
     """A copy, deep enough to show a change in place."""
+    if type(value) in _CONSTANTS:
+        return value
     if _is_tensor(value):
         return value if is_lazy(value) or value.requires_grad else value.clone()
     if type(value) in (tuple, list) and len(value) < 100:
@@ -109,3 +178,44 @@ def restore(before: dict[Any, Any], changed: list[Any]) -> None:
             delattr(part, name)
         else:  # a buffer that was None
             setattr(part, name, None)
+
+
+class SavedState:
+    """A model's state before an extra call, so that the call leaves no trace in its records.
+
+    It covers the attributes of the model and of its layers, the variables that its code mentions,
+    and the lists, dicts and tensors in either. A lazy layer keeps its new weights.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self._attributes: list[tuple[Any, dict[str, Any]]] = []
+        variables = (variable for each in objects_of(model) for variable in _variables_of(each))
+        self._variables = [(each, each.get()) for each in variables]
+        held = [*objects_of(model), *(value for _, value in self._variables)]
+        for each in objects_of(model):
+            for part in parts_of(each):
+                if not has_lazy_weights(part):
+                    self._attributes.append((part, _attributes(part)))
+                    held += self._attributes[-1][1].values()
+        held = [each for each in held if type(each) not in _CONSTANTS]
+        self._containers = [(each, copy.copy(each)) for each in held if type(each) in _CONTAINERS]
+        tensors = (tensor for each in held for tensor in tensors_in(each))
+        self._tensors = [(each, _contents(each)) for each in tensors]
+
+    def restore(self) -> None:
+        """Put everything back in place, so that other references to it stay valid."""
+        for variable, value in self._variables:
+            variable.set(value)
+        for tensor, saved in self._tensors:
+            if not _same(saved, tensor) and tensor.shape == saved.shape:
+                tensor.detach().copy_(saved)
+        for container, saved in self._containers:
+            if not _same(saved, container):
+                container.clear()
+                (container.update if isinstance(container, dict) else container.extend)(saved)
+        for part, saved in self._attributes:
+            now = _attributes(part)
+            changed = [n for n in now | saved if now.get(n, _ABSENT) is not saved.get(n, _ABSENT)]
+            if changed:
+                before = {_Place((part, name)): value for name, value in saved.items()}
+                restore(before, [_Place((part, name)) for name in changed])

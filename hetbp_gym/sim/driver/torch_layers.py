@@ -1,0 +1,54 @@
+"""The modes and settings of the torch layers in a user's model, without importing torch."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from hetbp_gym.sim.driver.snapshots import is_module, objects_of, parts_of, referred_to
+
+
+def layers_of(model: Any) -> list[Any]:
+    """Return the torch modules within `model`, each before its own layers."""
+    return [part for part in reversed(parts_of(model)) if is_module(part)]
+
+
+def in_evaluation_mode(layers: Sequence[Any], run: Callable[[], Any]) -> Any:
+    """Call `run` with `layers` in evaluation mode, and then give each layer its own mode back."""
+    modes = [layer.training for layer in layers]
+    if not any(modes):
+        return run()
+    try:
+        for layer in layers:
+            if layer.training:
+                _set_mode(layer, False)
+        return run()
+    finally:
+        for layer, mode in zip(layers, modes, strict=True):
+            if layer.training != mode:
+                _set_mode(layer, mode)
+
+
+def _set_mode(layer: Any, training: bool) -> None:
+    # Torch's own train() only sets this flag on each layer, and takes many times as long.
+    if type(layer).train is sys.modules["torch"].nn.Module.train and "training" in vars(layer):
+        vars(layer)["training"] = training
+    else:
+        layer.train(training)
+
+
+def caches_its_graph(layer: Any) -> bool:
+    """Return whether `layer` is a PyG convolution that keeps the first graph that it is given."""
+    settings = getattr(layer, "__dict__", {})
+    return is_module(layer) and settings.get("cached") is True and settings.get("normalize", True)
+
+
+def refuse_cached_layers(model: Any) -> None:
+    """Raise a ValueError if a model of a stage's graph has a layer with `cached=True`."""
+    holders = [each for own in objects_of(model) for each in (own, *referred_to(own).values())]
+    for layer in (layer for holder in holders for layer in layers_of(holder)):
+        if caches_its_graph(layer):
+            raise ValueError(
+                f"the model's {type(layer).__name__} has cached=True, so it would reuse the first "
+                "graph that it is given. A stage's graph changes from call to call; pass "
+                "cached=False"
+            )
