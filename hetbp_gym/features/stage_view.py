@@ -138,12 +138,12 @@ class StageView:
         state = SlotState(simulation)
         # Copies, since compiled code trusts the originals.
         copies = Rows(*(part.copy() for part in rows))._replace(ends=rows.ends.astype(np.int64))
+        memories = simulation.memories
+        memories.register([feature.function for _, feature in self._own])
         for column, feature in self._own:
-            name, function = (
-                f"the feature {feature.name!r}",
-                simulation.memories.own(feature.function),
-            )
-            values = checks.finite_array(name, function(state, copies), (len(x),))
+            with memories.draws:
+                values = memories.own(feature.function)(state, copies)
+            values = checks.finite_array(f"the feature {feature.name!r}", values, (len(x),))
             x[:, column] = values.astype(float).clip(-1e30, 1e30)
 
     def for_all_rows(self, simulation: Simulation, sight: ShownRows, outputs: Array) -> Array:

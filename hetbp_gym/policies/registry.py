@@ -88,10 +88,11 @@ def play(
     progress: Callable[[range], Iterable[int]] | None = None,
 ) -> Result:
     meter = SignallingMeter(simulation) if signalling else None
-    if meter is not None or progress is not None:
-        for slot in (progress or iter)(range(simulation.scenario.slots)):
-            simulation.run_to(slot * PHASES + TRANSMIT)
-            if meter is not None:
-                meter.count_slot()
-    simulation.run_to(simulation.end)
+    with simulation.memories.draws.held():
+        if meter is not None or progress is not None:
+            for slot in (progress or iter)(range(simulation.scenario.slots)):
+                simulation.run_to(slot * PHASES + TRANSMIT)
+                if meter is not None:
+                    meter.count_slot()
+        simulation.run_to(simulation.end)
     return replace(simulation.result(), signalling=meter.means() if meter else None)

@@ -13,6 +13,7 @@ from hetbp_gym.scenario.seeds import Stream
 from hetbp_gym.sim.channel.redrawn import Future, redrawn
 from hetbp_gym.sim.data.layout import State
 from hetbp_gym.sim.driver.allocation import flow_keys
+from hetbp_gym.sim.driver.draws import EpisodeDraws
 from hetbp_gym.sim.driver.plan import Plan
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.slot import reveal_rates
@@ -40,6 +41,8 @@ def fork_of(simulation: Simulation, seed: int | None, plan: Plan) -> Simulation:
     shallow = {n: copy.copy(own.pop(n)) for n in ("until_change", "until_refresh", "_routed")}
     twin = object.__new__(Simulation)
     twin.__setstate__(copy.deepcopy(own, {id(each): each for each in constant}) | shallow)
+    if seed is not None:
+        twin.memories.draws = EpisodeDraws(seed)
     if seed is not None and twin.timeline is not None:
         twin.timeline.redraw(seed)
     return twin

@@ -85,7 +85,7 @@ class Simulation:
         self.until_change, self.until_refresh = Memo(), Memo()
         self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
         self.controller_due = 0 if plan.controller else self.end + 1
-        self.memories = Memories()
+        self.memories = Memories(seed=scenario.seed, models=plan.models)
         self.rounds_asked: list[tuple[int, Array]] = []  # of each `SlotState.lgs`, with its links
         self._controller = plan.controller() if plan.controller else None
         self.timeline: Timeline | None = None
