@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from torch_geometric.data import Batch
 from torch_geometric.loader import DataLoader
 from torch_geometric.nn import GATv2Conv
 from torch_geometric.utils import scatter
@@ -131,6 +132,65 @@ def test_a_batch_from_a_loader_gives_each_graph_the_outputs_that_it_gets_alone(g
     (batch,) = DataLoader(graphs, batch_size=len(graphs))
     assert batch.num_graphs == len(graphs) == 6
     torch.testing.assert_close(module(batch), torch.cat([module(each) for each in graphs]))
+
+
+@pytest.mark.parametrize("hetero", [False, True])
+@pytest.mark.parametrize("control", ["scheduler", "bias"])
+def test_a_loaders_batch_has_the_fields_of_the_graph_in_an_episode(control, hetero):
+    idle = SCENARIOS[0].replace(flows=[replace(f, start=20) for f in SCENARIOS[0].flows])
+    states = [state_of(scenario, control) for scenario in (*SCENARIOS, idle)]
+    view = hb.StageView(control, "raw", hetero=hetero)
+    convert = hb.StageGraph.to_hetero if hetero else hb.StageGraph.to_pyg
+    expected = convert(view(states))
+    for graphs in ([view(s) for s in states], map(view(states).episode, range(4))):
+        (batch,) = DataLoader([convert(graph) for graph in graphs], batch_size=4)
+        assert batch.num_graphs == expected.num_graphs == 4
+        torch.testing.assert_close(batch.to_dict(), expected.to_dict())
+        assert all({"batch", "ptr"} <= {*store.keys()} for store in batch.node_stores)
+
+
+def without_edge_attr(data):
+    del data.edge_attr
+    return data.edge_attr is None
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda data: {*data.keys()} == {*dict(iter(data))} >= {"edge_attr"},
+        lambda data: dict(iter(data)),
+        lambda data: "edge_attr" in data,
+        lambda data: "edge_attr" in repr(data),
+        lambda data: data.num_edge_features,
+        lambda data: data.get("edge_attr"),
+        lambda data: data.sort().to_dict(),
+        lambda data: data.edge_subgraph(torch.arange(5)).to_dict(),
+        lambda data: data.clone().to_dict(),
+        lambda data: copy.deepcopy(data).to_dict(),
+        lambda data: pickle.loads(pickle.dumps(data)).to_dict(),
+        lambda data: next(iter(DataLoader([data, data], batch_size=2))).to_dict(),
+        lambda data: data.to("meta").edge_attr.is_meta,
+        without_edge_attr,
+    ],
+)
+def test_a_postponed_edge_attr_behaves_as_a_stored_one(use):
+    graph = hb.StageView()(state_of(SCENARIOS[1], "scheduler"))
+    torch.testing.assert_close(use(graph.to_pyg(lazy=True)), use(graph.to_pyg()))
+
+
+@pytest.mark.parametrize("view", ["graph", "padded"])
+@pytest.mark.parametrize("wrapper", [hb.GraphObservation, lambda env: env])
+def test_a_vector_of_environments_gives_a_batch(view, wrapper):
+    def new():
+        return wrapper(gym.make("HetMuNet-v0", view=view, num_devices=10))
+
+    batch = hb.to_pyg(gym.vector.SyncVectorEnv([new] * 2).reset(seed=3)[0])
+    first, second = (hb.to_pyg(new().reset(seed=seed)[0]) for seed in (3, 4))
+    assert isinstance(batch, Batch) and batch.num_graphs == 2
+    assert batch.x.equal(torch.cat([first.x, second.x]))
+    assert batch.edge_index.equal(
+        torch.cat([first.edge_index, second.edge_index + len(first.x)], 1)
+    )
 
 
 def test_an_observation_has_all_fields_and_a_copy_says_what_it_lacks():

@@ -1,6 +1,5 @@
 """Observations as graphs: for Gymnasium's `Graph` space, and for PyTorch Geometric."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.envs.views.padded_layout import LINK_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.envs.views.rows import graphs_behind
 from hetbp_gym.features.rivals import edges_of
-from hetbp_gym.features.stage_graph import pyg, pyg_data
+from hetbp_gym.features.stage_graph import no_edge_attr, pyg, pyg_data
 from hetbp_gym.scenario.interference import relation
 from hetbp_gym.sim.data.layered_graph import conflicts_among
 
@@ -95,14 +94,6 @@ def _rows_as_pyg(observation: Mapping[str, Any]) -> Any:
     return pyg_data().batch_of(arrays | more, no_edge_attr)
 
 
-def no_edge_attr() -> None:
-    warnings.warn(
-        "edge_attr is None here: a copy of an observation, as in a learner's buffer, holds only x "
-        "and the rivals. Convert the observation itself, or train by evolution strategies",
-        stacklevel=3,
-    )
-
-
 def to_pyg(observation: Any, graph: str = "multilayer", active: bool = False) -> Any:
     """An observation as `torch_geometric.data.Data`.
 
@@ -113,9 +104,18 @@ def to_pyg(observation: Any, graph: str = "multilayer", active: bool = False) ->
     "multilayer": `x` for each subnode, `edge_index` and `edge_attr` as in `GraphObservation`.
     "conflict": `x` for each link, `edge_index` for each conflict, and `link`, each node's place
     in the action. With `active`, only links with an offer are nodes, which is far smaller.
+
+    The observation of a vector environment, or a list of observations, gives a `Batch`.
     """
     checks.one_of("graph", graph, ("multilayer", "conflict"))
     (torch, data), unpadded = pyg(), isinstance(observation, spaces.GraphInstance)
+    if isinstance(observation, tuple | list) and not unpadded:
+        if not observation:
+            raise ValueError("there is no observation to convert")
+        return data.Batch.from_data_list([to_pyg(each, graph, active) for each in observation])
+    if isinstance(observation, Mapping) and np.ndim(observation.get("link_ends", ())) == 3:
+        rows = zip(*observation.values(), strict=True)  # one for each environment of a vector
+        return to_pyg([dict(zip(observation, row, strict=True)) for row in rows], graph, active)
     if isinstance(observation, Mapping) and "row_mask" in observation:
         return _rows_as_pyg(observation)
     if unpadded and graph == "conflict":

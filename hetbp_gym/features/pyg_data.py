@@ -9,6 +9,7 @@ import torch
 from torch_geometric.data import Batch, Data, HeteroData
 
 from hetbp_gym.checks import Array
+from hetbp_gym.features.stage_graph import no_edge_attr
 
 # Each field of indices, and the field that has a row for each thing that they number.
 _NUMBERS = {"subnode_device": "device_x", "queue_device": "device_x", "row_queues": "queue_x"}
@@ -22,8 +23,82 @@ _RELATIONS = {
 }
 
 
+# What can be read or done without the postponed fields. Anything else fills them in first.
+_NEEDS_NOTHING = {
+    *("x", "edge_index", "batch", "ends", "weight", "link", "commodity", "nearby", "edge_attr"),
+    *("ptr", "num_nodes", "num_edges", "num_graphs", "batch_size", "to"),
+    *("num_features", "num_node_features"),
+}
+
+
 class StageData(Data):
-    """It batches like any `Data`. `edge_attr` may be left to be worked out when first read."""
+    """It behaves and batches like any `Data`, but two of its fields may be postponed.
+
+    `edge_attr` is costly, so it can be computed on first use, by the function `later`. And PyG
+    makes no `ptr` when it collates items that are batches already, so that is added afterwards.
+    """
+
+    def __getattribute__(self, name: str) -> Any:
+        if name not in _NEEDS_NOTHING and name[:1] != "_":
+            StageData._complete(self)
+        return object.__getattribute__(self, name)
+
+    def _complete(self) -> None:
+        self._add_ptr()
+        if self.__dict__.get("later") not in (None, no_edge_attr):
+            self.edge_attr  # noqa: B018  # reading it computes it
+
+    def _add_ptr(self) -> None:
+        if self.__dict__.get("collated") and (batch := self.batch) is not None:
+            self.__dict__["collated"] = False
+            if self.get("ptr") is None:
+                at_least = len(self) if isinstance(self, Batch) else 1
+                self["ptr"] = _ptr_of(batch, max(at_least, int(batch[-1]) + 1 if len(batch) else 0))
+
+    def stores_as(self, data: Any) -> "StageData":
+        # PyG calls this on the result of collating, before it fills in the fields.
+        self.__dict__["collated"] = True
+        return super().stores_as(data)
+
+    @property
+    def ptr(self) -> Any:
+        self._add_ptr()
+        return self.__getattr__("ptr")
+
+    @property
+    def num_nodes(self) -> Any:
+        return self.__getattr__("num_nodes")
+
+    @num_nodes.setter
+    def num_nodes(self, value: int | None) -> None:
+        self["num_nodes"] = value
+
+    @property
+    def num_edges(self) -> int:
+        return self.__getattr__("num_edges")
+
+    def to(self, *args: Any, **kwargs: Any) -> "StageData":
+        later = self.__dict__.pop("later", None)  # it is computed on the device of x, if at all
+        try:
+            return super().to(*args, **kwargs)
+        finally:
+            self.__dict__["later"] = later
+
+    def __iter__(self) -> Any:
+        self._complete()
+        return super().__iter__()
+
+    def __call__(self, *keys: str) -> Any:
+        self._complete()
+        return super().__call__(*keys)
+
+    def __repr__(self) -> str:
+        self._complete()
+        return super().__repr__()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        self._complete()
+        return super().__reduce_ex__(protocol)
 
     def __cat_dim__(self, key: str, value: Any, *args: Any, **kwargs: Any) -> Any:
         if key in ("ends", "nearby", "row_queues"):
@@ -40,20 +115,51 @@ class StageData(Data):
         return super().__inc__(key, value, *args, **kwargs)
 
     def __getitem__(self, key: str) -> Any:
-        return self.edge_attr if key == "edge_attr" else super().__getitem__(key)
+        return getattr(self, key) if key in ("edge_attr", "ptr") else super().__getitem__(key)
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key == "edge_attr":
+            self.__dict__["later"] = None
+        super().__setitem__(key, value)
+
+    def __delitem__(self, key: str) -> None:
+        self._complete()
+        super().__delitem__(key)
+
+    def __delattr__(self, key: str) -> None:
+        self._complete()
+        super().__delattr__(key)
 
     @property
     def edge_attr(self) -> Any:
-        if "edge_attr" not in self and (later := vars(self).get("later")) is not None:
-            values = later()
-            self["edge_attr"] = (
-                None if values is None else torch.from_numpy(values).to(self.x.device)
-            )
+        later = self.__dict__.get("later")
+        if later is not None and (values := later()) is not None:
+            self["edge_attr"] = edge_attr = torch.from_numpy(values).to(self.x.device)
+            return edge_attr
         return self.get("edge_attr")
 
     @edge_attr.setter
     def edge_attr(self, value: Any) -> None:
-        self.__dict__["later"], self["edge_attr"] = None, value
+        self["edge_attr"] = value
+
+
+class HeteroStageData(HeteroData):
+    """Each type of node has `batch` and `ptr`, as it has in a batch from a `DataLoader`."""
+
+    def __inc__(self, key: str, value: Any, store: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if key == "batch" and "ptr" in store:  # PyG would fail on a type without nodes
+            return len(store.ptr) - 1
+        return super().__inc__(key, value, store, *args, **kwargs)
+
+    @property
+    def num_graphs(self) -> int:
+        return len(self["row"].ptr) - 1
+
+    batch_size = num_graphs
+
+
+def _ptr_of(batch: torch.Tensor, episodes: int) -> torch.Tensor:
+    return torch.searchsorted(batch, torch.arange(episodes + 1, device=batch.device))
 
 
 @cache
@@ -67,26 +173,32 @@ def _empty_batch() -> Any:
 def batch_of(arrays: Mapping[str, Array], later: Callable[[], Array | None] | None = None) -> Any:
     """On the same memory. `later` gives `edge_attr`, if that is read."""
     batch = copy.copy(_empty_batch())
-    batch.stores[0].update({name: torch.from_numpy(array) for name, array in arrays.items()})
-    batch.__dict__["later"] = later
+    (store,) = batch.stores
+    for name, array in arrays.items():
+        store[name] = torch.from_numpy(array)
+    batch.__dict__["later"] = None if "edge_attr" in arrays else later
     return batch
 
 
 def as_hetero(data: Any) -> HeteroData:
     """From a batch that has the fields of `Surroundings`. Each relation has its reverse."""
-    hetero = HeteroData()
+    hetero, fields = HeteroStageData(), data.to_dict()
     hetero["row"].update(
-        {name: data[name] for name in ("x", "weight", "link", "commodity", "batch")}
+        {name: fields[name] for name in ("x", "weight", "link", "commodity", "batch", "ptr")}
     )
+    of_devices, episodes = fields["device_batch"], len(fields["ptr"]) - 1
     for kind in ("subnode", "device", "queue"):
-        hetero[kind].x = data[f"{kind}_x"]
-    hetero["row", "rivals", "row"].update(
-        {"edge_index": data.edge_index, "edge_attr": data.edge_attr}
-    )
-    hetero["subnode", "is_near", "subnode"].edge_index = data.nearby
-    targets = *data.ends, data.subnode_device, data.queue_device, *data.row_queues
+        batch = of_devices if kind == "device" else of_devices.take(fields[f"{kind}_device"])
+        nodes = hetero[kind]
+        nodes["x"], nodes["batch"] = fields[f"{kind}_x"], batch
+        nodes["ptr"] = _ptr_of(batch, episodes)
+    rivals = hetero["row", "rivals", "row"]
+    rivals["edge_index"], rivals["edge_attr"] = fields["edge_index"], fields.get("edge_attr")
+    hetero["subnode", "is_near", "subnode"]["edge_index"] = fields["nearby"]
+    owners = fields["subnode_device"], fields["queue_device"]
+    targets = *fields["ends"], *owners, *fields["row_queues"]
     for ((kind, name, other), reverse), target in zip(_RELATIONS.items(), targets, strict=True):
-        edges = torch.stack([torch.arange(len(target), device=target.device), target])
-        hetero[kind, name, other].edge_index = edges
-        hetero[other, reverse, kind].edge_index = edges.flip(0)
+        edges = torch.stack([torch.arange(target.numel(), device=target.device), target])
+        hetero[kind, name, other]["edge_index"] = edges
+        hetero[other, reverse, kind]["edge_index"] = edges.flip(0)
     return hetero

@@ -1,7 +1,8 @@
 """A stage's observation: the rows of one or more episodes as one graph."""
 
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
@@ -21,6 +22,7 @@ from hetbp_gym.features.surroundings import Surroundings
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 
 _PYG_FIELDS = ("x", "edge_index", "batch", "ptr", "ends", "weight", "link", "commodity", "nearby")
+_OF_ROWS = ("x", "weight", "link", "commodity")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +59,7 @@ class StageGraph:
     @cached_property
     def batch(self) -> Array:
         """(n,) each row's episode."""
-        return np.repeat(np.arange(len(self.ptr) - 1), np.diff(self.ptr))
+        return np.arange(len(self.ptr) - 1).repeat(self.ptr[1:] - self.ptr[:-1])
 
     @cached_property
     def rivals(self) -> Array:
@@ -117,14 +119,36 @@ class StageGraph:
             values[:, -1] = np.nonzero(self._heard >= 0)[1] >= self._most_rivals
         return values
 
+    def episode(self, index: int) -> "StageGraph":
+        """Return a copy of one episode's rows, as the graph that it would have alone."""
+        index = range(len(self._graphs))[index]
+        start, stop = self.ptr[index : index + 2].tolist()
+        rows, earlier, graph = slice(start, stop), self._graphs[:index], self._graphs[index]
+        base = sum(each.num_subnodes for each in earlier)
+        around = self.surroundings
+        if around is not None:
+            first = sum(each.num_devices for each in earlier)
+            subnodes = slice(base, base + graph.num_subnodes)
+            around = _part_of(around, rows, subnodes, slice(first, first + graph.num_devices))
+        return replace(
+            self,
+            **{name: getattr(self, name)[rows].copy() for name in _OF_ROWS},
+            ptr=np.array([0, stop - start]),
+            ends=self.ends[:, rows] - base,
+            _graphs=(graph,),
+            surroundings=around,
+        )
+
     def to_pyg(self, lazy: bool = False) -> Any:
         """A `torch_geometric.data.Batch` with these fields, on the same memory.
 
-        With `lazy`, `edge_attr` is worked out only if it is read, and a `DataLoader` misses it.
+        With `lazy`, `edge_attr` is computed only when it is first needed.
         """
         arrays = {name: getattr(self, name) for name in _PYG_FIELDS}
         if self.surroundings is not None:
+            devices = [graph.num_devices for graph in self._graphs]
             arrays |= self.surroundings._asdict()
+            arrays["device_batch"] = np.repeat(np.arange(len(devices)), devices)
         if lazy:
             return pyg_data().batch_of(arrays, lambda: self.edge_attr)
         return pyg_data().batch_of(arrays | {"edge_attr": self.edge_attr})
@@ -138,6 +162,27 @@ class StageGraph:
     def __repr__(self) -> str:
         rows, features = self.x.shape
         return f"StageGraph({rows} rows, {features} features, {len(self.ptr) - 1} episodes)"
+
+
+def _part_of(around: Surroundings, rows: slice, subnodes: slice, devices: slice) -> Surroundings:
+    queues = slice(*np.searchsorted(around.queue_device, [devices.start, devices.stop]))
+    return Surroundings(
+        subnode_x=around.subnode_x[subnodes].copy(),
+        device_x=around.device_x[devices].copy(),
+        queue_x=around.queue_x[queues].copy(),
+        subnode_device=around.subnode_device[subnodes] - devices.start,
+        queue_device=around.queue_device[queues] - devices.start,
+        row_queues=around.row_queues[:, rows] - queues.start,
+    )
+
+
+def no_edge_attr() -> None:
+    """Stand in for the `edge_attr` of a graph that cannot have one, with a warning."""
+    warnings.warn(
+        "edge_attr is None here: a copy of an observation, as in a learner's buffer, holds only x "
+        "and the rivals. Convert the observation itself, or train by evolution strategies",
+        stacklevel=3,
+    )
 
 
 @cache
@@ -168,7 +213,7 @@ def _side_by_side(graphs: tuple[LayeredGraph, ...], own_device: bool) -> tuple[A
             block_diag([block] * graph.num_devices)
             for block, graph in zip(siblings, graphs, strict=True)
         ]
-    near = block_diag(blocks, "csr")
+    near = blocks[0].tocsr().sorted_indices() if len(blocks) == 1 else block_diag(blocks, "csr")
     pairs = np.array(near.tocoo().coords, np.int64)
     return near.indptr.astype(np.uint32), near.indices.astype(np.uint32), pairs
 
