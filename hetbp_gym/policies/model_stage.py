@@ -14,10 +14,14 @@ from hetbp_gym.features.catalogue import KNOWLEDGE, most_knowing
 from hetbp_gym.features.stage_graph import StageGraph
 from hetbp_gym.features.stage_specs import SPECS
 from hetbp_gym.features.stage_view import ShownRows, StageView
+from hetbp_gym.policies.mixing import ProbeSchedule, differ
 from hetbp_gym.policies.policy import Adjuster, Policy
 from hetbp_gym.sim.data.layout import NOW, PHASES, ROUTE, SWITCH
+from hetbp_gym.sim.driver.memory import Memories
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.driver.slot_state import SlotState, simulation_of
+from hetbp_gym.sim.driver.snapshots import SavedState
+from hetbp_gym.sim.driver.torch_layers import refuse_cached_layers
 from hetbp_gym.sim.stages.slot import advance, preview_offers
 
 
@@ -40,7 +44,9 @@ class ModelStage(Adjuster):
 
     Its label is that of its features. Give `knows` if the model itself sees more, as by pooling
     over the whole network. A model with a method `reset()` has memory: each episode gets its own
-    copy, resets it, and shows it that episode's rows alone.
+    copy, resets it, and shows it that episode's rows alone. A model also sees one episode at a
+    time if it draws random numbers, or if its output for an episode depends on the others in a
+    batch. Its torch layers run in evaluation mode.
     """
 
     batched = True  # it gains from one call for several episodes
@@ -51,6 +57,7 @@ class ModelStage(Adjuster):
         checks.of_type("view", view, StageView)
         if not callable(model):
             raise ValueError(f"the model must be a function of a StageGraph, not {model!r:.60}")
+        refuse_cached_layers(model)
         self.view, self.model, self.control = view, model, view.control
         self.knows = most_knowing([view.knows, checks.one_of("label", knows, KNOWLEDGE)])
         spec = SPECS[view.control]
@@ -96,21 +103,41 @@ class ModelStage(Adjuster):
         return after.lgs(after.weight)
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
-        """Each episode's (outputs, rows), from one call of the model unless that has memory."""
-        memories, several = simulations[0].memories, len(simulations) > 1
-        if several and memories.remembers(self.model):
-            pairs = zip(simulations, sights, strict=True)
-            return [self.decide([simulation], [sight])[0] for simulation, sight in pairs]
-        graph, result = self.view.graph(simulations, sights), np.zeros(0)
-        if len(graph.x):
-            result = memories.call(self.model, lambda model: model(graph))
-        if several and memories.remembers(self.model):  # its first call showed memory
-            for simulation in simulations:
-                simulation.memories.copy_as(memories)
-            return self.decide(simulations, sights)
-        outputs = self._checked(result, len(graph.x))
-        bounds = graph.ptr.tolist()
-        return [np.ascontiguousarray(outputs[:, start:stop]) for start, stop in pairwise(bounds)]
+        """Each episode's (outputs, rows), from a call of the model for that episode alone."""
+        return [
+            self._of_graph(each.memories, [each], self.view.graph([each], [sight]))
+            for each, sight in zip(simulations, sights, strict=True)
+        ]
+
+    def _decide_together(
+        self, simulations: Sequence[Simulation], sights: Sequence[ShownRows], probes: ProbeSchedule
+    ) -> list[Array] | None:
+        """As `decide`, from one call. None if the model has memory or mixes the episodes."""
+        memories, graph = simulations[0].memories, self.view.graph(simulations, sights)
+        # These are copied before the call, since a model may change its input in place.
+        probed = {index: graph.episode(index) for index in probes.episodes(graph.ptr)}
+        joined = self._of_graph(memories, simulations, graph)
+        outputs = [joined[:, start:stop].copy() for start, stop in pairwise(graph.ptr.tolist())]
+        for index, own in probed.items():
+            saved = SavedState(memories.own(self.model))
+            alone = self._of_graph(memories, [simulations[index]], own)
+            mixes = differ(outputs[index], alone)
+            saved.restore()
+            if mixes:
+                return None
+        return None if memories.remembers(self.model) else outputs
+
+    def _of_graph(
+        self, memories: Memories, simulations: Sequence[Simulation], graph: StageGraph
+    ) -> Array:
+        """(outputs, rows) for the graph of `simulations`."""
+        result = self._result(memories, simulations, graph) if len(graph.x) else np.zeros(0)
+        return np.ascontiguousarray(self._checked(result, len(graph.x)))
+
+    def _result(
+        self, memories: Memories, simulations: Sequence[Simulation], graph: StageGraph
+    ) -> Any:
+        return memories.call(self.model, lambda model: model(graph), evaluating=True)
 
     def _decide_one(self, simulation: Simulation) -> tuple[ShownRows, Array]:
         sight = self.view.look(simulation)
@@ -130,6 +157,8 @@ class ModelStage(Adjuster):
 
 
 def check_output_shape(control: str, shape: tuple[int, ...], rows: int) -> None:
+    if shape in ((rows,), (rows, 1)):
+        return
     allowed = [(rows,), *((rows, columns + 1) for columns in range(SPECS[control].outputs))]
     if shape not in allowed and (shape, rows) != ((), 1):  # which squeeze() makes of one row
         raise ValueError(

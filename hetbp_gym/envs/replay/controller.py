@@ -10,16 +10,20 @@ import numpy as np
 from gymnasium.utils import seeding
 
 from hetbp_gym.envs.one_episode import standing_in
-from hetbp_gym.envs.replay.wrapping import Unwrapped, as_tensors, unwrap
+from hetbp_gym.envs.replay.wrapping import Unwrapped, as_tensors, unwrap, with_batch_axis
 from hetbp_gym.envs.running.episode import Episode
 from hetbp_gym.envs.views.agent_layouts import LocalLayout
-from hetbp_gym.envs.views.rows import DeviceView
+from hetbp_gym.envs.views.rows import DeviceView, GraphView
 from hetbp_gym.features.catalogue import most_knowing
 from hetbp_gym.features.stage_specs import steered_by
 from hetbp_gym.policies.policy import Controller, Policy
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import PHASES
 from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.driver.snapshots import SavedState, is_module
+from hetbp_gym.sim.driver.torch_layers import refuse_cached_layers
+
+_SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)  # as torch's layers raise
 
 
 def as_policy(model: Any, env: Any, *, ignore: Sequence[type] = ()) -> Policy:
@@ -28,7 +32,8 @@ def as_policy(model: Any, env: Any, *, ignore: Sequence[type] = ()) -> Policy:
     - `model`: a Stable-Baselines3 model, a torch module, or a function from observation to action.
       For a PettingZoo environment it gets all devices' observations, as (devices, width). Each
       episode has its own state of a recurrent model, and its own copy of a model with a method
-      `reset()`, which it calls first.
+      `reset()`, which it calls first. A torch module runs in evaluation mode, and gets the
+      observation with a batch axis if it fails without one.
     - `env`: any face of the environment. A wrapper is reproduced, or refused by name.
     - `ignore`: classes of wrappers that you know to change neither observations nor actions.
 
@@ -49,6 +54,8 @@ def as_policy(model: Any, env: Any, *, ignore: Sequence[type] = ()) -> Policy:
         raise ValueError(
             f"the model must be a function of an observation or have predict(), not {model!r:.60}"
         )
+    if isinstance(setup.view, GraphView):
+        refuse_cached_layers(model)
     controller: Any = _ModelController(model, found)
     return replace(setup.policy, **dict.fromkeys(setup.controls, controller))
 
@@ -70,15 +77,16 @@ class _ModelController(Controller):
         return _Player(self.model, self.found)
 
 
-def _call(model: Any, observation: Any) -> Any:
+def _call(model: Any, observation: Any, batch_axis: bool = False) -> Any:
     torch = sys.modules.get("torch")
     if torch is None:
         return model(observation)
     if isinstance(model, torch.nn.Module):
         observation = as_tensors(observation, next((p.device for p in model.parameters()), None))
     with torch.no_grad():
-        action = model(observation)
-    return action.cpu().numpy() if isinstance(action, torch.Tensor) else action
+        action = model(with_batch_axis(observation) if batch_axis else observation)
+    action = action.cpu().numpy() if isinstance(action, torch.Tensor) else action
+    return action[0] if batch_axis and np.shape(action)[:1] == (1,) else action
 
 
 class _Player:
@@ -98,6 +106,7 @@ class _Player:
         self.graph: LayeredGraph | None = None
         self.next_slot = 0  # in which the model is asked again
         self.recurrent_state: Any = None
+        self.batch_axis: bool | None = None  # whether a module needs one; known after a call
 
     def __call__(self, simulation: Simulation) -> int:
         if not hasattr(self, "episode"):
@@ -130,7 +139,7 @@ class _Player:
         if layout is not None:
             layout.follow(simulation.graph)
         value = observer.assemble(frames, 0) if layout is None else layout.split(frames)
-        with standing_in(self.episode, self.generator):
+        with standing_in(self.episode, self.generator), simulation.memories.draws:
             for step in (*self.before, partial(self._decide, simulation), *self.after):
                 value = step(value)
         if layout is None:
@@ -141,11 +150,26 @@ class _Player:
             layout.join(local, self.action)
 
     def _decide(self, simulation: Simulation, observation: Any) -> Any:
-        if not hasattr(self.model, "predict"):
-            return simulation.memories.call(self.model, lambda own: _call(own, observation))
-        return simulation.memories.call(
-            self.model, partial(self._predict, observation, self.recurrent_state)
-        )
+        run = partial(self._forward, observation)
+        if hasattr(self.model, "predict"):
+            run = partial(self._predict, observation, self.recurrent_state)
+        return simulation.memories.call(self.model, run, evaluating=True)
+
+    def _forward(self, observation: Any, model: Any) -> Any:
+        """A module gets the observation as it is, or as a batch of one if it fails on that."""
+        if self.batch_axis is not None or not is_module(model):
+            return _call(model, observation, bool(self.batch_axis))
+        saved = SavedState(model)
+        try:
+            action, self.batch_axis = _call(model, observation), False
+        except _SHAPE_ERRORS as error:
+            saved.restore()
+            try:
+                action, self.batch_axis = _call(model, observation, batch_axis=True), True
+            except _SHAPE_ERRORS as second:
+                error.add_note(f"With a batch axis on the observation, it fails too: {second}")
+                raise error from None
+        return action
 
     def _predict(self, observation: Any, state: Any, model: Any) -> Any:
         carried = {} if state is None else {"state": state}

@@ -134,6 +134,10 @@ def as_tensors(observation: Any, device: Any) -> Any:
     return _each(partial(torch.as_tensor, device=device), observation)
 
 
+def with_batch_axis(observation: Any) -> Any:
+    return _each(lambda part: part[None], observation)
+
+
 @dataclass(frozen=True)
 class _Normalised:
     mean: Any
