@@ -6,7 +6,7 @@ not public, and may change with any release.
 
 # ruff: noqa: F401
 from hetbp_gym.compiling import IS_PLAIN, Handle, entry, kernel
-from hetbp_gym.envs.conversions import no_edge_attr, stage_graph
+from hetbp_gym.envs.conversions import stage_graph
 from hetbp_gym.envs.running.sources import as_scenario
 from hetbp_gym.envs.views.actions import BIAS_RANGE
 from hetbp_gym.envs.views.rows import OUTPUT_RANGE
@@ -17,9 +17,10 @@ from hetbp_gym.features.catalogue import SETS, UNIFORM, feature_names, features_
 from hetbp_gym.features.interferers import INTERFERERS, exposure
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.features.rows import pool
-from hetbp_gym.features.stage_graph import pyg, pyg_data
+from hetbp_gym.features.stage_graph import no_edge_attr, pyg, pyg_data
 from hetbp_gym.features.stage_specs import SPECS, STAGES
 from hetbp_gym.features.stage_view import ShownRows
+from hetbp_gym.policies.mixing import ProbeSchedule, differ
 from hetbp_gym.policies.model_stage import check_output_shape
 from hetbp_gym.policies.registry import play, start
 from hetbp_gym.policies.rules import TUNED
@@ -30,6 +31,9 @@ from hetbp_gym.scenario.saving import to_dict
 from hetbp_gym.scenario.seeds import TRAINING_SEEDS
 from hetbp_gym.sim.data.layered_graph import conflicts_among
 from hetbp_gym.sim.data.layout import PHASES
-from hetbp_gym.sim.driver.memory import Memories, clear_memory, reset_hooks
+from hetbp_gym.sim.driver.copies import clear_memory, deep_copy, reset_hooks
+from hetbp_gym.sim.driver.draws import seeded
+from hetbp_gym.sim.driver.memory import Memories
 from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.driver.torch_layers import in_evaluation_mode, layers_of, refuse_cached_layers
 from hetbp_gym.sim.stages.slot import preview_schedule
