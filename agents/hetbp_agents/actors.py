@@ -10,11 +10,21 @@ from torch import Tensor, nn
 import hetbp_gym as hb
 from hetbp_agents.adapter import ModuleModel, adapt
 from hetbp_agents.architecture import Architecture, Net
+from hetbp_agents.building import ModuleLike
 from hetbp_agents.exploration import HeadDistribution, LinkDistribution
 from hetbp_agents.model import Model
 from hetbp_agents.networks import LinkNet
-from hetbp_agents.user_modules import ModuleLike, is_hetero
-from hetbp_gym.toolkit import BIAS_RANGE, TRAINING_SEEDS, no_edge_attr, pyg_data, stage_graph
+from hetbp_agents.user_modules import is_hetero
+from hetbp_gym.checks import Array
+from hetbp_gym.toolkit import (
+    BIAS_RANGE,
+    TRAINING_SEEDS,
+    ProbeSchedule,
+    differ,
+    no_edge_attr,
+    pyg_data,
+    stage_graph,
+)
 
 Observation = dict[str, Tensor]
 
@@ -110,6 +120,7 @@ class GraphActor(nn.Module):
         seeds = range(TRAINING_SEEDS[0], TRAINING_SEEDS[0] + 8)
         scenarios = [hb.random_scenario(40, seed=seed, slots=150) for seed in seeds]
         self.adapter = adapt(module, view, scenarios, int(torch.randint(2**31, ())), edges=False)
+        self.probes, self.mixes_observations = ProbeSchedule(), False
         if self.adapter.remembers:
             raise ValueError(
                 "GnnPolicy learns from shuffled slots, so it cannot train a module with memory; "
@@ -131,12 +142,32 @@ class GraphActor(nn.Module):
 
     def distribution(self, obs: Observation, spreads: Tensor) -> HeadDistribution:
         mask, adapter = _plain_mask(obs["row_mask"], obs["x"]), self.adapter
-        arrays = stage_graph({key: value.cpu().numpy() for key, value in obs.items()})
-        data: Any = pyg_data().batch_of(arrays, no_edge_attr).to(mask.device)
-        basis = adapter.basis(data) if mask.any() else adapter.head[:0]
+        arrays = {key: value.cpu().numpy() for key, value in obs.items()}
+        basis = self._basis(arrays) if mask.any() else adapter.head[:0]
         if not basis.isfinite().all():
             raise ValueError(f"the {self.view.control} model's output holds NaN or infinity")
         return HeadDistribution(basis @ adapter.head[0], basis, mask, self.spread)
+
+    def _basis(self, obs: dict[str, Array]) -> Tensor:
+        """From one call of the module, unless its output for one observation depends on others."""
+        ptr = np.append(0, obs["row_mask"].astype(bool).sum(axis=1).cumsum())
+        if not self.mixes_observations:
+            probed = self.probes.episodes(ptr)
+            self.mixes_observations = bool(probed) and self._mixes(obs, ptr, probed)
+        parts = np.flatnonzero(np.diff(ptr)) if self.mixes_observations else [slice(None)]
+        return torch.cat([self.adapter.basis(self._data(obs, part)) for part in parts])
+
+    @torch.no_grad()
+    def _mixes(self, obs: dict[str, Array], ptr: Array, probed: list[int]) -> bool:
+        def outputs(part: int | slice) -> Array:
+            return self.adapter.activations(self._data(obs, part))[1].cpu().numpy()
+
+        together = outputs(slice(None))
+        return any(differ(together[ptr[each] : ptr[each + 1]], outputs(each)) for each in probed)
+
+    def _data(self, obs: dict[str, Array], part: Any) -> Any:
+        arrays = stage_graph({key: value[part] for key, value in obs.items()})
+        return pyg_data().batch_of(arrays, no_edge_attr).to(self.adapter.head.device)
 
     def to_model(self) -> ModuleModel:
         weights, device = ModuleModel.weights_of(self.adapter), self.adapter.head.device

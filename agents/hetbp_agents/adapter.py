@@ -7,6 +7,7 @@ forward pass serves episodes with different noise.
 
 import copy
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -17,10 +18,27 @@ from torch import Tensor, nn
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import LARGEST_OUTPUT, Adaptation
+from hetbp_agents.building import (
+    ModuleLike,
+    arguments_for,
+    build_on_cpu,
+    load_weights,
+    name_of,
+    weights_of,
+)
 from hetbp_agents.parts import StoredModule, later_features, view_of
-from hetbp_agents.user_modules import Device, ModuleLike, TorchModel, build, checked_output, name_of
+from hetbp_agents.user_modules import Device, TorchModel, checked_output
 from hetbp_gym.checks import Array
-from hetbp_gym.toolkit import Memories, clear_memory, no_edge_attr, pyg_data, reset_hooks
+from hetbp_gym.toolkit import (
+    Memories,
+    clear_memory,
+    deep_copy,
+    differ,
+    no_edge_attr,
+    pyg_data,
+    reset_hooks,
+    seeded,
+)
 
 MODULE_RATE = 0.03  # the learning rate of the module's layers, against the head's
 _DIRECTIONS = 8  # from the module, whatever its width, so that all modules explore alike
@@ -55,8 +73,16 @@ class Adapter(nn.Module):
         # Dropout and batch statistics would make a row's output depend on chance and on company.
         return super().train(False)
 
-    def activations(self, data: Any) -> tuple[Tensor, Tensor]:
-        """The standardised features, and the module's output beside its last hidden layer."""
+    def activations(self, data: Any, seed: int | None = 0) -> tuple[Tensor, Tensor]:
+        """The standardised features, and the module's output beside its last hidden layer.
+
+        A module that draws random numbers draws them from `seed`, so that equal inputs give equal
+        outputs. With None, it continues the draws of the episode or of the training step.
+        """
+        with nullcontext() if seed is None else seeded(seed):
+            return self._activations(data)
+
+    def _activations(self, data: Any) -> tuple[Tensor, Tensor]:
         if self.remembers and not self.in_episode:  # this graph has no past
             clear_memory(self.network)
         data = copy.copy(data)
@@ -69,8 +95,8 @@ class Adapter(nn.Module):
             output = checked_output(self.shape.control, self.network(_as_asked(data)), len(x))
         return x, torch.cat([output, *tapped[-1:]] if self.shape.tap else [output], dim=1).float()
 
-    def basis(self, data: Any) -> Tensor:
-        x, own = self.activations(data)
+    def basis(self, data: Any, seed: int | None = 0) -> Tensor:
+        x, own = self.activations(data, seed)
         ones = x.new_ones(len(x), 1)
         return torch.cat([x, torch.cat([x, own, ones], dim=1) @ self.mix, ones], dim=1)
 
@@ -101,7 +127,7 @@ class Adapter(nn.Module):
     def renew_directions(self, samples: Sequence[Any]) -> None:
         """Keep the output, and make its non-linear part the first directions of the basis."""
         x, own = _activations(self, samples)
-        readout, features, outputs = self.readout.double().numpy(), x.shape[1], len(self.head)
+        readout, features, outputs = self.readout.cpu().double().numpy(), x.shape[1], len(self.head)
         of_layers = readout[features:-1]
         found = _new_directions(x, np.hstack([own @ of_layers, own]), outputs)
         mix = np.delete(found, np.s_[features : features + outputs], axis=0)
@@ -117,19 +143,45 @@ class Adapter(nn.Module):
         x, own = _activations(self, samples)
         return bool((_beyond_linear(x, own)[1].std(axis=0) <= 1e-4 * own.std(axis=0) + 1e-6).all())
 
-    def forward(self, data: Any, heads: Tensor | None = None) -> Tensor:
-        """(rows, outputs). `heads` has a head for each episode, in place of the module's own."""
-        basis = self.basis(data)
-        if heads is None:
-            return bounded(basis @ self.head.T)
-        return bounded((heads[data.batch] * basis[:, None]).sum(dim=2))
+    @torch.no_grad()
+    def mixes_episodes(self, graphs: Sequence[hb.StageGraph]) -> bool:
+        """Return whether the module's output for an episode depends on the others in a batch.
+
+        The graph with the most episodes and rows is compared with each of its episodes alone. The
+        head has no part in this, since it starts at zero.
+        """
+
+        def outputs(graph: hb.StageGraph) -> Array:
+            return self.activations(graph.to_pyg(lazy=True).to(self.head.device))[1].cpu().numpy()
+
+        graph = max(graphs, key=lambda each: (len(set(each.ptr)), len(each.x)), default=None)
+        if graph is None or len(graph.ptr) < 3:
+            return False
+        return differ(outputs(graph), np.vstack([outputs(each) for each in episodes_of(graph)]))
+
+    def forward(self, data: Any) -> Tensor:
+        """(rows, outputs)"""
+        return bounded(self.basis(data, seed=None) @ self.head.T)
+
+
+def episodes_of(graph: hb.StageGraph) -> list[hb.StageGraph]:
+    """Return a graph for each of the episodes that have rows."""
+    return [graph.episode(index) for index in np.flatnonzero(np.diff(graph.ptr)).tolist()]
+
+
+def _samples_for(adapter: Adapter, graphs: Sequence[hb.StageGraph]) -> list[Any]:
+    """The graphs as PyG data; with one episode in each, if the module would mix them."""
+    if adapter.mixes_episodes(graphs):
+        graphs = [each for graph in graphs for each in episodes_of(graph)]
+    return [graph.to_pyg() for graph in graphs]
 
 
 def _activations(adapter: Adapter, samples: Sequence[Any]) -> tuple[Array, Array]:
-    x, own = map(torch.cat, zip(*map(adapter.activations, samples), strict=True))
+    on_device = (copy.copy(data).to(adapter.head.device) for data in samples)
+    x, own = map(torch.cat, zip(*map(adapter.activations, on_device), strict=True))
     if not own.isfinite().all():
         raise ValueError(f"the {adapter.shape.control} model's output holds NaN or infinity")
-    return x.double().numpy(), own.double().numpy()
+    return x.cpu().double().numpy(), own.cpu().double().numpy()
 
 
 def _as_asked(data: Any) -> Any:
@@ -151,18 +203,19 @@ def adapt(
     outputs: int | None = None,
 ) -> Adapter:
     """Wrap `module`, with scales measured on `scenarios` under the reference."""
-    network = copy.deepcopy(module) if isinstance(module, nn.Module) else module
-    network = build(network, len(view.names), seed, arguments).cpu().eval()
-    samples = [graph.to_pyg() for graph in sample_graphs(view, scenarios)]
-    for data in () if edges else samples:
-        data.edge_attr = None
-    if not samples:
+    arguments = arguments_for(module, view, arguments)
+    network = build_on_cpu(module, len(view.names), seed, arguments)
+    graphs = sample_graphs(view, scenarios)
+    if not graphs:
         raise ValueError(f"the {view.control} stage has nothing to decide in these scenarios")
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        largest = max(samples, key=lambda data: len(data.x))
-        _refuse_hidden_memory(network, largest)
-        torch.manual_seed(seed)  # lazy layers draw their weights at the first call
-        tap, width = _last_hidden_layer(network, view.control, largest)
+    largest = max(graphs, key=lambda graph: len(graph.x)).to_pyg()
+    if not edges:
+        largest.edge_attr = None
+    with torch.no_grad():
+        with seeded(seed):
+            _refuse_hidden_memory(network, largest)
+        with seeded(seed):  # lazy layers draw their weights at the first call
+            tap, width = _last_hidden_layer(network, view.control, largest)
         shape = Adaptation(
             module=name_of(module),
             control=view.control,
@@ -171,20 +224,21 @@ def adapt(
             rivals=view.rivals,
             per_device=view.per_device,
             edges=edges,
-            arguments=arguments or {},
+            arguments=arguments,
             hetero=view.hetero,
             tap=tap,
             width=width,
             interferers=view.interferers,
             outputs=outputs or OUTPUTS[view.control],
         )
-        adapter, x = Adapter(network, shape), torch.cat([data.x for data in samples])
+        adapter, x = Adapter(network, shape), torch.cat([torch.tensor(each.x) for each in graphs])
         adapter.mean[:], spread = x.mean(dim=0), x.std(dim=0, correction=0)
         adapter.scale[:] = torch.where(spread > 1e-4, 1 / spread, 1.0)
         if view.control == "bias":  # a feature of the whole network must not be blown up
             adapter.scale.clamp_(max=2.0)
+        samples = _samples_for(adapter, graphs)
         adapter.mix[:] = torch.tensor(_new_directions(*_activations(adapter, samples)))
-        if _pools_globally(adapter, largest):
+        if _pools_globally(adapter, max(samples, key=lambda data: len(data.x))):
             adapter.shape = shape.model_copy(update={"knows": "global"})
     return adapter
 
@@ -197,11 +251,11 @@ def reads_edge_attr(
 ) -> bool:
     """Whether NaN among the edges' features reaches the module's output."""
     graphs = [graph for graph in sample_graphs(view, scenarios) if graph.edge_index.size]
-    network = copy.deepcopy(build(module, len(view.names), 0, arguments)).cpu().eval()
+    network = build_on_cpu(module, len(view.names), 0, arguments_for(module, view, arguments))
     for data in (graph.to_pyg() for graph in graphs[:1]):
         data.edge_attr = torch.full_like(data.edge_attr, torch.nan)
-        clear_memory(network)
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        with torch.no_grad(), seeded(0):
+            clear_memory(network)
             output = checked_output(view.control, network(_as_asked(data)), len(data.x))
         return not output.isfinite().all()
     return False
@@ -210,7 +264,7 @@ def reads_edge_attr(
 def _refuse_hidden_memory(network: nn.Module, data: Any) -> None:
     clear_memory(network)
     if not reset_hooks(network):
-        memories, twin = Memories(quiet=True), copy.deepcopy(network)
+        memories, twin = Memories(quiet=True), deep_copy(network)
         memories.call(twin, lambda own: own(_as_asked(data.clone())))
         if memories.remembers(twin):
             raise ValueError(
@@ -305,28 +359,20 @@ class ModuleModel(StoredModule):
 
     @staticmethod
     def weights_of(adapter: Adapter) -> dict[str, Array]:
-        return {k: v.detach().cpu().numpy().copy() for k, v in adapter.state_dict().items()}
+        return weights_of(adapter)
 
     def view(self) -> hb.StageView:
         return view_of(self.architecture, self.features)
 
     def samples(self, scenarios: Sequence[hb.Scenario]) -> list[Any]:
         """Some of its graphs, as the reference plays these scenarios."""
-        return [graph.to_pyg() for graph in sample_graphs(self.view(), scenarios)]
+        return _samples_for(self.adapter(), sample_graphs(self.view(), scenarios))
 
     def adapter(self) -> Adapter:
         module, shape = self.module, self.architecture
-        module = copy.deepcopy(module) if isinstance(module, nn.Module) else module
-        adapter = Adapter(
-            build(
-                module,
-                len(shape.features),
-                0,
-                {} if isinstance(module, nn.Module) else shape.arguments,
-            ),
-            shape,
-        )
-        expected = adapter.state_dict()
+        arguments = {} if isinstance(module, nn.Module) else shape.arguments
+        adapter = Adapter(build_on_cpu(module, len(shape.features), 0, arguments), shape)
+        expected = adapter.state_dict(keep_vars=True)
         faults = [f"it lacks {name}" for name in expected.keys() - self.weights.keys()]
         faults += [f"the class has no {name}" for name in self.weights.keys() - expected.keys()]
         for name in expected.keys() & self.weights.keys():
@@ -338,7 +384,7 @@ class ModuleModel(StoredModule):
             raise ValueError(
                 f"trained with {shape.module}, it does not fit {name_of(module)}: {listed}"
             )
-        adapter.load_state_dict({name: torch.tensor(a) for name, a in self.weights.items()})
+        load_weights(adapter, self.weights)
         return adapter
 
     def stage(self, network: nn.Module | None = None) -> hb.ModelStage:

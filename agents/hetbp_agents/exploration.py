@@ -19,6 +19,11 @@ from hetbp_gym.toolkit import OUTPUT_RANGE
 _RIDGE = 1e-2
 
 
+def _in_double(tensor: Tensor) -> Tensor:
+    """Apple's MPS has no double precision, so its tensors go to the CPU for that."""
+    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
+
+
 class EpisodeNoise:
     """Standard normal numbers for each environment, drawn anew when its episode starts."""
 
@@ -84,10 +89,10 @@ class HeadDistribution:
     def log_prob(self, actions: Tensor) -> Tensor:
         taken = actions[:, : self.output.shape[1]] * OUTPUT_RANGE
         basis = self.basis * (taken.abs() < LARGEST_OUTPUT)[..., None]  # a cut output tells nothing
-        basis = basis.double()
+        basis = _in_double(basis)
         gram = basis.mT @ basis + _RIDGE * torch.eye(self.directions, device=basis.device)
-        moved = basis.mT @ (taken - self.output).double()[..., None]
-        noise = torch.linalg.solve(gram, moved)[..., 0].float() / self.spread
+        moved = basis.mT @ _in_double(taken - self.output)[..., None]
+        noise = torch.linalg.solve(gram, moved)[..., 0].float().to(actions.device) / self.spread
         return -noise.square().sum(dim=1) / 2 - self.directions * self._log_scale
 
     def entropy(self) -> Tensor:

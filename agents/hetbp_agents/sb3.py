@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from hetbp_agents.actors import COLUMNS, GraphActor, PaddedActor
 from hetbp_agents.adapter import MODULE_RATE
+from hetbp_agents.building import ModuleLike
 from hetbp_agents.checkpoint import Checkpoint, write_checkpoint
 from hetbp_agents.exploration import EpisodeNoise
 from hetbp_agents.networks import RivalNet
-from hetbp_agents.user_modules import ModuleLike
 from hetbp_gym import Policy, StageView, checks
 from hetbp_gym.storage import PathLike
 

@@ -1,23 +1,36 @@
 """A user's torch module as a stage."""
 
-import copy
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 import hetbp_gym as hb
+from hetbp_agents.building import (
+    ModuleLike,
+    arguments_for,
+    build,
+    devices_of,
+    name_of,
+    shape_lazy_layers,
+)
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.toolkit import check_output_shape
+from hetbp_gym.toolkit import check_output_shape, deep_copy, in_evaluation_mode, layers_of
 
-# An instance, or a class or function that makes one from the number of features.
-ModuleLike = nn.Module | Callable[[int], nn.Module]
 Device = str | torch.device
+
+
+class _DefaultDevice(str):
+    """Tells a device that was left out from the same device given explicitly."""
+
+
+_CPU = _DefaultDevice("cpu")
 
 
 def from_module(
@@ -28,30 +41,45 @@ def from_module(
     rivals: int = 6,
     per_device: int | None = None,
     knows: str = "local",
-    device: Device = "cpu",
+    device: Device = _CPU,
     interferers: int = 0,
 ) -> hb.Policy:
     """The policy whose `control` stage is steered by `module`, as it is.
 
     The module gets a PyG `Batch` with `x` and `edge_index`, and returns a value for each row; see
-    `ModelStage` for the effect. A class is made with `num_features`, always from the same seed.
-    `features` are by default the class's `FEATURES`, or else the local ones. The other arguments
-    are those of `StageView` and `ModelStage`. A module with `HETERO = True` gets a `HeteroData`.
-    One with memory clears it in a method `reset()`.
+    `ModelStage` for the effect. `features` are by default the class's `FEATURES`, or else the local
+    ones. The other arguments are those of `StageView` and `ModelStage`. A module with
+    `HETERO = True` gets a `HeteroData`. One with memory clears it in a method `reset()`.
+
+    A class gets the number of features as its first argument, unless that parameter has a default
+    with which the module runs, as in `heads=2`. Its weights, and those of any lazy layer, are
+    always drawn from the same seed.
+
+    An instance is never moved. If `device` is left out, it runs where it is, and otherwise a copy
+    of it runs on `device` if it is not there already.
     """
     chosen = features or declared_features(module)
     view = hb.StageView(control, chosen, rivals, per_device, is_hetero(module), interferers)
-    network = build(module, len(view.names))
+    network = build(module, len(view.names), 0, arguments_for(module, view))
+    if network is module:
+        present = devices_of(network)
+        device = present[0] if device is _CPU and present else device
+        network = network if set(present) <= {usable(device)} else deep_copy(network)
     return hb.ModelStage(view, TorchModel(network, device, view.hetero), knows).policy()
 
 
 def from_state_dict(
     path: Path, module: ModuleLike, control: str, features: Any, device: Device
 ) -> hb.Policy:
-    from safetensors.torch import load_model
+    from safetensors.torch import load_file, load_model
 
     view = hb.StageView(control, features or declared_features(module))
-    network = copy.deepcopy(build(module, len(view.names)))
+    network = deep_copy(build(module, len(view.names), 0, arguments_for(module, view)))
+    shape_lazy_layers(network, load_file(path))
+    if lacking := [
+        name for name, value in network.state_dict(keep_vars=True).items() if is_lazy(value)
+    ]:
+        raise ValueError(f"it does not fit {name_of(module)}: it lacks {', '.join(lacking):.300}")
     try:
         load_model(network, str(path))
     except RuntimeError as error:
@@ -66,35 +94,6 @@ def declared_features(module: Any) -> Any:
 
 def is_hetero(module: Any) -> bool:
     return bool(getattr(module, "HETERO", False))
-
-
-def name_of(module: Any) -> str:
-    """As `file:Class`. It is a note for people; nothing is ever imported by it."""
-    kind = module if hasattr(module, "__qualname__") else type(module)
-    return f"{kind.__module__}:{kind.__qualname__}"
-
-
-def build(
-    module: ModuleLike, num_features: int, seed: int = 0, arguments: Mapping[str, Any] | None = None
-) -> nn.Module:
-    arguments = arguments or {}
-    if isinstance(module, nn.Module):
-        if arguments:
-            raise ValueError("arguments go to a module's class, and this is an instance")
-        return module
-    if not callable(module):
-        raise ValueError(f"expected a torch.nn.Module or its class, not {module!r:.60}")
-    try:
-        inspect.signature(module).bind(num_features, **arguments)
-    except TypeError:
-        more = f", and the keywords {', '.join(arguments)}" if arguments else ""
-        raise ValueError(f"{name_of(module)} must take one argument, num_features{more}") from None
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        network = module(num_features, **arguments)
-    if not isinstance(network, nn.Module):
-        raise ValueError(f"{name_of(module)} gives {network!r:.60}, not a torch.nn.Module")
-    return network.eval()
 
 
 def usable(device: Device) -> torch.device:
@@ -126,15 +125,9 @@ class TorchModel:
     def __call__(self, graph: hb.StageGraph) -> Array:
         data = graph.to_hetero() if self.hetero else graph.to_pyg(lazy=True)
         data = data if self.device.type == "cpu" else data.to(self.device)
-        training = self.network.training
-        if training:
-            self.network.eval()
-        try:
-            with torch.no_grad():
-                output = self.network(data)
-        finally:
-            if training:
-                self.network.train()
+        layers = layers_of(self.network) if self.network.training else ()
+        with torch.no_grad():
+            output = in_evaluation_mode(layers, lambda: self.network(data))
         checks.of_type("the model's output", output, Tensor)
         return output.detach().float().cpu().numpy()
 

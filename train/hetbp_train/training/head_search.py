@@ -3,6 +3,8 @@
 Only heads differ between the episodes of a job, so they share one forward pass in a slot.
 """
 
+import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +13,10 @@ import torch
 from torch import nn
 
 import hetbp_gym as hb
-from hetbp_agents.adapter import Adapter, ModuleModel
+from hetbp_agents.adapter import Adapter, ModuleModel, bounded
 from hetbp_agents.parts import Stack, policy_of
 from hetbp_gym.checks import Array
+from hetbp_gym.toolkit import Memories, Simulation
 from hetbp_train.training.config import Config
 from hetbp_train.training.evolution import AveragedSearch, split
 from hetbp_train.training.trainer import Mapper
@@ -67,36 +70,48 @@ def _sample_basis(model: ModuleModel, scenarios: list[hb.Scenario]) -> Array:
     return torch.cat([adapter.basis(data) for data in model.samples(scenarios)]).numpy().T[:-1]
 
 
-class _Exploring(nn.Module):
-    """The adapter with a head for each episode."""
+class _Basis(nn.Module):
+    """The adapter without its head."""
 
-    heads: torch.Tensor
-
-    def __init__(self, adapter: Adapter, heads: Array) -> None:
+    def __init__(self, adapter: Adapter) -> None:
         super().__init__()
         self.adapter = adapter
-        self.register_buffer("heads", torch.tensor(heads))
         self.eval()
 
     def forward(self, data: Any) -> torch.Tensor:
-        assert len(data.ptr) - 1 == len(self.heads)
-        return self.adapter(data, self.heads)
+        return self.adapter.basis(data, seed=None)
+
+
+class _ExploringStage(hb.ModelStage):
+    """A stage with a head for each scenario, whether its episodes share a batch or run alone."""
+
+    def __init__(self, part: ModuleModel, scenarios: list[hb.Scenario], heads: Array) -> None:
+        plain = part.stage(_Basis(part.adapter()))
+        super().__init__(plain.view, plain.model, plain.knows)
+        self.heads, self.places = heads, {id(each): place for place, each in enumerate(scenarios)}
+
+    def _result(
+        self, memories: Memories, simulations: Sequence[Simulation], graph: hb.StageGraph
+    ) -> Array:
+        basis = torch.from_numpy(super()._result(memories, simulations, graph))
+        places = np.array([self.places[id(each.scenario)] for each in simulations])
+        heads = torch.from_numpy(self.heads[places[graph.batch]])
+        return bounded((heads * basis[:, None]).sum(dim=2)).numpy()
 
 
 def explore(model: Stack, trials: list[Trial], vectors: Array) -> list[float]:
     """Each trial's measure under each of its vectors of heads."""
-    scenarios = [each for trial in trials for each in [trial.scenario()] * vectors.shape[1]]
     judges = [trial for trial in trials for _ in range(vectors.shape[1])]
+    drawn = [trial.scenario() for trial in trials]
+    # A stage tells the episodes apart by their scenarios, so each gets an object of its own.
+    scenarios = [copy.copy(each) for each in drawn for _ in range(vectors.shape[1])]
     heads = _split(model, vectors.reshape(len(scenarios), -1))
-    adapters = [part.adapter() for part in model.parts]
-    # Each episode calls a bias by itself, and so it does a module with memory.
-    alone = any(each.shape.control == "bias" or each.remembers for each in adapters)
-    values: list[float] = []
-    for rows in in_groups(range(len(scenarios)), 1 if alone else len(scenarios)):
-        own = slice(rows.start, rows.stop)
-        stages = (
-            part.stage(_Exploring(adapter, head[own]))
-            for part, adapter, head in zip(model.parts, adapters, heads, strict=True)
-        )
-        values += measure_policy(policy_of(stages), scenarios[own], judges[own])
-    return values
+    stages = [
+        _ExploringStage(part, scenarios, head)
+        for part, head in zip(model.parts, heads, strict=True)
+    ]
+    # Beside a bias, the other stages also run alone, as their rounding is part of seeded results.
+    together = all(stage.control != "bias" for stage in stages)
+    for stage in stages:
+        stage.batched = together
+    return measure_policy(policy_of(stages), scenarios, judges)

@@ -15,9 +15,10 @@ import torch
 from torch import Tensor, nn
 
 import hetbp_gym as hb
-from hetbp_agents.adapter import Adapter, ModuleModel, bounded
+from hetbp_agents.adapter import Adapter, ModuleModel, bounded, episodes_of
 from hetbp_agents.parts import policy_of, prefixed, under
 from hetbp_gym.checks import Array
+from hetbp_gym.toolkit import seeded
 from hetbp_train.datasets import labels_of
 from hetbp_train.training.config import Config
 from hetbp_train.training.rotated_adam import RotatedAdam
@@ -83,7 +84,7 @@ def _mean(parts: Any, shares: Any = None) -> dict[str, Array]:
     for name in dict.fromkeys(chain(*parts)):
         arrays = [part[name] for part in parts if name in part]
         mean[name] = last = arrays[-1]
-        if last.dtype.kind == "f":
+        if last.dtype.kind == "f" and last.size:
             mean[name] = np.asarray(np.average(np.array(arrays, float), 0, shares), last.dtype)
     return mean
 
@@ -95,21 +96,21 @@ def lesson(
     trials: list[Trial],
     rate: float,
 ) -> tuple[Progress, list[float]]:
-    batches, adapter = _labelled(model, teacher(), trials), model.adapter().to(model.device)
+    adapter = model.adapter().to(model.device)
+    batches = _minibatches(adapter, _labelled(model, teacher(), trials))
     losses: list[float] = []
     if not batches:
         return Progress(model.weights, moments), losses
-    with torch.no_grad():  # a deep module's activations may be huge
-        sizes = _inputs(adapter, batches[0][0]).square().mean(dim=0).sqrt().clamp(min=1)[:, None]
+    with torch.no_grad(), seeded(trials[0].seed):  # a deep module's activations may be huge
+        sizes = _inputs(adapter, batches[0].parts).square().mean(dim=0).sqrt().clamp(min=1)[:, None]
     readout = (adapter.readout * sizes).requires_grad_()
     parameters = {"readout": readout, **dict(adapter.network.named_parameters("network"))}
     optimiser, rng = RotatedAdam(parameters, moments), np.random.default_rng(trials[0].seed)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(trials[0].seed)
+    with seeded(trials[0].seed):
         adapter.network.train()  # for dropout and batch statistics
         for place in chain(*(rng.permutation(len(batches)) for _ in range(_PASSES))):
-            data, labels = batches[place]
-            output = (_inputs(adapter, data) @ (readout / sizes))[:, : labels.shape[1]]
+            data, parts, labels = batches[place]
+            output = (_inputs(adapter, parts) @ (readout / sizes))[:, : labels.shape[1]]
             importance = _importance(adapter.shape.control, data, output.detach(), labels)
             errors = nn.functional.smooth_l1_loss(output, labels, reduction="none")
             loss = (importance * errors).sum()
@@ -128,14 +129,35 @@ def lesson(
     return Progress(ModuleModel.weights_of(adapter), optimiser.state()), losses
 
 
-def _inputs(adapter: Adapter, data: Any) -> Tensor:
-    x, own = adapter.activations(data)
+class _Minibatch(NamedTuple):
+    data: Any
+    parts: list[Any]  # for each call of the module: `data`, or else each of its episodes
+    labels: Tensor
+
+
+def _minibatches(
+    adapter: Adapter, labelled: list[tuple[hb.StageGraph, Tensor]]
+) -> list[_Minibatch]:
+    """A module that would mix the episodes of a graph learns from each alone, as it is run."""
+    device, batches = adapter.head.device, []
+    apart = adapter.mixes_episodes([graph for graph, _ in labelled])
+    for graph, labels in labelled:
+        if apart and 1 in np.diff(graph.ptr):  # too few rows for batch statistics
+            continue
+        data = graph.to_pyg().to(device)
+        parts = [each.to_pyg().to(device) for each in episodes_of(graph)] if apart else [data]
+        batches.append(_Minibatch(data, parts, labels))
+    return batches
+
+
+def _inputs(adapter: Adapter, parts: list[Any]) -> Tensor:
+    x, own = map(torch.cat, zip(*(adapter.activations(each, None) for each in parts), strict=True))
     return torch.cat([x, own, x.new_ones(len(x), 1)], dim=1)
 
 
 def _labelled(
     model: ModuleModel, stages: dict[str, hb.ModelStage], trials: list[Trial]
-) -> list[tuple[Any, Tensor]]:
+) -> list[tuple[hb.StageGraph, Tensor]]:
     """Graphs of these trials side by side, each with the teacher's outputs."""
     view, outputs = model.view(), model.architecture.outputs
     policy, stage, batches = policy_of(stages.values()), stages[view.control], []
@@ -150,7 +172,7 @@ def _labelled(
             pairs = zip(simulations, sights, strict=True)
             labels = np.vstack([labels_of(stage, *pair, gated=outputs > 1) for pair in pairs])
             y = torch.tensor(labels[:, :outputs], dtype=torch.float32, device=model.device)
-            batches.append((graph.to_pyg().to(model.device), bounded(y)))
+            batches.append((graph, bounded(y)))
     return batches
 
 

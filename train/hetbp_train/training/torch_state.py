@@ -4,14 +4,16 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from hetbp_agents.building import load_weights, weights_of
 from hetbp_gym.checks import Array
 
 
 def as_arrays(module: nn.Module, optimiser: Optimizer) -> dict[str, Array]:
-    tensors = {f"module.{name}": value for name, value in module.state_dict().items()}
+    arrays = {f"module.{name}": array for name, array in weights_of(module).items()}
     for index, moments in optimiser.state_dict()["state"].items():
-        tensors |= {f"optimiser.{index}.{name}": value for name, value in moments.items()}
-    return {name: value.cpu().numpy().copy() for name, value in tensors.items()}
+        for name, value in moments.items():
+            arrays[f"optimiser.{index}.{name}"] = value.cpu().numpy().copy()
+    return arrays
 
 
 def load_arrays(module: nn.Module, optimiser: Optimizer, arrays: dict[str, Array]) -> None:
@@ -19,9 +21,9 @@ def load_arrays(module: nn.Module, optimiser: Optimizer, arrays: dict[str, Array
     for key, array in arrays.items():
         owner, name = key.split(".", 1)
         if owner == "module":
-            parameters[name] = torch.tensor(array)
+            parameters[name] = array
         else:
             index, moment = name.split(".")
             saved["state"].setdefault(int(index), {})[moment] = torch.tensor(array)
-    module.load_state_dict(parameters)
+    load_weights(module, parameters)
     optimiser.load_state_dict(saved)
