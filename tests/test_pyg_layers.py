@@ -101,6 +101,10 @@ LAZY = {
     "Linear": (square(gnn.Linear, size=-1), ()),
     "LazyLinear": (partial(nn.LazyLinear, WIDTH), ()),
     "LazyBatchNorm1d": (nn.LazyBatchNorm1d, ()),
+    "after dropout": (
+        lambda: nn.Sequential(Function(nn.functional.dropout), nn.LazyLinear(WIDTH)),
+        (),
+    ),
 }
 
 
@@ -171,6 +175,17 @@ def test_lazy_layers_are_seeded_and_their_weights_load(module, tmp_path):
     write_checkpoint(tmp_path / "trained.safetensors", Checkpoint(model, {}, {}))
     loaded = hetbp_agents.load(tmp_path / "trained.safetensors", module)
     assert alone(loaded) == alone(model.stage(adapter).policy())
+
+
+def test_a_layer_that_is_created_in_forward_is_named():
+    class Growing(nn.Module):
+        def forward(self, data):
+            if not hasattr(self, "layer"):
+                self.layer = nn.Linear(data.num_features, 1)
+            return self.layer(data.x)
+
+    with pytest.warns(UserWarning, match="creates a layer when it is called"):
+        hb.simulate(SCENARIOS[0], from_module(Growing()))
 
 
 def test_weights_that_lack_a_lazy_layer_are_refused(tmp_path):

@@ -112,6 +112,11 @@ def test_only_the_input_width_gets_the_number_of_features(module, expected):
     assert from_module(module).scheduler.model.network.given == expected
 
 
+@pytest.mark.parametrize("control", ["bias", "modality", "routing", "joint"])
+def test_a_default_is_kept_for_any_stage(control):
+    assert getattr(from_module(Heads, control), control).model.network.given == 2
+
+
 def test_a_checkpoint_loads_with_the_first_argument_that_it_was_trained_with(tmp_path):
     path = tmp_path / "model.safetensors"
     # A release passed the number of features as `heads`, and stored no arguments.

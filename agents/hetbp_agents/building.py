@@ -111,8 +111,8 @@ def _example_graph(view: hb.StageView) -> hb.StageGraph:
         return np.zeros(len(graph.x))
 
     plain = hb.StageView(view.control, "raw", view.rivals, view.per_device, view.hetero)
-    hb.simulate(hb.random_scenario(12, "streaming", slots=4), hb.ModelStage(plain, record).policy())
-    graph = graphs[-1]
+    hb.simulate(hb.random_scenario(20, "bursty", slots=30), hb.ModelStage(plain, record).policy())
+    graph = max(graphs, key=lambda each: len(each.x))
     return replace(graph, x=np.ones((len(graph.x), len(view.names)), np.float32))
 
 

@@ -153,7 +153,7 @@ class HeteroStageData(HeteroData):
 
     @property
     def num_graphs(self) -> int:
-        return len(self["row"].ptr) - 1
+        return len(self["row"].ptr) - 1 if "ptr" in self["row"] else 1
 
     batch_size = num_graphs
 

@@ -61,13 +61,18 @@ def same_state(one: Any, other: Any) -> bool:
     return bool((one == other).all()) if hasattr(one, "all") else one == other
 
 
+def reseed(seed: int) -> None:
+    """Seed all global generators. Use it within `seeded`, which restores them."""
+    for generator in _global_generators().values():
+        generator.seed(seed)
+
+
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Run a block with all global generators at `seed`, and then restore their states."""
     saved = [(each, each.get_state()) for each in _global_generators().values()]
     try:
-        for generator, _ in saved:
-            generator.seed(seed)
+        reseed(seed)
         yield
     finally:
         for generator, state in saved:

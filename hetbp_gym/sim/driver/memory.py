@@ -26,7 +26,12 @@ from hetbp_gym.sim.driver.snapshots import (
     snapshot,
     tensors_in,
 )
-from hetbp_gym.sim.driver.torch_layers import caches_its_graph, in_evaluation_mode, layers_of
+from hetbp_gym.sim.driver.torch_layers import (
+    caches_its_graph,
+    in_evaluation_mode,
+    initialise_lazy_layers,
+    layers_of,
+)
 
 _WATCHED_CALLS = 8  # the first may leave a memory as it was, in an empty network
 
@@ -151,6 +156,7 @@ class Memories:
             if not entry.layers:
                 _warn([key for key in changed if may_be_memory(getattr(*key))], "episodes share it")
             elif changed:
+                _warn_of_new_layers(entry)
                 expected = result
                 if self.draws.has_drawn():  # then only calls with equal draws can be compared
                     expected = _replayed(entry, _as_it_was(entry.own, earlier, changed), play)
@@ -168,8 +174,8 @@ def _prepare(entry: _Entry, play: Callable[[], Any]) -> None:
     entry.is_new = False
     if any(map(has_lazy_weights, entry.layers)):
         saved = SavedState(entry.own)
-        with seeded(0):  # the weights outlast the episode, so they must not follow its seed
-            play()
+        # The weights outlast the episode, so they must not follow its seed.
+        initialise_lazy_layers(entry.layers, play)
         saved.restore()
     if entry.watched_calls:
         for name, value in (*attributes_of(entry.own), *referred_to(entry.own).items()):
@@ -238,6 +244,15 @@ def _warn_of_shared_state(entry: _Entry) -> None:
                 NoResetWarning,
                 stacklevel=2,
             )
+
+
+def _warn_of_new_layers(entry: _Entry) -> None:
+    if len(layers_of(entry.own)) > len(entry.layers):
+        warnings.warn(
+            "The model creates a layer when it is called, so its weights depend on the first "
+            "episode that it runs. Create the layer in __init__, as a lazy layer if need be",
+            stacklevel=2,
+        )
 
 
 def _warn(changed: list[Any], consequence: str) -> None:

@@ -2,9 +2,18 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
-from hetbp_gym.sim.driver.snapshots import is_module, objects_of, parts_of, referred_to
+from hetbp_gym.sim.driver.draws import reseed, seeded
+from hetbp_gym.sim.driver.snapshots import (
+    has_lazy_weights,
+    is_module,
+    objects_of,
+    parts_of,
+    referred_to,
+)
 
 
 def layers_of(model: Any) -> list[Any]:
@@ -34,6 +43,23 @@ def _set_mode(layer: Any, training: bool) -> None:
         vars(layer)["training"] = training
     else:
         layer.train(training)
+
+
+def initialise_lazy_layers(layers: Sequence[Any], run: Callable[[], Any]) -> None:
+    """Call `run`, so that the lazy ones among `layers` draw their weights from fixed seeds.
+
+    Each has a seed of its own, since the draws before it, as of a dropout, depend on the input.
+    """
+    with ExitStack() as hooks, seeded(0):
+        for seed, layer in enumerate(layers):
+            if any(map(has_lazy_weights, layer.modules())):
+                hook = partial(_reseed_before_forward, seed)
+                hooks.enter_context(layer.register_forward_pre_hook(hook, prepend=True))
+        run()
+
+
+def _reseed_before_forward(seed: int, layer: Any, inputs: Any) -> None:
+    reseed(seed)
 
 
 def caches_its_graph(layer: Any) -> bool:
