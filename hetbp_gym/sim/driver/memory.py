@@ -125,14 +125,16 @@ class Memories:
 
         With `evaluating`, the model's torch layers are in evaluation mode during the call.
         """
+        entry = self._find(model)
+        if entry and entry.may_draw and not (entry.watched_calls or entry.is_new or entry.layers):
+            with self.draws:  # a shortcut for what a plain function needs in most slots
+                return run(entry.own)
         entries = list(map(self._entry, objects_of(model)))
         play = partial(self._play, model, run, entries if evaluating else [])
-        for entry in entries:
-            if entry.may_draw:
-                with self.draws:
-                    is_watched = entry.watched_calls or entry.is_new or len(entries) > 1
-                    return self._watch(entries, play) if is_watched else play()
-        return play()
+        if not any(each.may_draw for each in entries):
+            return play()
+        with self.draws:
+            return self._watch(entries, play)
 
     def _play(self, model: Any, run: Callable[[Any], Any], evaluating: list[_Entry]) -> Any:
         play = partial(run, self.own(model))
@@ -144,6 +146,8 @@ class Memories:
     def _watch(self, entries: list[_Entry], play: Callable[[], Any]) -> Any:
         """Call `play`. A model's first calls show memory that no `reset` declares."""
         watched = [entry for entry in entries if entry.watched_calls or entry.is_new]
+        if not watched:
+            return play()
         for entry in watched:
             if entry.is_new:
                 _prepare(entry, play)
