@@ -105,10 +105,8 @@ def _module_outputs(part: Any, graph: hb.StageGraph) -> Array:
     import torch
 
     adapter, outputs = part.adapter(), []
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
         for is_training in (False, True):
-            torch.default_generator.manual_seed(0)
             data = graph.to_pyg()
             noise = np.random.RandomState(0).normal(0, 2, graph.x.shape)  # a frozen stream
             data.x = adapter.mean + torch.tensor(noise, dtype=torch.float32) / adapter.scale

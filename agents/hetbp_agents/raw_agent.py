@@ -1,7 +1,5 @@
 """The agent `gnn-raw`: the module `Hetero` of examples/own_gnn.py, played without torch."""
 
-import hashlib
-
 import numpy as np
 
 import hetbp_gym as hb
@@ -21,11 +19,6 @@ class RawStage(hb.ModelStage):
 class _Forward:
     def __init__(self, weights: dict[str, Array]) -> None:
         self.weights = weights
-
-    @property
-    def digest(self) -> str:
-        parts = (self.weights[name].tobytes() for name in sorted(self.weights))
-        return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def __call__(self, graph: hb.StageGraph) -> Array:
         weights = self.weights

@@ -1,7 +1,5 @@
 """A user's torch module as a stage."""
 
-import hashlib
-import inspect
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -130,23 +128,3 @@ class TorchModel:
             output = in_evaluation_mode(layers, lambda: self.network(data))
         checks.of_type("the model's output", output, Tensor)
         return output.detach().float().cpu().numpy()
-
-    @property
-    def digest(self) -> str:
-        """Changes with the weights, the layers' settings, and the source of any class within."""
-        digest = hashlib.sha256(repr(self.network).encode())
-        for part in self.network.modules():
-            if not type(part).__module__.startswith(("torch", "hetbp_")):
-                plain = {k: v for k, v in vars(part).items() if isinstance(v, int | float | str)}
-                digest.update(f"{_source(type(part))}{plain | {'training': 0}}".encode())
-        for value in self.network.state_dict().values():
-            if not nn.parameter.is_lazy(value):
-                digest.update(value.detach().cpu().double().numpy().tobytes())
-        return digest.hexdigest()
-
-
-def _source(kind: type) -> str:
-    try:
-        return inspect.getsource(kind)
-    except (OSError, TypeError):  # typed at a prompt
-        return kind.__qualname__

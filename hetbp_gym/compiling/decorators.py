@@ -74,11 +74,6 @@ class Linked:
         self.signatures: dict[str, Any] = {}
         ENTRIES.append(self)
 
-    @property
-    def digest(self) -> str:
-        """For a policy's fingerprint, which must not change as kernels are loaded."""
-        return self.__name__
-
     def __reduce__(self) -> str:
         return self.__name__
 

@@ -46,7 +46,7 @@ class StageView:
     each link.
     """
 
-    # These are stored only if set, so that released views keep their fingerprints.
+    # A view that an earlier release pickled, as in a saved SB3 model, may lack these.
     hetero = per_commodity = _of_tasks = False
     interferers = 0
 

@@ -10,7 +10,7 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import OUTPUT_RANGE, ShownRows, Simulation, as_scenario, pyg
 from hetbp_train.progress import track
-from hetbp_train.specs import resolve_policy
+from hetbp_train.specs import loaded_policy
 from hetbp_train.training.trials import paused
 
 
@@ -33,20 +33,27 @@ def dataset(
     """
     checks.of_type("view", view, hb.StageView)
     checks.of_type("scenarios", scenarios, list, tuple)
-    policy, rng = resolve_policy(teacher), np.random.default_rng(checks.whole("seed", seed))
-    stage, count, graphs = getattr(policy, view.control), checks.whole("slots", slots, 1), []
-    if not isinstance(stage, hb.ModelStage):
-        raise ValueError(f"the teacher has no trained {view.control} stage")
-    for scenario in track(scenarios, "Scenarios"):
-        for simulation in paused(as_scenario(scenario), policy, view.control, count, rng):
-            rows = view.look(simulation)
-            if len(rows.rows.weight):
-                graph, y = view.graph([simulation], [rows]), labels_of(stage, simulation, rows)
-                data = graph.to_hetero() if view.hetero else graph.to_pyg()
-                y = y.clip(-OUTPUT_RANGE, OUTPUT_RANGE).astype(np.float32)
-                (data["row"] if view.hetero else data).y = pyg()[0].tensor(y).squeeze(1)
-                graphs.append(data)
+    rng, count = np.random.default_rng(checks.whole("seed", seed)), checks.whole("slots", slots, 1)
+    graphs = []
+    with loaded_policy(teacher) as policy:
+        stage = getattr(policy, view.control)
+        if not isinstance(stage, hb.ModelStage):
+            raise ValueError(f"the teacher has no trained {view.control} stage")
+        for scenario in track(scenarios, "Scenarios"):
+            for simulation in paused(as_scenario(scenario), policy, view.control, count, rng):
+                if len((rows := view.look(simulation)).rows.weight):
+                    graphs.append(_labelled_graph(view, stage, simulation, rows))
     return graphs
+
+
+def _labelled_graph(
+    view: hb.StageView, teacher: hb.ModelStage, simulation: Simulation, rows: ShownRows
+) -> Any:
+    graph, y = view.graph([simulation], [rows]), labels_of(teacher, simulation, rows)
+    data = graph.to_hetero() if view.hetero else graph.to_pyg()
+    y = y.clip(-OUTPUT_RANGE, OUTPUT_RANGE).astype(np.float32)
+    (data["row"] if view.hetero else data).y = pyg()[0].tensor(y).squeeze(1)
+    return data
 
 
 def labels_of(

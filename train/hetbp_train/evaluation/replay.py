@@ -137,8 +137,8 @@ class Resumption:
             if not is_suspect and any(_difference(rows[0], each) for each in rows[1:]):
                 warnings.warn(
                     f"the runs of {key[1]} do not repeat, so it cannot be checked whether those in "
-                    f"{self.folder} come from the same code and data. Seed its random numbers from "
-                    "state.scenario.seed",
+                    f"{self.folder} come from the same code and data. Draw its random numbers from "
+                    "np.random, torch or random, which each episode seeds",
                     stacklevel=1,
                 )
                 return False
