@@ -10,6 +10,22 @@ PathLike = str | os.PathLike[str]
 
 
 @contextmanager
+def naming_failures(path: PathLike, draft: PathLike | None = None) -> Iterator[None]:
+    """Name `path` in an `OSError` of the block that names no file, as that of a full disk.
+
+    Args:
+        path: The file that the block writes or appends to. Open and close it within the block.
+        draft: A temporary file that stands in for `path`, and whose name would mean nothing.
+    """
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or (error.filename and str(error.filename) != str(draft)):
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+
+
+@contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a draft's path; the draft takes the place of `path` if the block succeeds."""
     final = Path(path)
@@ -17,11 +33,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise ValueError(f"{final} is a folder; give the name of a file to write")
     final.parent.mkdir(parents=True, exist_ok=True)
     draft = final.with_name(f".draft-{uuid.uuid4().hex[:12]}{final.suffix}")
-    try:
-        yield draft
-        draft.replace(final)
-    finally:
-        draft.unlink(missing_ok=True)
+    with naming_failures(final, draft):
+        try:
+            yield draft
+            draft.replace(final)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def write_text(path: PathLike, text: str) -> None:
