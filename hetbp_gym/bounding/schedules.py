@@ -2,11 +2,12 @@
 
 import highspy
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import LinearConstraint
 from scipy.sparse import csc_array, csr_array
 
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.data.layered_graph import LayeredGraph, incidence
+from hetbp_gym.solving import solve_binary
 
 
 def cliques_of(graph: LayeredGraph) -> csc_array:
@@ -62,12 +63,9 @@ def heaviest_schedule(cliques: csc_array, weights: Array) -> tuple[Array, float]
     links, unit = np.flatnonzero(weights > 0), weights.max(initial=0)
     if not len(links):
         return links, 0.0
-    solution = milp(
-        -weights[links] / unit,
-        integrality=1,
-        bounds=Bounds(0, 1),
-        constraints=LinearConstraint(cliques[:, links], ub=1),
-    )
+    solution = solve_binary(-weights[links] / unit, LinearConstraint(cliques[:, links], ub=1))
+    if not solution.success:
+        raise ValueError(f"HiGHS could not find the heaviest schedule: {solution.message}")
     return links[solution.x > 0.5], unit * (1e-5 - solution.mip_dual_bound)
 
 
