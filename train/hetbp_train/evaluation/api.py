@@ -271,7 +271,7 @@ def _write_reports(evaluation: Evaluation, folder: Path) -> None:
 def _repeat_warnings(runs: pd.DataFrame) -> None:
     for column, what, category in (
         ("no_route", "a flow had no route", hb.NoRouteWarning),
-        ("unproven_slots", "the exact scheduler ran out of time", hb.NotOptimalWarning),
+        ("unproven_slots", "the exact scheduler ran out of time or failed", hb.NotOptimalWarning),
     ):
         affected = runs[runs[column] > 0]
         if len(affected):
