@@ -76,6 +76,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         """Environment i gets `seed + i`. A list gives each its own seed, or its own options.
 
         With `options={"reset_mask": mask}`, the episodes where it is false go on.
+        `np_random_seed` is the seed of environment 0.
         """
         batch, everyone = self._batch, range(self.num_envs)
         if seed is not None and not isinstance(seed, Sequence):
@@ -87,6 +88,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         frames = batch.observer.new_frames()
         infos: dict[str, Any] = {}
         self._lockstep = None
+        super().reset(seed=seeds[0] if 0 in episodes else None)
         for row, episode in episodes.items():
             if seeds[row] is not None:
                 self._generators[row] = seeding.np_random(seeds[row])[0]

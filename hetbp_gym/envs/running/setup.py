@@ -35,6 +35,11 @@ class SeedWarning(UserWarning):
     """A learner is about to train on a test scenario."""
 
 
+class _FrameskipError(ValueError, TypeError):
+    """TorchRL passes `frameskip` to every environment. It tries again without, and repeats actions
+    by itself, only after a `TypeError` with Python's own words for an unexpected keyword."""
+
+
 class Setup:
     """`HetMuNetEnv` documents the arguments. `per_device` is the offers that an agent sees."""
 
@@ -60,11 +65,15 @@ class Setup:
         constant_info: bool | None = None,
         **settings: Any,
     ) -> None:
+        known = (*SETTINGS, *ARGUMENTS, "render_mode", "scenario")
+        if "frameskip" in settings:
+            raise _FrameskipError(
+                f"{checks.unknown('setting', 'frameskip', known)} The environment got an "
+                "unexpected keyword argument 'frameskip'; to hold an action, use slots_per_step"
+            )
         if scenario is None and scenarios is None:
             for name in settings.keys() - {*SETTINGS, "devices"}:
-                raise checks.unknown(
-                    "setting", name, (*SETTINGS, *ARGUMENTS, "render_mode", "scenario")
-                )
+                raise checks.unknown("setting", name, known)
         checks.of_type("constant_info", constant_info, bool, None)
         self.constant_info = constant_info
         self.controls = _controls(control)
