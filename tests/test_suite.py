@@ -1,7 +1,7 @@
 """The frozen suite: its scenarios, its stored results, its table and its environments."""
 
 import json
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -76,19 +76,86 @@ def changes_of(base):
     }
 
 
-UNHASHED = {
-    "fading_clip": lambda base: base.replace(fading_clip=1),
-    "buffer": lambda base: base.replace(buffer=5),
-    "loss": lambda base: base.replace(loss=0.1),
-    "channel": lambda base: base.replace(channel=lambda state: state.network.link_rate),
-    "recorded_rates": lambda base: base.replace(
-        recorded_rates=[hb.RecordedRates(*base.network.links()[0][:3], [1])]
-    ),
-    "conflicts": lambda base: with_network(base, conflicts=[hb.SharedChain(("5GHz", "UHF"))]),
-    "interference_hops": lambda base: with_modality(base, interference_hops=2),
-    "range": lambda base: with_modality(base, range=2),
-    "on and off spells": lambda base: with_flow(base, on_slots=5, off_slots=5),
-}
+def other_ends(base):
+    """For the first link: a device that its source and its target have no link with."""
+    network = base.network
+    ends = network.link_source[0], network.link_target[0]
+    near = network.link_target[np.isin(network.link_source, ends)]
+    return min(set(range(network.num_devices)) - set(near))
+
+
+def first_set_to(values, value):
+    return np.append(value, values[1:])
+
+
+def changes_by_field(base):
+    """For each class, a change of each of its fields."""
+    network, flow, far = base.network, base.flows[0], other_ends(base)
+    other = next(each for each in network.device_ids if each not in (flow.source, flow.target))
+    bands = [hb.Band(name, 900) for name in network.modality_names]
+    unused = next(each for each in network.device_ids if repr(each) not in repr(base.flows))
+    of_scenario = {
+        "network": replace(network, positions=None, modalities=without_radii(network)),
+        "flows": base.flows[1:],
+        "slots": 21,
+        "seed": 1,
+        "fading_std": 1,
+        "fading_clip": 1,
+        "bias_period": 5,
+        "buffer": 5,
+        "dynamics": hb.Dynamics(hb.RandomWalk(0.01)),
+        "recorded_rates": [hb.RecordedRates(*network.links()[0][:3], [1])],
+        "fading": "mean-keeping",
+        "loss": 0.1,
+        "control_cost": {"queue_delay": 1},
+        "channel": lambda state: state.network.link_rate,
+        "trace": True,
+        "drop_late": True,
+    }
+    of_network = {
+        "modalities": network.modalities[::-1],
+        "device_ids": [each + "'" * (each == unused) for each in network.device_ids],
+        "positions": network.positions + 1e-5,
+        "link_source": first_set_to(network.link_source, far),
+        "link_target": first_set_to(network.link_target, far),
+        "link_modality": 2 - network.link_modality,
+        "link_rate": network.link_rate + 1e-5,
+        "conflicts": [hb.SharedChain(("5GHz", "UHF"))],
+        "radio": hb.LinkBudget(bands),
+    }
+    of_modality = {
+        "name": "other",
+        "interference_radius": 0.3,
+        "interference_hops": 2,
+        "range": None,
+        "energy": 2,
+    }
+    of_flow = {
+        "source": other,
+        "target": other,
+        "rate": 2,
+        "stop": base.slots,  # which only makes it count as bursty
+        "start": 1,
+        "on_slots": 6,
+        "off_slots": 6,
+        "arrivals": [1, 0] * 10,
+        "deadline": 9,
+        "priority": 2,
+    }
+    spells = {"on_slots": 5, "off_slots": 5}
+    return {
+        hb.Scenario: {name: base.replace(**{name: new}) for name, new in of_scenario.items()},
+        hb.Network: {name: with_network(base, **{name: new}) for name, new in of_network.items()},
+        hb.Modality: {k: with_modality(base, **{k: new}) for k, new in of_modality.items()},
+        hb.Flow: {
+            name: with_flow(base, **(spells if name in spells else {}) | {name: new})
+            for name, new in of_flow.items()
+        },
+    }
+
+
+def without_radii(network):
+    return [replace(each, interference_radius=0) for each in network.modalities]
 
 
 def test_every_scenario_has_its_stored_hash_and_any_change_shows():
@@ -106,11 +173,17 @@ def test_every_scenario_has_its_stored_hash_and_any_change_shows():
     assert scenario_hash(faster) != scenario_hash(radio)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the hash leaves this field out")
-@pytest.mark.parametrize("field", UNHASHED)
-def test_a_change_of_any_other_field_shows(field):
-    base = hb.random_scenario(10, "streaming", slots=20)
-    assert scenario_hash(UNHASHED[field](base)) != scenario_hash(base)
+@pytest.mark.parametrize("settings", [{}, {"buffer": 99}], ids=["as in the suite", "beyond it"])
+def test_a_change_of_any_field_gives_another_hash(settings):
+    base = with_flow(hb.random_scenario(40, "streaming", slots=20, **settings), rate=0.5)
+    changed = [base, with_flow(base, arrivals=[0, 1] * 10)]
+    for kind, changes in changes_by_field(base).items():
+        assert set(changes) == {each.name for each in fields(kind)}, "list each new field here"
+        changed += changes.values()
+    changed.append(base.replace(channel=lambda state: 2 * state.network.link_rate))
+    assert len({*map(scenario_hash, changed)}) == len(changed)
+    last_bits = with_network(base, link_rate=base.network.link_rate * (1 + 1e-15))
+    assert scenario_hash(last_bits) == scenario_hash(base)
 
 
 @pytest.mark.parametrize("policy", STORED.runs["policy"].unique())

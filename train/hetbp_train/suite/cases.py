@@ -2,12 +2,27 @@
 
 import hashlib
 from collections.abc import Iterable
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 import hetbp_gym as hb
 from hetbp_train.evaluation.cases import Case
+
+# The fields that the hashes in suite-1.json read, or that `_fits_first_hash` checks one by one.
+_OF_THE_FIRST_HASH = {
+    hb.Scenario: "network flows slots seed fading fading_std bias_period dynamics control_cost",
+    hb.Network: "modalities device_ids positions link_source link_target link_modality link_rate "
+    "radio",
+    hb.Modality: "name range interference_radius energy",
+    hb.Flow: "source target rate start stop deadline priority",
+}
+# The names and ranges of the suite's modalities, in the paper's networks and in meshes.
+_SUITE_MODALITIES = (
+    [("5GHz", 1.0), ("2.4GHz", 1.25), ("UHF", 1.5)],
+    [("5GHz", None), ("2.4GHz", None)],
+)
 
 
 def suite_cases(tasks: Iterable[str], first_seed: int = 0, most: int | None = None) -> list[Case]:
@@ -25,7 +40,52 @@ def suite_cases(tasks: Iterable[str], first_seed: int = 0, most: int | None = No
 
 
 def scenario_hash(scenario: hb.Scenario) -> str:
-    """Real numbers count to six decimals, since their last bits differ between processors."""
+    """Return a hash that changes with every field of the scenario and of its parts.
+
+    The first hash, which the suite stores, reads only some fields. It is kept for the scenarios
+    that those fields determine. The last bits of real numbers never count, since they differ
+    between processors.
+    """
+    text = _first_text(scenario) if _fits_first_hash(scenario) else _whole_text(scenario)
+    return hashlib.sha256(text).hexdigest()[:12]
+
+
+def _whole_text(scenario: hb.Scenario) -> bytes:
+    """A channel function counts by the rates that it gives."""
+    return repr(_plain((scenario.replace(channel=None), scenario.recordings))).encode()
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return type(value).__name__, [_plain(getattr(value, each.name)) for each in fields(value)]
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        return hashlib.sha256(value.astype("<i8").tobytes()).hexdigest()
+    if isinstance(value, np.ndarray | tuple | list):
+        return [_plain(item) for item in value]
+    return f"{value:.10g}" if isinstance(value, float) else repr(value)
+
+
+def _fits_first_hash(scenario: hb.Scenario) -> bool:
+    """Whether all that the first hash leaves out is as in the suite's scenarios."""
+    network, radio = scenario.network, scenario.radio
+    modalities = [(each.name, each.range) for each in network.modalities]
+    usual = [[(b.name, radio.reach_m(b)) for b in radio.bands]] if radio else _SUITE_MODALITIES
+    parts: tuple[Any, ...] = scenario, network, *network.modalities, *scenario.flows
+    return (
+        modalities in usual
+        and network.positions is not None
+        and network.device_ids == tuple(map(str, range(network.num_devices)))
+        and all(flow.stop is None or flow.stop < scenario.slots for flow in scenario.flows)
+        and all(
+            _plain(getattr(part, each.name)) == _plain(each.default)
+            for part in parts
+            for each in fields(part)
+            if each.name not in _OF_THE_FIRST_HASH[type(part)].split()
+        )
+    )
+
+
+def _first_text(scenario: hb.Scenario) -> bytes:
     network = scenario.network
     flows = [(flow.rate, flow.start, flow.end(scenario.slots)) for flow in scenario.flows]
     arrays: tuple[Any, ...] = (
@@ -40,4 +100,4 @@ def scenario_hash(scenario: hb.Scenario) -> str:
     if scenario.has_deadlines or scenario.has_priorities or {*energies} != {1}:
         goals = [(flow.deadline, flow.priority) for flow in scenario.flows]
         extensions += goals, scenario.drop_late, energies
-    return hashlib.sha256(numbers + repr(rest + extensions).encode()).hexdigest()[:12]
+    return numbers + repr(rest + extensions).encode()
