@@ -20,6 +20,7 @@ from hetbp_gym.features.rows import pool
 from hetbp_gym.features.stage_graph import pyg, pyg_data
 from hetbp_gym.features.stage_specs import SPECS, STAGES
 from hetbp_gym.features.stage_view import ShownRows
+from hetbp_gym.features.tasks import relative_energies
 from hetbp_gym.policies.model_stage import check_output_shape
 from hetbp_gym.policies.registry import play, start
 from hetbp_gym.policies.rules import TUNED

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict, deque
+from fractions import Fraction
 from itertools import combinations, product
 
 import networkx as nx
@@ -35,6 +36,45 @@ class Oracle:
     def virtual_rate(self, subnode, rates):
         links = self.outgoing[subnode]
         return sum(rates[link] for link in links) / len(links) if links else 0
+
+    def slow_subnodes(self, rates_by_slot):
+        """Those whose caps carry over, in a network that stays as it is. It needs the rates of 256
+        slots, or of the whole episode under recordings and link budgets."""
+        scenario, slow = self.scenario, set()
+        drawn = not (scenario.radio or scenario.recorded_rates or scenario.channel)
+        starts, length = ([0], 256) if drawn else (range(0, scenario.slots, 50), 50)
+        for subnode, start in product(list(self.outgoing), starts):
+            sample = rates_by_slot[start : start + length]
+            means = [self._exact_rate(subnode, rates) for rates in sample]
+            if sum(map(math.floor, means)) < sum(means) / 2:
+                slow.add(subnode)
+        if drawn and scenario.fading_std > 0 and all(map(self._is_connected, self.modalities)):
+            bias = self.bias()
+            preferred = (bias == bias.min(axis=1, keepdims=True)) & (bias > 0)
+            return {subnode for subnode in slow if preferred[subnode].any()}
+        return slow if len(self.modalities) > 1 else set()
+
+    def _exact_rate(self, subnode, rates):
+        links = self.outgoing[subnode]
+        return Fraction(sum(int(rates[link]) for link in links), max(len(links), 1))
+
+    def _is_connected(self, modality):
+        layer = nx.empty_graph(self.network.num_devices, nx.DiGraph)
+        for (source, target, own), rate in zip(self.links, self.network.link_rate, strict=True):
+            if own == modality and rate > 0:
+                layer.add_edge(source, target)
+        return nx.is_strongly_connected(layer)
+
+    def caps(self, rates_by_slot):
+        """(T, N, M) the cap of the virtual links into each subnode."""
+        slow = self.slow_subnodes(rates_by_slot)
+        caps = np.zeros((len(rates_by_slot), self.network.num_devices, len(self.modalities)), int)
+        for subnode in np.ndindex(caps.shape[1:]):
+            carried = 0
+            for slot, rates in enumerate(rates_by_slot):
+                whole, fraction = divmod(carried + self._exact_rate(subnode, rates), 1)
+                caps[slot][subnode], carried = whole, fraction if subnode in slow else 0
+        return caps
 
     def bias(self):
         """(N, M, C) shortest distances on the multi-layer graph."""
@@ -86,8 +126,9 @@ class Oracle:
                 graph.add_edge(one, two)
         return graph
 
-    def stage_v_dag(self, device, arrivals, backlog, biased, rates):
-        """The paper's DAG D_i(t), for the commodities that have packets and a route."""
+    def stage_v_dag(self, device, arrivals, backlog, biased, rates, caps=None):
+        """The paper's DAG D_i(t), for the commodities that have packets and a route. A network
+        with slow subnodes needs this slot's `caps`."""
         dag = nx.DiGraph()
         dag.add_node("T", demand=0)
         receiving = [m for m in self.modalities if self.outgoing[device, m]]
@@ -113,11 +154,12 @@ class Oracle:
                     if other != m and math.isfinite(level[other]):
                         cost = round(level[other] * COST_UNIT) - round(level[m] * COST_UNIT)
                         cap = math.floor(self.virtual_rate((device, other), rates))
+                        cap = cap if caps is None else int(caps[device, other])
                         dag.add_edge(("W", m, c), ("L", m, other), weight=cost)
                         dag.add_edge(("L", m, other), "T", capacity=cap, weight=0)
         return dag
 
-    def stage_v(self, arrivals, backlog, biased, rates):
+    def stage_v(self, arrivals, backlog, biased, rates, caps=None):
         """The least cost on each device, and the moves (inject, switch) that reach it."""
         devices, layers, commodities = backlog.shape
         costs = np.zeros(devices)
@@ -125,7 +167,7 @@ class Oracle:
         switch = np.zeros((devices, layers, layers, commodities), int)
         for device in range(devices):
             cost, flows = nx.network_simplex(
-                self.stage_v_dag(device, arrivals, backlog, biased, rates)
+                self.stage_v_dag(device, arrivals, backlog, biased, rates, caps)
             )
             costs[device] = cost / COST_UNIT
             for tail, heads in flows.items():
@@ -185,6 +227,22 @@ class Fifos:
     def arrive(self, flow, source, destination, packets, slot):
         self.queues[source, destination].extend([(flow, slot)] * packets)
         self.injected[flow] += packets
+
+    def urgency(self, device, destination, flows, slot):
+        """The fewest slots left to a packet that is on time, the late share, the mean priority."""
+        packets = self.queues[device, destination]
+        left = [born + (flows[flow].deadline or math.inf) - slot for flow, born in packets]
+        slack = min([1000, *(each for each in left if each > 0)])
+        priority = sum(flows[flow].priority for flow, _ in packets) / len(packets)
+        return slack, sum(each <= 0 for each in left) / len(packets), priority
+
+    def drop_late(self, flows, slot):
+        for key, packets in self.queues.items():
+            self.queues[key] = deque(
+                (flow, born)
+                for flow, born in packets
+                if born + (flows[flow].deadline or math.inf) > slot + 1
+            )
 
     def send(self, transmissions, slot):
         """All packets leave before any lands, so none can make two hops."""

@@ -30,6 +30,7 @@ def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:
         *(partial(addresses_of, [each], handle) for each in ENTRIES if isinstance(each, Linked)),
         *(partial(hb.simulate, scenario, policy) for policy in policies),
         _show_everything,
+        partial(start, hb.random_scenario(6, slots=1, rate_budget=1.0), "reference"),  # slow radios
         lambda: hb.bounds(hb.random_scenario(6, "bursty", slots=12)).delay,
         partial(await_bell, np.zeros(1, np.int64), 0),
         partial(_step, vector, control=STAGES),

@@ -177,6 +177,7 @@ TASK_FEATURES = _listed(
     late="the share of its packets that are late (plain)",
     priority="their mean priority",
     energy="what the link, or the queue's radio, spends in a slot of sending",
+    relative_energy="the same on a scale that does not depend on the unit of energy",
 )
 
 

@@ -110,7 +110,7 @@ class StageView:
             whole = bias.for_each_commodity(simulation, whole) if self.per_commodity else whole
         else:
             whole = kernels.rows_of(simulation.handle, kernels.inputs(simulation))
-            whole = with_task_features(simulation.handle, whole) if self._of_tasks else whole
+            whole = with_task_features(simulation, whole) if self._of_tasks else whole
         if self.per_device is None:
             return ShownRows(whole, whole, None)
         layers = simulation.graph.num_layers

@@ -8,23 +8,46 @@ from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.features.rows import Rows, take_logs
 from hetbp_gym.sim.data.layout import NOW, PHASES, Pool, State
 from hetbp_gym.sim.data.queues import subnode_queue
-from hetbp_gym.sim.stages.deadlines import urgency
+from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.stages.urgency import urgency
 
 # In the order of `TASK_FEATURES`.
-_SLACK, _LATE, _PRIORITY, _ENERGY, _COUNT = range(5)
+_SLACK, _LATE, _PRIORITY, _ENERGY, _RELATIVE_ENERGY, _COUNT = range(6)
 _USUAL_SLACK = 30
+# The suite's `energy` task spans 20 to 80.
+_LEAST_ENERGY, _ENERGY_RATIO = 20.0, 4.0
 
 
-def with_task_features(handle: Handle, rows: Rows) -> Rows:
-    more = _features(handle, rows.ends, rows.link, rows.commodity)
+def relative_energies(simulation: Simulation) -> Array:
+    """(L,) each link's energy on a scale that has no unit.
+
+    Modalities that all spend the same get 1. Those that differ by a factor of 4 or more get 20 to
+    80, evenly in the logarithm. Smaller differences keep their ratios, and lie in between.
+    """
+    network = simulation.graph.network
+    energies = np.array([each.energy for each in network.modalities])
+    # The floor gives a modality that spends nothing a logarithm.
+    logs = np.log(np.maximum(energies / (energies.max() or 1.0), 1e-6))
+    spread = logs.max() - logs.min()
+    # Rounding removes the last bits, which a change of unit may alter.
+    place = np.round((logs - logs.min()) / (spread or 1.0), 9)
+    strength = min(round(spread / np.log(_ENERGY_RATIO), 9), 1.0)
+    relative = (_LEAST_ENERGY * _ENERGY_RATIO**place) ** strength
+    return simulation.graph.over_radios(relative[network.link_modality])
+
+
+def with_task_features(simulation: Simulation, rows: Rows) -> Rows:
+    relative = simulation.until_change.of(relative_energies, simulation)
+    more = _features(simulation.handle, rows.ends, rows.link, rows.commodity, relative)
     return rows._replace(features=np.vstack([rows.features, more]))
 
 
 @entry
-def _features(handle: Handle, ends: Array, link: Array, commodity: Array) -> Array:
+def _features(handle: Handle, ends: Array, link: Array, commodity: Array, relative: Array) -> Array:
     out = np.empty((_COUNT, len(link)), np.float32)
     first_row = np.zeros(handle.state.queues.first_stamps, np.int32)
-    _describe(handle.state, handle.pool, ends, link, commodity, first_row, out)
+    _describe(handle.state, handle.pool, ends, commodity, first_row, out)
+    _describe_energy(handle.state, ends, link, relative, out)
     take_logs(out, _LATE)
     take_logs(out[_PRIORITY:], _COUNT - _PRIORITY)
     return out
@@ -32,11 +55,11 @@ def _features(handle: Handle, ends: Array, link: Array, commodity: Array) -> Arr
 
 @kernel
 def _describe(
-    state: State, pool: Pool, ends: Array, link: Array, commodity: Array, known: Array, out: Array
+    state: State, pool: Pool, ends: Array, commodity: Array, known: Array, out: Array
 ) -> None:
     """Many rows share a FIFO, so `known` keeps the first of each, counted from 1."""
     links, slot = state.links, state.clock[NOW] // PHASES
-    for row in range(len(link)):
+    for row in range(len(commodity)):
         sender = intp(ends[0, row])
         queue = subnode_queue(state.queues, sender, sender // links.layers, commodity[row])
         if known[queue] == 0:
@@ -44,5 +67,14 @@ def _describe(
             out[_SLACK, row], known[queue] = slack / _USUAL_SLACK, row + 1
         for feature in range(_ENERGY):
             out[feature, row] = out[feature, known[queue] - 1]
-        own = link[row] if link[row] >= 0 else intp(links.first[sender])
-        out[_ENERGY, row] = state.channel.energy[own] if own < links.first[sender + 1] else 1.0
+
+
+@kernel
+def _describe_energy(state: State, ends: Array, link: Array, relative: Array, out: Array) -> None:
+    """A queue takes the energy of its radio's first link, or 1 if the radio has none."""
+    first = state.links.first
+    for row in range(len(link)):
+        own = link[row] if link[row] >= 0 else intp(first[ends[0, row]])
+        sends = own < first[ends[0, row] + 1]
+        out[_ENERGY, row] = state.channel.energy[own] if sends else 1.0
+        out[_RELATIVE_ENERGY, row] = relative[own] if sends else 1.0

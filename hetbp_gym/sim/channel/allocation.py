@@ -46,6 +46,8 @@ def channel_of(scenario: Scenario, graph: LayeredGraph) -> layout.Channel:
         drawn_in=np.full(graph.num_subnodes, -1, np.int32),
         rate=np.zeros(graph.num_links, np.int32),
         virtual_rate=np.zeros(graph.num_subnodes, np.int32),
+        slow=np.zeros(graph.num_subnodes, bool),
+        remainder=np.zeros(graph.num_subnodes),
     )
 
 

@@ -111,7 +111,7 @@ def draw_rates(state: State, subnode: int, slot: int) -> None:
     if channel.drawn_in[subnode] != slot:
         channel.drawn_in[subnode] = slot
         first, end = state.links.first[subnode], state.links.first[subnode + 1]
-        total = draw_links(state, first, end, slot)
+        total = draw_links(state, first, end, slot) + channel.remainder[subnode]
         channel.virtual_rate[subnode] = int(total / (end - first)) if end > first else 0
 
 

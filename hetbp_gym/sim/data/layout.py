@@ -111,6 +111,8 @@ class Channel(NamedTuple):
     drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
     rate: Array  # (L,) r̀_e(t)
     virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode
+    slow: Array  # (S,) the fraction of `virtual_rate` carries over to the next slot
+    remainder: Array  # (S,) that fraction, times the number of the subnode's links
 
 
 class Traffic(NamedTuple):
@@ -134,6 +136,7 @@ class Traffic(NamedTuple):
 class Deadlines(NamedTuple):
     timed: bool  # some flow has a deadline
     weighted: bool  # some flow has a priority
+    exact_priorities: bool  # they are binary fractions, whose sums need no rounding
     drops: bool  # late packets leave the network
     slots: Array  # (F,) the longest delay that is on time
     priority: Array  # (F,)
@@ -141,6 +144,7 @@ class Deadlines(NamedTuple):
     first: Array  # (F + 1,) into `pending`
     pending: Array
     overdue: Array  # (C,) some packets have missed their deadline in this slot
+    summary: Array  # a `SUMMARY` for each FIFO of a device or subnode; empty if all flows are alike
 
 
 class Queues(NamedTuple):
@@ -232,6 +236,12 @@ class Control(NamedTuple):
 RUN = np.dtype([(name, np.uint32) for name in ("next", "packets", "flow", "born", "number")])
 Pool = Array
 WHOLE_RUN = 2**32  # more packets than any run has
+
+# Of a FIFO's runs up to `last`, or of none if that is 0; see `stages/urgency.py`.
+SUMMARY = np.dtype(
+    [(name, np.int64) for name in ("last", "heap", "packets", "late", "gone")]
+    + [("priority", float)]
+)
 
 
 class Offers(NamedTuple):

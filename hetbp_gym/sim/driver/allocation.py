@@ -27,6 +27,7 @@ _SMALL_DEMAND = 1 / 6  # of r̄; the paper's streams are below it, and its burst
 
 def initial_state(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout.State:
     loads = plan.is_joint or routing.share_links in plan.kernels
+    queues = _queues(scenario, graph, plan)
     return layout.State(
         parameters=plan.parameters,
         rate_unit=graph.mean_rate,
@@ -35,8 +36,8 @@ def initial_state(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout
         links=graph.arrays,
         channel=channel_of(scenario, graph),
         traffic=_traffic(scenario),
-        deadlines=_deadlines(scenario),
-        queues=_queues(scenario, graph, plan),
+        deadlines=_deadlines(scenario, queues.first_stamps),
+        queues=queues,
         routes=layout.Routes(
             first=np.zeros(1, INDEX),
             link=np.zeros(0, INDEX),
@@ -116,18 +117,21 @@ def _traffic(scenario: Scenario) -> layout.Traffic:
     )
 
 
-def _deadlines(scenario: Scenario) -> layout.Deadlines:
+def _deadlines(scenario: Scenario, fifos: int) -> layout.Deadlines:
     slots = np.array([flow.deadline or layout.WHOLE_RUN for flow in scenario.flows], np.int64)
     first = np.append(0, np.cumsum(slots * (slots <= scenario.slots)))
+    has_goals = scenario.has_deadlines or scenario.has_priorities
     return layout.Deadlines(
         timed=scenario.has_deadlines,
         weighted=scenario.has_priorities,
+        exact_priorities=all((flow.priority * 1024).is_integer() for flow in scenario.flows),
         drops=scenario.drop_late,
         slots=slots,
         priority=np.array([flow.priority for flow in scenario.flows], float),
         first=first,
         pending=np.zeros(first[-1], np.int64),
         overdue=np.zeros(len(scenario.destinations), bool),
+        summary=np.zeros(fifos if has_goals else 0, layout.SUMMARY),
     )
 
 

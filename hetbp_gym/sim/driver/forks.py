@@ -17,7 +17,7 @@ from hetbp_gym.sim.driver.plan import Plan
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.slot import reveal_rates
 
-_DRAWN = ("drawn_in", "rate", "virtual_rate")  # all that changes in a `Channel`
+_DRAWN = ("drawn_in", "rate", "virtual_rate", "remainder")  # all that changes in a `Channel`
 
 
 class KnownFutureWarning(UserWarning):

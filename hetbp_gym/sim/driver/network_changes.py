@@ -18,6 +18,7 @@ from hetbp_gym.sim.data.queues import (
 )
 from hetbp_gym.sim.data.trace import DROP, note
 from hetbp_gym.sim.driver.allocation import path_lengths, with_graph
+from hetbp_gym.sim.stages.urgency import forget_summary
 
 
 def places_in(graph: LayeredGraph, other: LayeredGraph) -> Array:
@@ -84,6 +85,7 @@ def drop_everything(handle: Handle, devices: Array) -> None:
             for subnode in range(device * layers, (device + 1) * layers):
                 add_backlog(queues, subnode, commodity, -queues.backlog[subnode, commodity])
                 queue = subnode_queue(queues, subnode, device, commodity)
+                forget_summary(state, pool, queue)
                 while queues.head[queue]:
                     run = pop(queues, pool, queue, WHOLE_RUN)
                     state.ledger.dropped[pool[run]["flow"]] += pool[run]["packets"]

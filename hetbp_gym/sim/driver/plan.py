@@ -11,7 +11,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, Linked, addresses_of
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.channel import fading, outcomes
+from hetbp_gym.sim.channel import fading, outcomes, slow_radios
 from hetbp_gym.sim.data import layout
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.stages import (
@@ -82,6 +82,8 @@ def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
     if len(state.deadlines.pending):
         kernels += [deadlines.note_arrivals, deadlines.count_late]
         kernels += [deadlines.drop_late] if state.deadlines.drops else []
+    if channel.slow.any():
+        kernels.append(slow_radios.carry_fractions)
     pooled = len(channel.mean) > 1
     if pooled or len(channel.recorded) or channel.model == layout.MEAN_KEEPING:
         kernels.append(fading.draw_any_links)

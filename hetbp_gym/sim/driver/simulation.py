@@ -15,6 +15,7 @@ from hetbp_gym.compiling import Handle, new_handle, pool_of
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.timeline import Timeline
 from hetbp_gym.sim.channel.redrawn import Future
+from hetbp_gym.sim.channel.slow_radios import keep_fractions, mark_slow_radios, never_sends
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, RUN, Pool, State, Steering
 from hetbp_gym.sim.data.queues import rebuild_biased
@@ -89,7 +90,10 @@ class Simulation:
         self.rounds_asked: list[tuple[int, Array]] = []  # of each `SlotState.lgs`, with its links
         self._controller = plan.controller() if plan.controller else None
         self.timeline: Timeline | None = None
-        self._attach(initial_state(scenario, self.graph, plan), np.zeros(1, RUN))
+        state = initial_state(scenario, self.graph, plan)
+        if scenario.dynamics is None:
+            mark_slow_radios(state, scenario, self.graph, range(scenario.slots))
+        self._attach(state, np.zeros(1, RUN))
         if scenario.dynamics is not None:
             self.timeline = Timeline(scenario.network, scenario.dynamics, scenario.seed)
             self._change_network(self.timeline)
@@ -182,6 +186,9 @@ class Simulation:
             self.state.queues.capacity[:] = np.where(timeline.failed, 0, room)
         places = places_in(old, graph)
         state = network_changes.moved_state(self.state, scenario, graph, places)
+        upcoming = int(min(timeline.next_change(self.slot), scenario.slots))
+        mark_slow_radios(state, scenario, graph, range(self.slot, upcoming))
+        keep_fractions(self.state, state)
         if self.future is not None:
             state = state._replace(channel=self.future.carried_to(graph, state.channel))
         steered = {"link_scale", "pair_scale"}.intersection(self.plan.steering)
@@ -195,8 +202,7 @@ class Simulation:
         # No call comes between these, so Ctrl-C cannot leave arrays of two graphs side by side.
         self.graph, self.state, self.handle = graph, state, handle
         self.link_weights, self.bias_scale, self.until_change = weights, scale, Memo()
-        upcoming = timeline.next_change(self.slot)
-        self.change_due = int(upcoming) * PHASES if upcoming < scenario.slots else self.end + 1
+        self.change_due = upcoming * PHASES if upcoming < scenario.slots else self.end + 1
         if self.position != self.bias_due or self.plan.is_joint:  # the bias stage may see offers
             self._derive()
 
@@ -242,6 +248,7 @@ class Simulation:
         rebuild_biased(queues)
         if self.position == 0:
             self._warn_of_missing_routes(bias)
+            self._warn_of_silent_links()
             control.past_biased[:] = queues.heard[:] = queues.biased
 
     def _exchanged(self, state: State, graph: LayeredGraph, weights: Array) -> State:
@@ -273,12 +280,34 @@ class Simulation:
             graph = self.plan.graph(scenario.network)
             weights, switching = np.ones(graph.num_links), self.plan.switching
             bias = shortest_path_bias(graph, weights, scenario.destinations, switching)
-        by_device = bias.reshape(graph.num_devices, graph.num_layers, bias.shape[1])
-        distance = by_device[scenario.flow_source, :, scenario.flow_commodity].min(axis=1)
-        names = [scenario.flows[flow].name for flow in np.flatnonzero(np.isinf(distance))]
-        if names:
-            lost = f"no route for flow {', '.join(names)}; such packets count as undelivered"
+        if names := self._flow_names(np.isinf(self._from_sources(bias))):
+            lost = f"no route for flow {names}; such packets count as undelivered"
             self.warn(lost, NoRouteWarning)
+
+    def _warn_of_silent_links(self) -> None:
+        silent = never_sends(self.state.channel)
+        if not silent.any():
+            return
+        graph, destinations = self.graph, self.scenario.destinations
+        weights = inverse_rate_weights(graph.long_term_rate)
+        believed, usable = (
+            self._from_sources(shortest_path_bias(graph, each, destinations, self.plan.switching))
+            for each in (weights, np.where(silent, np.inf, weights))
+        )
+        if names := self._flow_names(usable > believed):
+            self.warn(
+                f"the shortest path of flow {names} has a link whose rate is rounded to 0 in every "
+                "slot. With fading='mean-keeping', such a link carries its mean rate",
+                NoRouteWarning,
+            )
+
+    def _from_sources(self, bias: Array) -> Array:
+        """(F,) the distance from each flow's source to its destination."""
+        by_device = bias.reshape(self.graph.num_devices, self.graph.num_layers, bias.shape[1])
+        return by_device[self.scenario.flow_source, :, self.scenario.flow_commodity].min(axis=1)
+
+    def _flow_names(self, chosen: Array) -> str:
+        return ", ".join(self.scenario.flows[flow].name for flow in np.flatnonzero(chosen))
 
     def warn(self, message: str, category: type[Warning]) -> None:
         """Python's warning filters are shared by all threads, so each episode keeps its count."""

@@ -1,4 +1,4 @@
-"""Deadlines: counting the packets that miss them, dropping those, and how urgent a queue is.
+"""Deadlines: counting the packets that miss them, and dropping those.
 
 A packet is late from the end of the last slot in which it could have arrived, wherever it is.
 """
@@ -18,8 +18,7 @@ from hetbp_gym.sim.data.queues import (
 )
 from hetbp_gym.sim.data.trace import DROP, note
 from hetbp_gym.sim.stages.umw import forget_sent
-
-NO_HURRY = 1000  # the slack of a queue in which no packet is about to be late
+from hetbp_gym.sim.stages.urgency import forget_summary, has_summary, late_from, note_leaving
 
 
 @inline
@@ -99,12 +98,6 @@ def _drop_from_device(state: State, pool: Pool, device: int, commodity: int, slo
         ages.sent[device, commodity] = min(sent, ages.packets[device, commodity])
 
 
-@inline
-def _slots_left(state: State, pool: Pool, run: int, slot: int) -> int:
-    """In which the run may arrive, from `slot` on."""
-    return state.deadlines.slots[pool[run]["flow"]] + intp(pool[run]["born"]) - slot
-
-
 @kernel
 def _drop_from(state: State, pool: Pool, queue: int, device: int, slot: int) -> int:
     """Drop the FIFO's late packets, which may be anywhere in it, and return their number."""
@@ -112,10 +105,14 @@ def _drop_from(state: State, pool: Pool, queue: int, device: int, slot: int) -> 
     following, queues.head[queue] = intp(queues.head[queue]), 0
     while following:
         run, following = following, intp(pool[following]["next"])
-        if _slots_left(state, pool, run, slot + 1) > 0:
+        if late_from(state, pool, run) > slot + 1:
             push(queues, pool, queue, run)
             continue
         flow, number, packets = pool[run]["flow"], pool[run]["number"], intp(pool[run]["packets"])
+        if queues.head[queue]:  # it leaves from the middle
+            forget_summary(state, pool, queue)
+        elif has_summary(state, queue):
+            note_leaving(state, pool, queue, run, packets, slot)
         ledger.dropped[flow] += packets
         ledger.expired[flow] += packets
         release(pool, run)  # first, so that the event needs no new room
@@ -137,23 +134,8 @@ def _leave_hop_classes(state: State, pool: Pool, link: int, slot: int) -> None:
         left = umw.packets[link, hops]
         while left > 0:
             left -= pool[run]["packets"]
-            if _slots_left(state, pool, run, slot + 1) > 0:
+            if late_from(state, pool, run) > slot + 1:
                 umw.last_run[link, hops] = run
             else:
                 umw.packets[link, hops] -= pool[run]["packets"]
             run = intp(pool[run]["next"])
-
-
-@kernel
-def urgency(state: State, pool: Pool, queue: int, slot: int) -> tuple[int, float, float]:
-    """Of a FIFO's packets: the fewest slots left to any that is not late, the share that is late,
-    and the mean priority."""
-    slack, late, priority, count = NO_HURRY, 0, 0.0, 0
-    run = intp(state.queues.head[queue]) if state.deadlines.timed or state.deadlines.weighted else 0
-    while run:
-        left, packets = _slots_left(state, pool, run, slot), intp(pool[run]["packets"])
-        slack = min(slack, left) if left > 0 else slack
-        late, count = late + packets * (left <= 0), count + packets
-        priority += packets * state.deadlines.priority[pool[run]["flow"]]
-        run = intp(pool[run]["next"])
-    return (slack, late / count, priority / count) if count else (slack, 0.0, 1.0)

@@ -9,7 +9,7 @@ from hetbp_gym.compiling import inline, linked
 from hetbp_gym.sim.channel.fading import draw_rates
 from hetbp_gym.sim.data.layout import ROUTE, STEER, TRANSMIT, Pool, State, after, before, during
 from hetbp_gym.sim.data.queues import biased_backlog, heard_backlog, list_waiting, subnode_queue
-from hetbp_gym.sim.stages.deadlines import NO_HURRY, urgency
+from hetbp_gym.sim.stages.urgency import NO_HURRY, mean_priority, urgency
 
 _ALIKE, _BY_SLACK, _BY_PRIORITY = range(3)
 
@@ -129,8 +129,9 @@ def _worth(state: State, pool: Pool, subnode: int, commodity: int, slot: int, ki
     if kind == _ALIKE:
         return 1.0
     queue = subnode_queue(state.queues, subnode, subnode // state.links.layers, commodity)
-    slack, _, priority = urgency(state, pool, queue, slot)
-    return (NO_HURRY / slack if kind == _BY_SLACK else priority) ** state.parameters.routing[0]
+    if kind == _BY_SLACK:
+        return (NO_HURRY / urgency(state, pool, queue, slot)[0]) ** state.parameters.routing[0]
+    return mean_priority(state, pool, queue, slot) ** state.parameters.routing[0]
 
 
 @inline

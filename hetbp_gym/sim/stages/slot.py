@@ -29,10 +29,12 @@ def _most_runs(state: State, pool: Pool, packets: int) -> int:
     subnodes, commodities = state.queues.backlog.shape
     runs = min(packets, runs + 2 * subnodes * (commodities + 1))
     hops = len(state.umw.distance)
-    if state.queues.trace < 0 and len(state.ages.sent) == 0 and hops == 0:
+    # The pool also holds events, stamps, paths and the heaps of `urgency`, which are no packets.
+    others = 5 * (state.queues.trace >= 0 or len(state.ages.sent) > 0 or hops > 0)
+    others += 2 * (len(state.deadlines.summary) > 0)
+    if others == 0:
         return runs
-    # The pool also holds events, stamps and paths, which are no packets.
-    return pool[0]["packets"] + 6 * runs + (hops + 2) * len(state.traffic.rate)
+    return pool[0]["packets"] + (1 + others) * runs + (hops + 2) * len(state.traffic.rate)
 
 
 @entry

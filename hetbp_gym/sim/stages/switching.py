@@ -20,6 +20,7 @@ from hetbp_gym.sim.data.queues import (
     subnode_queue,
 )
 from hetbp_gym.sim.stages.min_cost_flow import solve_transport
+from hetbp_gym.sim.stages.urgency import forget_summary
 
 # Pressures become integers in units of 2^-30. The cap keeps a path's sum within 64 bits.
 _FIXED_POINT = 2.0**30
@@ -62,6 +63,7 @@ def enter_layers(state: State, pool: Pool, slot: int) -> None:
     for flow, device in enumerate(traffic.source):
         commodity = traffic.commodity[flow]
         queue = device_queue(queues, device, commodity)
+        forget_summary(state, pool, queue)
         while queues.head[queue]:
             run = pop(queues, pool, queue, WHOLE_RUN)
             subnode = state.scratch.injection[pool[run]["flow"]]

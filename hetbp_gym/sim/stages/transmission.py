@@ -12,6 +12,7 @@ from hetbp_gym.sim.data.layout import TRANSMIT, Pool, State, during
 from hetbp_gym.sim.data.queues import add_backlog, link_queue, pop, push, release, subnode_queue
 from hetbp_gym.sim.data.trace import DROP, HOP, note
 from hetbp_gym.sim.stages.deadlines import note_delivery
+from hetbp_gym.sim.stages.urgency import has_summary, note_leaving
 
 _RUNS_IN_CACHE = 16_000
 _RUNS_AHEAD = 5
@@ -82,6 +83,8 @@ def _send(
     admitted = count if arrived else min(count, queues.capacity[target] - queues.held[target])
     if len(state.ages.sent):
         state.ages.sent[source, commodity] += count
+    if has_summary(state, outgoing):
+        note_leaving(state, pool, outgoing, queues.head[outgoing], count, slot)
     if arrived:
         state.ledger.tally[source, layout.DELIVERED] += count
     else:
