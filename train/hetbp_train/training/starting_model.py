@@ -38,7 +38,9 @@ def untrained(
         raise ValueError("each stage gets a module of its own, so give the class, not an instance")
     earlier = Stack.of(read_checkpoint(last).model).parts if last and last.exists() else ()
     shapes = {getattr(part.architecture, "control", None): part.architecture for part in earlier}
-    chosen = _features(config, module, features)
+    # A run that has begun with the feature `energy` keeps it.
+    begun = any("energy" in getattr(shape, "features", ()) for shape in shapes.values())
+    chosen = _features(config, module, features, "energy" if begun else "relative_energy")
     return Stack(
         tuple(
             _part(config, module, control, chosen[control], device, shapes.get(control))
@@ -73,23 +75,23 @@ def _part(
     return ModuleModel(adapter.shape, weights, module, view.features, usable(device))
 
 
-def _called_for(config: Config) -> list[str]:
+def _called_for(config: Config, energy: str) -> list[str]:
     """They follow the scenarios and not the objective, so that objectives can be compared."""
     scenarios = scale_scenarios(config)
     urgent = any(each.has_deadlines or each.has_priorities for each in scenarios)
     costly = any(m.energy != 1 for each in scenarios for m in each.network.modalities)
-    wanted = {"urgency": urgent, "energy": costly and config.self_taught}
+    wanted = {"urgency": urgent, energy: costly and config.self_taught}
     return [name for name in wanted if wanted[name]]
 
 
-def _features(config: Config, module: Any, features: Any) -> dict[str, Any]:
+def _features(config: Config, module: Any, features: Any, energy: str) -> dict[str, Any]:
     """For each stage: those given, or the class's, or the teacher's, or else the local ones and
     what the scenarios call for; for the bias, those of `gnn-bias`."""
     declared = declared_features(module)
     own = [each for each in (*(features or ()), *(declared or ())) if isinstance(each, hb.Feature)]
     by_name = {each.name: each for each in reversed(own)}
     given = [by_name.get(name, name) for name in config.features] or declared
-    local = ["local", *_called_for(config)]
+    local = ["local", *_called_for(config, energy)]
     usual: dict[str, Any] = dict.fromkeys(config.controls, local) | {"bias": INPUTS["bias"]}
     if config.teacher:
         usual = {control: stage.view.features for control, stage in named_teacher(config).items()}
