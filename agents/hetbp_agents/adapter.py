@@ -6,6 +6,7 @@ forward pass serves episodes with different noise.
 """
 
 import copy
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -119,10 +120,21 @@ class Adapter(nn.Module):
 
     def forward(self, data: Any, heads: Tensor | None = None) -> Tensor:
         """(rows, outputs). `heads` has a head for each episode, in place of the module's own."""
+        if "energy" in self.shape.later_features:
+            self._warn_of_another_unit(data.x, self.shape.features.index("energy"))
         basis = self.basis(data)
         if heads is None:
             return bounded(basis @ self.head.T)
         return bounded((heads[data.batch] * basis[:, None]).sum(dim=2))
+
+    def _warn_of_another_unit(self, x: Tensor, column: int) -> None:
+        """The feature is a logarithm. Allow three standard deviations, and then a factor of 10."""
+        if (x[:, column].mean() - self.mean[column]).abs() > 3 / self.scale[column] + np.log(10):
+            warnings.warn(
+                "this scenario's energies are far outside the range that the model was trained on. "
+                "Give them in the unit of training, or train on the feature 'relative_energy'",
+                stacklevel=2,
+            )
 
 
 def _activations(adapter: Adapter, samples: Sequence[Any]) -> tuple[Array, Array]:
