@@ -1,13 +1,16 @@
 """The agent `gnn-raw`: the module `Hetero` of examples/own_gnn.py, played without torch."""
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import LARGEST_OUTPUT
 from hetbp_agents.parts import StoredModule, view_of
+from hetbp_agents.waiting import end_idle_waits
 from hetbp_gym.checks import Array
+from hetbp_gym.toolkit import ShownRows, Simulation
 
 
 class RawStage(hb.ModelStage):
@@ -16,6 +19,12 @@ class RawStage(hb.ModelStage):
     def __init__(self, stored: StoredModule) -> None:
         super().__init__(view_of(stored.architecture, ()), _Forward(stored.weights))
         self.weights = stored.weights
+
+    def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
+        decided = super().decide(simulations, sights)
+        for sight, outputs in zip(sights, decided, strict=True):
+            end_idle_waits(self.control, sight, outputs)
+        return decided
 
 
 class _Forward:

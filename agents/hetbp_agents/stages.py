@@ -10,8 +10,9 @@ import numpy as np
 import hetbp_gym as hb
 from hetbp_agents.architecture import INPUTS, LARGEST_OUTPUT, LATER_FEATURES, Net
 from hetbp_agents.inference import IN_ONE_CALL, Layers, forward
+from hetbp_agents.waiting import end_idle_waits, end_long_waits
 from hetbp_gym.checks import Array, frozen
-from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, offered
+from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, offered, relative_energies
 
 
 class LearnedStage(hb.ModelStage):
@@ -30,7 +31,8 @@ class LearnedStage(hb.ModelStage):
         self._constant = INPUTS["bias"].index("burstiness") if uniform else None
         if uniform:
             seen = [name for name in seen if name != "burstiness"] or ["rate"]
-        self._rows = [known.index(name) for name in names]
+        # The input `energy` gets the feature without a unit. On the suite's tasks they are equal.
+        self._rows = [known.index("relative_energy" if n == "energy" else n) for n in names]
         self._weights = {name: frozen(array, np.float32) for name, array in weights.items()}
         self.layers = tuple(_layers(net, weights, INPUTS[control]))
         view = hb.StageView(control, seen, per_device=net.per_device)
@@ -51,7 +53,7 @@ class LearnedStage(hb.ModelStage):
         run(simulation.handle, self.layers, inputs(simulation), simulation.graph.mean_rate)
 
     def _sees_energy(self, simulation: Simulation) -> bool:
-        """Where all radios spend 1, that feature is 0, and the quick way may leave it out."""
+        """Where all radios spend the same, that feature is 0, so one call can leave it out."""
         return "energy" in self.view.names and simulation.until_change.of(_has_costs, simulation)
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
@@ -68,6 +70,9 @@ class LearnedStage(hb.ModelStage):
         outputs = forward(simulation.handle, self.layers, features, ends, weight)
         if self.view.per_device:
             outputs = outputs.clip(-LARGEST_OUTPUT, LARGEST_OUTPUT)
+        if self._sees_energy(simulation):  # holding packets back saves energy
+            end_idle_waits(self.control, sight, outputs)
+            end_long_waits(simulation, sight, outputs)
         return outputs
 
     @cached_property
@@ -85,7 +90,7 @@ class LearnedStage(hb.ModelStage):
 
 
 def _has_costs(simulation: Simulation) -> bool:
-    return bool((simulation.state.channel.energy != 1).any())
+    return bool((simulation.until_change.of(relative_energies, simulation) != 1).any())
 
 
 def _layers(net: Net, weights: dict[str, Array], known: tuple[str, ...]) -> Layers:
