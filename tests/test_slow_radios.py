@@ -173,3 +173,14 @@ def test_a_path_over_a_link_that_always_rounds_to_nothing_is_named():
     with pytest.warns(hb.NoRouteWarning, match="of flow a → c has a link whose rate is rounded"):
         assert hb.simulate(scenario).flows[0].delivered == 0
     assert hb.simulate(scenario.replace(fading="mean-keeping")).delivery_ratio > 0.9
+
+
+def test_a_fork_under_a_link_budget_keeps_the_slow_radios_as_devices_move():
+    scenario = faint_band().replace(slots=30, dynamics=hb.Dynamics(hb.RandomWalk(0.1), period=10))
+    simulation = start(scenario, "reference")
+    simulation.run_to(5 * PHASES)
+    fork = hb.SlotState(simulation).fork(1)
+    fork.run(20)
+    simulation.run_to(25 * PHASES)
+    slow = simulation.state.channel.slow
+    assert slow.any() and np.array_equal(fork._simulation.state.channel.slow, slow)

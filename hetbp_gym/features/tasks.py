@@ -9,7 +9,7 @@ from hetbp_gym.features.rows import Rows, take_logs
 from hetbp_gym.sim.data.layout import NOW, PHASES, Pool, State
 from hetbp_gym.sim.data.queues import subnode_queue
 from hetbp_gym.sim.driver.simulation import Simulation
-from hetbp_gym.sim.stages.urgency import urgency
+from hetbp_gym.sim.stages.urgency import NO_HURRY, urgency
 
 # In the order of `TASK_FEATURES`.
 _SLACK, _LATE, _PRIORITY, _ENERGY, _RELATIVE_ENERGY, _COUNT = range(6)
@@ -38,19 +38,21 @@ def relative_energies(simulation: Simulation) -> Array:
 
 def with_task_features(simulation: Simulation, rows: Rows) -> Rows:
     relative = simulation.until_change.of(relative_energies, simulation)
-    more = _features(simulation.handle, rows.ends, rows.link, rows.commodity, relative)
-    return rows._replace(features=np.vstack([rows.features, more]))
+    features = np.empty((len(rows.features) + _COUNT, len(rows.link)), np.float32)
+    features[:-_COUNT] = rows.features
+    _fill(simulation.handle, rows.ends, rows.link, rows.commodity, relative, features[-_COUNT:])
+    return Rows(features, *rows[1:])
 
 
 @entry
-def _features(handle: Handle, ends: Array, link: Array, commodity: Array, relative: Array) -> Array:
-    out = np.empty((_COUNT, len(link)), np.float32)
+def _fill(
+    handle: Handle, ends: Array, link: Array, commodity: Array, relative: Array, out: Array
+) -> None:
     first_row = np.zeros(handle.state.queues.first_stamps, np.int32)
     _describe(handle.state, handle.pool, ends, commodity, first_row, out)
     _describe_energy(handle.state, ends, link, relative, out)
     take_logs(out, _LATE)
     take_logs(out[_PRIORITY:], _COUNT - _PRIORITY)
-    return out
 
 
 @kernel
@@ -59,6 +61,11 @@ def _describe(
 ) -> None:
     """Many rows share a FIFO, so `known` keeps the first of each, counted from 1."""
     links, slot = state.links, state.clock[NOW] // PHASES
+    if len(state.deadlines.summary) == 0:  # no flow has a deadline or a priority
+        for row in range(len(commodity)):
+            out[_SLACK, row] = NO_HURRY / _USUAL_SLACK
+            out[_LATE, row], out[_PRIORITY, row] = 0.0, 1.0
+        return
     for row in range(len(commodity)):
         sender = intp(ends[0, row])
         queue = subnode_queue(state.queues, sender, sender // links.layers, commodity[row])

@@ -10,11 +10,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import Handle, entry, inline, linked, new_handle
+from hetbp_gym.compiling import Handle, entry, inline, linked
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.channel.fading import draw_rates, radio_rate
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
-from hetbp_gym.sim.data.layout import BUDGET, PAPER, RUN, TRANSMIT, Channel, Pool, State, after
+from hetbp_gym.sim.data.layout import BUDGET, PAPER, TRANSMIT, Channel, Pool, State, after
 from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
 
 # The slots in a sample of rates. One long sample settles a channel whose slots are independent.
@@ -35,23 +35,25 @@ def carry_fractions(state: State, pool: Pool, slot: int) -> None:
                 channel.remainder[subnode] += channel.rate[link] - channel.virtual_rate[subnode]
 
 
-def mark_slow_radios(state: State, scenario: Scenario, graph: LayeredGraph, slots: range) -> None:
-    """Set `Channel.slow` for the `slots` in which the network is `graph`.
+def mark_slow_radios(
+    channel: Channel, handle: Handle, scenario: Scenario, graph: LayeredGraph, slots: range
+) -> bool:
+    """Set `Channel.slow` for the `slots` in which the network is `graph`; return whether any is.
 
     A radio is slow if rounding down takes more than half of its mean rate, which cannot happen
     while that rate is at least 1.
     """
-    channel = state.channel
     candidates = np.flatnonzero(_may_be_slow(channel, graph))
     if len(candidates) == 0:
-        return
+        return False
     independent = channel.model != BUDGET and len(channel.recorded) == 0
     sample, stop = (_LONG_SAMPLE, slots.start + 1) if independent else (_SHORT_SAMPLE, slots.stop)
-    _mark(new_handle(state, np.zeros(1, RUN)), candidates, slots.start, stop, sample)
+    _mark(handle, candidates, slots.start, stop, sample)
     # In a network like the paper's, fading still opens a slow radio now and then, and a packet
     # can stay on its own layer. It needs such a radio only where the bias leads through it.
     if independent and scenario.fading_std > 0 and channel.slow.any() and _all_connected(graph):
         channel.slow[:] &= _starts_a_shortest_path(graph, scenario.destinations)
+    return bool(channel.slow.any())
 
 
 def keep_fractions(old: State, new: State) -> None:
@@ -63,8 +65,10 @@ def keep_fractions(old: State, new: State) -> None:
 
 def never_sends(channel: Channel) -> Array:
     """(L,) whether the paper's fading rounds the link's rate to 0 in every slot."""
-    silent = (channel.mean + channel.noise.max() < 0.5) & (channel.recording[..., 1] == 0)
-    return silent.all(axis=0) & (channel.model == PAPER)
+    highest_noise = channel.noise[1, -1]
+    if channel.model != PAPER or highest_noise >= 0.5:
+        return np.zeros(len(channel.rate), bool)
+    return ((channel.mean + highest_noise < 0.5) & (channel.recording[..., 1] == 0)).all(axis=0)
 
 
 def _may_be_slow(channel: Channel, graph: LayeredGraph) -> Array:

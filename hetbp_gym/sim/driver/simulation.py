@@ -90,13 +90,14 @@ class Simulation:
         self.rounds_asked: list[tuple[int, Array]] = []  # of each `SlotState.lgs`, with its links
         self._controller = plan.controller() if plan.controller else None
         self.timeline: Timeline | None = None
-        state = initial_state(scenario, self.graph, plan)
-        if scenario.dynamics is None:
-            mark_slow_radios(state, scenario, self.graph, range(scenario.slots))
-        self._attach(state, np.zeros(1, RUN))
+        self._attach(initial_state(scenario, self.graph, plan), np.zeros(1, RUN))
         if scenario.dynamics is not None:
             self.timeline = Timeline(scenario.network, scenario.dynamics, scenario.seed)
             self._change_network(self.timeline)
+        elif mark_slow_radios(
+            self.state.channel, self.handle, scenario, self.graph, range(scenario.slots)
+        ):
+            self._attach(self.state, pool_of(self.handle))  # with the kernel for those
 
     def _attach(self, state: State, pool: Pool) -> None:
         self.state, self.handle = state, self._linked(state, pool)
@@ -186,10 +187,9 @@ class Simulation:
             self.state.queues.capacity[:] = np.where(timeline.failed, 0, room)
         places = places_in(old, graph)
         state = network_changes.moved_state(self.state, scenario, graph, places)
-        upcoming = int(min(timeline.next_change(self.slot), scenario.slots))
-        mark_slow_radios(state, scenario, graph, range(self.slot, upcoming))
-        keep_fractions(self.state, state)
+        unforked = None  # a fork's slow radios are those of the scenario's own channel
         if self.future is not None:
+            unforked = new_handle(state, pool_of(self.handle))
             state = state._replace(channel=self.future.carried_to(graph, state.channel))
         steered = {"link_scale", "pair_scale"}.intersection(self.plan.steering)
         held = {name: carry(getattr(state.steering, name), places, 1.0) for name in steered}
@@ -199,6 +199,11 @@ class Simulation:
         scale = None if self.bias_scale is None else carry(self.bias_scale, places, 1.0)
         state = self._exchanged(state, graph, weights)
         handle = self._linked(state, pool_of(self.handle))
+        upcoming = int(min(timeline.next_change(self.slot), scenario.slots))
+        slots = range(self.slot, upcoming)
+        if mark_slow_radios(state.channel, unforked or handle, scenario, graph, slots):
+            keep_fractions(self.state, state)
+            handle = self._linked(state, pool_of(self.handle))
         # No call comes between these, so Ctrl-C cannot leave arrays of two graphs side by side.
         self.graph, self.state, self.handle = graph, state, handle
         self.link_weights, self.bias_scale, self.until_change = weights, scale, Memo()
