@@ -11,7 +11,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, Linked, addresses_of
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.channel import fading, outcomes, slow_radios
+from hetbp_gym.sim.channel import fading, outcomes
 from hetbp_gym.sim.data import layout
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.stages import (
@@ -21,6 +21,7 @@ from hetbp_gym.sim.stages import (
     exchanges,
     joint,
     routing,
+    slow_radios,
     switching,
     transmission,
 )

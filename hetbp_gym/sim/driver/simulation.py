@@ -15,7 +15,6 @@ from hetbp_gym.compiling import Handle, new_handle, pool_of
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.timeline import Timeline
 from hetbp_gym.sim.channel.redrawn import Future
-from hetbp_gym.sim.channel.slow_radios import keep_fractions, mark_slow_radios, never_sends
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, RUN, Pool, State, Steering
 from hetbp_gym.sim.data.queues import rebuild_biased
@@ -31,6 +30,7 @@ from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias, 
 from hetbp_gym.sim.stages.forwarding import forwarding_table
 from hetbp_gym.sim.stages.joint_queues import follow_bias
 from hetbp_gym.sim.stages.slot import advance
+from hetbp_gym.sim.stages.slow_radios import keep_fractions, mark_slow_radios, never_sends
 from hetbp_gym.sim.stages.switching import assign_modalities, enter_layers
 
 # Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
