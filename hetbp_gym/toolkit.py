@@ -20,10 +20,10 @@ from hetbp_gym.features.rows import pool
 from hetbp_gym.features.stage_graph import no_edge_attr, pyg, pyg_data
 from hetbp_gym.features.stage_specs import SPECS, STAGES
 from hetbp_gym.features.stage_view import ShownRows
+from hetbp_gym.features.tasks import relative_energies
 from hetbp_gym.policies.mixing import ProbeSchedule, differ
 from hetbp_gym.policies.model_stage import check_output_shape
 from hetbp_gym.policies.registry import play, start
-from hetbp_gym.policies.rules import TUNED
 from hetbp_gym.policies.side_by_side import batched_stages, run_side_by_side
 from hetbp_gym.scenario import limits, schema, text
 from hetbp_gym.scenario.generator import TRAFFIC_KINDS, Settings

@@ -6,6 +6,7 @@ forward pass serves episodes with different noise.
 """
 
 import copy
+import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -161,7 +162,18 @@ class Adapter(nn.Module):
 
     def forward(self, data: Any) -> Tensor:
         """(rows, outputs)"""
+        if "energy" in self.shape.later_features:
+            self._warn_of_another_unit(data.x, self.shape.features.index("energy"))
         return bounded(self.basis(data, seed=None) @ self.head.T)
+
+    def _warn_of_another_unit(self, x: Tensor, column: int) -> None:
+        """The feature is a logarithm. Allow three standard deviations, and then a factor of 10."""
+        if (x[:, column].mean() - self.mean[column]).abs() > 3 / self.scale[column] + np.log(10):
+            warnings.warn(
+                "this scenario's energies are far outside the range that the model was trained on. "
+                "Give them in the unit of training, or train on the feature 'relative_energy'",
+                stacklevel=2,
+            )
 
 
 def episodes_of(graph: hb.StageGraph) -> list[hb.StageGraph]:

@@ -21,6 +21,7 @@ from hetbp_gym.sim.stages import (
     exchanges,
     joint,
     routing,
+    slow_radios,
     switching,
     transmission,
 )
@@ -83,6 +84,8 @@ def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
     if len(state.deadlines.pending):
         kernels += [deadlines.note_arrivals, deadlines.count_late]
         kernels += [deadlines.drop_late] if state.deadlines.drops else []
+    if channel.slow.any():
+        kernels.append(slow_radios.carry_fractions)
     pooled = len(channel.mean) > 1
     if pooled or len(channel.recorded) or channel.model == layout.MEAN_KEEPING:
         kernels.append(fading.draw_any_links)

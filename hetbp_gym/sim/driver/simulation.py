@@ -30,6 +30,7 @@ from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias, 
 from hetbp_gym.sim.stages.forwarding import forwarding_table
 from hetbp_gym.sim.stages.joint_queues import follow_bias
 from hetbp_gym.sim.stages.slot import advance
+from hetbp_gym.sim.stages.slow_radios import keep_fractions, mark_slow_radios, never_sends
 from hetbp_gym.sim.stages.switching import assign_modalities, enter_layers
 
 # Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
@@ -93,6 +94,10 @@ class Simulation:
         if scenario.dynamics is not None:
             self.timeline = Timeline(scenario.network, scenario.dynamics, scenario.seed)
             self._change_network(self.timeline)
+        elif mark_slow_radios(
+            self.state.channel, self.handle, scenario, self.graph, range(scenario.slots)
+        ):
+            self._attach(self.state, pool_of(self.handle))  # with the kernel for those
 
     def _attach(self, state: State, pool: Pool) -> None:
         self.state, self.handle = state, self._linked(state, pool)
@@ -182,7 +187,9 @@ class Simulation:
             self.state.queues.capacity[:] = np.where(timeline.failed, 0, room)
         places = places_in(old, graph)
         state = network_changes.moved_state(self.state, scenario, graph, places)
+        unforked = None  # a fork's slow radios are those of the scenario's own channel
         if self.future is not None:
+            unforked = new_handle(state, pool_of(self.handle))
             state = state._replace(channel=self.future.carried_to(graph, state.channel))
         steered = {"link_scale", "pair_scale"}.intersection(self.plan.steering)
         held = {name: carry(getattr(state.steering, name), places, 1.0) for name in steered}
@@ -192,11 +199,15 @@ class Simulation:
         scale = None if self.bias_scale is None else carry(self.bias_scale, places, 1.0)
         state = self._exchanged(state, graph, weights)
         handle = self._linked(state, pool_of(self.handle))
+        upcoming = int(min(timeline.next_change(self.slot), scenario.slots))
+        slots = range(self.slot, upcoming)
+        if mark_slow_radios(state.channel, unforked or handle, scenario, graph, slots):
+            keep_fractions(self.state, state)
+            handle = self._linked(state, pool_of(self.handle))
         # No call comes between these, so Ctrl-C cannot leave arrays of two graphs side by side.
         self.graph, self.state, self.handle = graph, state, handle
         self.link_weights, self.bias_scale, self.until_change = weights, scale, Memo()
-        upcoming = timeline.next_change(self.slot)
-        self.change_due = int(upcoming) * PHASES if upcoming < scenario.slots else self.end + 1
+        self.change_due = upcoming * PHASES if upcoming < scenario.slots else self.end + 1
         if self.position != self.bias_due or self.plan.is_joint:  # the bias stage may see offers
             self._derive()
 
@@ -242,6 +253,7 @@ class Simulation:
         rebuild_biased(queues)
         if self.position == 0:
             self._warn_of_missing_routes(bias)
+            self._warn_of_silent_links()
             control.past_biased[:] = queues.heard[:] = queues.biased
 
     def _exchanged(self, state: State, graph: LayeredGraph, weights: Array) -> State:
@@ -273,12 +285,34 @@ class Simulation:
             graph = self.plan.graph(scenario.network)
             weights, switching = np.ones(graph.num_links), self.plan.switching
             bias = shortest_path_bias(graph, weights, scenario.destinations, switching)
-        by_device = bias.reshape(graph.num_devices, graph.num_layers, bias.shape[1])
-        distance = by_device[scenario.flow_source, :, scenario.flow_commodity].min(axis=1)
-        names = [scenario.flows[flow].name for flow in np.flatnonzero(np.isinf(distance))]
-        if names:
-            lost = f"no route for flow {', '.join(names)}; such packets count as undelivered"
+        if names := self._flow_names(np.isinf(self._from_sources(bias))):
+            lost = f"no route for flow {names}; such packets count as undelivered"
             self.warn(lost, NoRouteWarning)
+
+    def _warn_of_silent_links(self) -> None:
+        silent = never_sends(self.state.channel)
+        if not silent.any():
+            return
+        graph, destinations = self.graph, self.scenario.destinations
+        weights = inverse_rate_weights(graph.long_term_rate)
+        believed, usable = (
+            self._from_sources(shortest_path_bias(graph, each, destinations, self.plan.switching))
+            for each in (weights, np.where(silent, np.inf, weights))
+        )
+        if names := self._flow_names(usable > believed):
+            self.warn(
+                f"the shortest path of flow {names} has a link whose rate is rounded to 0 in every "
+                "slot. With fading='mean-keeping', such a link carries its mean rate",
+                NoRouteWarning,
+            )
+
+    def _from_sources(self, bias: Array) -> Array:
+        """(F,) the distance from each flow's source to its destination."""
+        by_device = bias.reshape(self.graph.num_devices, self.graph.num_layers, bias.shape[1])
+        return by_device[self.scenario.flow_source, :, self.scenario.flow_commodity].min(axis=1)
+
+    def _flow_names(self, chosen: Array) -> str:
+        return ", ".join(self.scenario.flows[flow].name for flow in np.flatnonzero(chosen))
 
     def warn(self, message: str, category: type[Warning]) -> None:
         """Python's warning filters are shared by all threads, so each episode keeps its count."""

@@ -12,6 +12,7 @@ import numpy as np
 
 import hetbp_gym as hb
 from hetbp_gym.measures import MEASURES, Measure, goals_of
+from hetbp_gym.storage import naming_failures
 from hetbp_gym.toolkit import play, run_side_by_side, start
 from hetbp_train.evaluation import stand_ins
 from hetbp_train.evaluation.cases import Case
@@ -172,5 +173,8 @@ class Journal:
             file.truncate(size)
 
     def append(self, rows: list[Row]) -> None:
-        with self.path.open("a", encoding="utf-8", newline="\n") as file:
+        with (
+            naming_failures(self.path),
+            self.path.open("a", encoding="utf-8", newline="\n") as file,
+        ):
             file.write("".join(json.dumps(row) + "\n" for row in rows))

@@ -48,13 +48,8 @@ def behaviour_of(config: Config) -> Behaviour:
     found: Behaviour = {}
     trials = validation_trials(config)[:_PROBED_TRIALS]
     if isinstance(config.scenarios, OwnScenarios):
-        drawn = [trial.scenario() for trial in trials]
-        # No hash covers a channel that is a function.
-        delivered = [_result(each).delivered for each in drawn if each.channel]
-        found[f"the scenario function {config.scenarios.name}"] = [
-            *map(scenario_hash, drawn),
-            *delivered,
-        ]
+        hashes = [scenario_hash(trial.scenario()) for trial in trials]
+        found[f"the scenario function {config.scenarios.name}"] = hashes
     else:
         for path in config.scenarios:
             found[f"the scenario file {path}"] = [scenario_hash(scenario_file(path))]

@@ -8,7 +8,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-from hetbp_gym.storage import replacing
+from hetbp_gym.storage import naming_failures, replacing
 
 _HEADING = ["step", "seconds", "name", "value"]
 
@@ -26,7 +26,7 @@ class Log:
         self.events.add_event(Event(wall_time=time.time(), step=first_step, session_log=restart))
 
     def write(self, step: int, seconds: float, figures: dict[str, float]) -> None:
-        with self.path.open("a", newline="") as file:
+        with naming_failures(self.path), self.path.open("a", newline="") as file:
             csv.writer(file).writerows([step, f"{seconds:.1f}", *item] for item in figures.items())
         values = [Summary.Value(tag=name, simple_value=value) for name, value in figures.items()]
         event = Event(wall_time=time.time(), step=step, summary=Summary(value=values))
