@@ -7,7 +7,6 @@ from hetbp_gym import checks
 from hetbp_gym.policies.builtin import BY_STAGE, RULES, BuiltIn
 
 _PARAMETERS = {rule.name: rule.parameters for rule in RULES if rule.parameters}
-TUNED = tuple(_PARAMETERS)[1:]  # all but the paper's bias
 
 
 @dataclass(frozen=True, init=False)
