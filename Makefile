@@ -15,8 +15,8 @@ benchmark: install
 	$(BIN)/python benchmarks/speed.py
 
 docs: .venv/docs-installed
-	$(BIN)/mkdocs build
-	@echo "Open build/site/index.html. Its search needs a server: $(BIN)/mkdocs serve"
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html in a browser."
 
 test: lint pytest
 
@@ -38,8 +38,9 @@ $(BIN)/python:
 	$(INSTALL) . --no-compile
 	@touch $@
 
+# The reference is read from the code, some of which imports torch.
 .venv/docs-installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
-	$(INSTALL) ".[docs]"
+	$(INSTALL) ".[learn,docs]"
 	@touch $@
 
 .venv/all-installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python

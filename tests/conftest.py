@@ -10,6 +10,7 @@ import torch
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.pop("COLUMNS", None)  # which would make tables fit a terminal
 torch.set_num_threads(1)  # two processes on two cores would otherwise spin for each other
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

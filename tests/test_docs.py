@@ -2,86 +2,95 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
-from itertools import chain
 from pathlib import Path
 
 import pytest
-import yaml
 
-import hetbp_agents
 import hetbp_gym as hb
-import hetbp_train
+from public import CONSTANTS, DEFINITIONS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
+# A block of text that follows a block of code directly is that code's output.
+BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_in_order(page, hetbp, hasty):
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_code_blocks_run_in_order_and_print_what_is_shown(page, hetbp, hasty, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "88")
     names = {"__name__": "manual"}
-    for language, file, code in re.findall(
-        r"^```(\w+) ?(\S*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M
-    ):
+    for language, file, code, shown in BLOCK.findall(page.read_text("utf-8")):
+        printed = None
         if file:
             Path(file).write_text(code)
         elif language == "python":
             exec(compile(code, page.name, "exec"), names)
+            printed = capsys.readouterr().out
         elif language == "sh":
-            for line in code.splitlines():
-                assert hetbp(line.removeprefix("hetbp "))
+            lines = code.replace("\\\n", "").splitlines()
+            outputs = [hetbp(line.removeprefix("hetbp ")) for line in lines]
+            assert all(outputs)
+            printed = "".join(outputs)
         elif language == "json":
             Path("shown.json").write_text(code)
             assert len(hb.load_scenario("shown.json").flows) == len(json.loads(code)["flows"])
         else:
             assert language in ("bash", "text", "toml")
+        if shown and printed is not None:
+            assert printed.split() == shown.split(), f"It printed:\n{printed}"
 
 
-def test_the_readmes_links_lead_somewhere():
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[0].read_text("utf-8")):
-        assert (ROOT / target).exists(), target
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere_without_the_site(page):
+    text = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.S | re.M)
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        file = page.parent / target if target else page
+        assert file.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (ROOT / target).read_text("utf-8"), re.M)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
-            ]
+            headings = re.findall(r"^#+ (.*)", file.read_text("utf-8"), re.M)
+            slugs = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+            assert anchor in slugs, f"{target}#{anchor}"
 
 
-def mkdocs(*arguments):
-    command = [sys.executable, "-m", "mkdocs", "build", *map(str, arguments)]
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+def sphinx(source, site):
+    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", source, site]
+    return subprocess.run(command, capture_output=True, text=True)
 
 
 def test_the_site_builds_with_every_public_name_formulas_and_search(tmp_path):
-    built = mkdocs("--site-dir", tmp_path)
+    built = sphinx(DOCS, tmp_path)
     assert built.returncode == 0, built.stderr
-    reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
-    for module in (hb, hb.rewards, hetbp_agents, hetbp_train):
-        for name in {*module.__all__} - {"rewards"}:
-            assert f'id="{module.__name__}.{name}"' in reference
-    for feature in chain(*hb.FEATURES.values(), hb.COMMODITY_FEATURES, hb.TASK_FEATURES):
-        assert f"<td><code>{feature.name}</code></td>" in reference
-    first = (tmp_path / "index.html").read_text("utf-8")
-    assert "<math" in first and "arithmatex" not in first and "$" not in first.split("<article")[1]
-    assert "backpressure" in (tmp_path / "search" / "search_index.json").read_text("utf-8")
+    reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/api/*.html"))
+    assert [name for name in DEFINITIONS if f'id="{name}"' not in reference] == []
+    assert [name for name in CONSTANTS if f">{name}<" not in reference] == []
+    model = (tmp_path / "explanation" / "backpressure.html").read_text("utf-8")
+    assert "<math" in model and "$" not in model.split("<article")[1]
+    # Search and formulas work from the files alone: nothing is loaded from elsewhere.
+    assert "backpressur" in (tmp_path / "searchindex.js").read_text("utf-8")
+    for page in tmp_path.rglob("*.html"):
+        assert not re.search(r'<(script|link|img)[^>]*(src|href)="http', page.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("link", ["missing.md", "index.md#missing"])
-def test_a_broken_link_fails_the_build(link, tmp_path):
-    (tmp_path / "docs").mkdir()
-    (tmp_path / "docs" / "index.md").write_text(f"[broken]({link})")
-    settings = yaml.safe_load((ROOT / "mkdocs.yml").read_text())
-    checking = {key: settings[key] for key in ("site_name", "strict", "validation")}
-    (tmp_path / "mkdocs.yml").write_text(yaml.safe_dump(checking))
-    built = mkdocs("--config-file", tmp_path / "mkdocs.yml")
-    assert built.returncode != 0 and link in built.stderr
+def test_a_broken_link_fails_the_build(tmp_path):
+    shutil.copytree(DOCS / "site", tmp_path / "docs" / "site")
+    shutil.copy(DOCS / "conf.py", tmp_path / "docs")
+    (tmp_path / "docs" / "index.md").write_text("# Title\n[a](missing.md) [b](index.md#absent)")
+    built = sphinx(tmp_path / "docs", tmp_path / "site")
+    assert built.returncode != 0 and "missing" in built.stderr and "absent" in built.stderr
 
 
 def test_the_notebook_trains_a_model_and_plots_it(tmp_path, monkeypatch, hasty):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "notebook"}
-    for cell in json.loads((ROOT / "docs" / "tour.ipynb").read_text("utf-8"))["cells"]:
+    for cell in json.loads((DOCS / "tutorials" / "tour.ipynb").read_text("utf-8"))["cells"]:
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
         if "parameters" in cell["metadata"].get("tags", ()):
@@ -89,4 +98,4 @@ def test_the_notebook_trains_a_model_and_plots_it(tmp_path, monkeypatch, hasty):
             names["TEST"] = {"devices": 10, "slots": 30, "topologies": 2}
             names["WORKERS"] = 1
     labels = [each.get_text() for each in names["figure"].axes[0].get_yticklabels()]
-    assert labels == ["reference", "mine", "its linear control"]
+    assert labels == ["reference", "mine", "linear baseline"]

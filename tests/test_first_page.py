@@ -1,4 +1,4 @@
-"""The slot that docs/index.md works by hand, against the simulator."""
+"""The slot that docs/explanation/backpressure.md works by hand, against the simulator."""
 
 import re
 from fractions import Fraction
@@ -10,7 +10,7 @@ import hetbp_gym as hb
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE, SWITCH
 
-PAGE = (Path(__file__).parents[1] / "docs" / "index.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[1] / "docs" / "explanation" / "backpressure.md").read_text("utf-8")
 LAYERS = ["5GHz", "UHF"]
 
 

@@ -46,7 +46,8 @@ def is_remote(workers: int, scheduler: str | None) -> bool:
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
     """For work in this process. Torch would start a thread for each core, and on a busy machine
-    these wait for each other, so that a small model runs more slowly than on one."""
+    these wait for each other, so that a small model runs more slowly than on one.
+    """
     torch = sys.modules.get("torch")
     if torch is None or os.environ.get("OMP_NUM_THREADS"):
         yield
@@ -106,7 +107,7 @@ def _delayed(call: Callable[[], Any]) -> Any:
 
 
 def _client(address: str) -> Any:
-    require_extra("cluster", "--scheduler", "distributed")
+    require_extra("cluster", "--cluster", "distributed")
     from distributed import Client
 
     try:

@@ -25,7 +25,13 @@ Slots = Annotated[int | None, Option(help="Slots in an episode.  [default: 1000]
 Signalling = Annotated[bool, Option("--signalling", help="Also count LGS rounds and messages.")]
 Workers = Annotated[int | None, Option(help="Processes.  [default: one for each core]")]
 Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
+    str | None,
+    Option(
+        "--cluster",
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run on the Dask cluster at this address, such as tcp://host:8786.",
+    ),
 ]
 Radio = Annotated[
     str | None,

@@ -26,7 +26,10 @@ def train(
     view: Annotated[
         str, Option(help="graph; or compact, where it sees one device's best offers alone.")
     ] = "graph",
-    device: Annotated[str, Option(help="Where torch runs it, such as cuda.")] = "cpu",
+    device: Annotated[
+        str,
+        Option("--torch-device", "--device", help="Where PyTorch runs your model, such as cuda."),
+    ] = "cpu",
     config: Annotated[Path | None, Option(help="A TOML file; flags override it.")] = None,
     out: Annotated[Path | None, Option("--out", "-o", help="[default: runs/AGENT]")] = None,
     method: Annotated[

@@ -21,7 +21,7 @@ from hetbp_gym.measures import MEASURES, dropped_ratio
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_gym.toolkit import batched_stages, play, start
 from hetbp_train import folders, user_files
-from hetbp_train.evaluation import plots, replay, stand_ins, tables
+from hetbp_train.evaluation import plots, replay, stand_ins, tables, terminal
 from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
 from hetbp_train.evaluation.metrics import Metrics, measures_with, own_metrics
 from hetbp_train.evaluation.runs import Job, Journal, Outcome, Plan, Row, is_outdated, run_job
@@ -76,7 +76,8 @@ class Evaluation:
         return tables.summary_tables(self._shown(), measures_with(self.metrics))
 
     def __str__(self) -> str:
-        return tables.markdown(self._tables())
+        columns, found = terminal.width(), self._tables()
+        return tables.markdown(found) if columns is None else terminal.summary(found, columns)
 
     def _repr_html_(self) -> str:
         return tables.as_html(self._tables())
@@ -297,7 +298,7 @@ def _label(name: str) -> str:
 def _write_reports(evaluation: Evaluation, folder: Path) -> None:
     tables.write_csv(folder / "runs.csv", evaluation.runs)
     tables.write_csv(folder / "summary.csv", evaluation.summary)
-    write_text(folder / "summary.md", str(evaluation))
+    write_text(folder / "summary.md", tables.markdown(evaluation._tables()))
     write_text(folder / "summary.tex", tables.latex(evaluation._tables()))
     evaluation.plot(folder / "summary")
 

@@ -15,16 +15,22 @@ from hetbp_gym import checks
 from hetbp_gym.measures import MEASURES
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_train import folders, user_files
-from hetbp_train.evaluation import plots, stand_ins, tables
+from hetbp_train.evaluation import plots, stand_ins, tables, terminal
 from hetbp_train.evaluation.api import Policies, labelled, run_cases
 from hetbp_train.evaluation.cases import Case, as_list
+from hetbp_train.evaluation.summary import REFERENCE
 from hetbp_train.specs import resolve_policy
 from hetbp_train.suite import stored
 from hetbp_train.suite.cases import scenario_hash, suite_cases
 from hetbp_train.suite.plots import plot_ranking
-from hetbp_train.suite.ranking import rank, suite_table
+from hetbp_train.suite.ranking import BOUND, rank, suite_table
 
 FORMAT = "hetbp-benchmark/1"
+_LEADERS = 3
+_FURTHER_COLUMNS = (
+    "The remaining columns, for the three best policies, the reference and those that were run "
+    "here. The saved table.md has them for every policy."
+)
 _LEGEND = (
     "Change from the reference in %, of delay (↓) or goodput (↑), ± the longer side of a paired "
     "95 % interval. The reference's own means are in brackets. The score is the geometric mean of "
@@ -82,7 +88,8 @@ class Benchmark:
 
     def plot(self, stem: PathLike | None = None, policies: Sequence[str] | None = None) -> Figure:
         """Draw the score and each task, for `policies`; by default those run here and the best
-        eight. With `stem`, also save `stem`.png and `stem`.pdf."""
+        eight. With `stem`, also save `stem`.png and `stem`.pdf.
+        """
         ranked = list(self.summary["policy"].unique())
         chosen = [*ranked[:8], *self.new] if policies is None else as_list("policies", policies)
         chosen = [checks.one_of("policy", name, ranked) for name in chosen]
@@ -100,8 +107,28 @@ class Benchmark:
     def _repr_html_(self) -> str:
         return tables.as_html({self._caption(): self._table()})
 
-    def __str__(self) -> str:
+    def _markdown(self) -> str:
         return f"{tables.markdown_table(self._table(), aligned=True)}\n{self._caption()}\n"
+
+    def _for_terminal(self, columns: int) -> str:
+        """The columns that fit for every policy, and then the others for a few policies."""
+        table = self._table()
+        groups = [[place] for place in range(1, len(table[0]))]
+        first, *others = terminal.parts(table, groups, columns)
+        sections = [terminal.drawn(first, columns)]
+        if others:
+            kept = [
+                place
+                for place, (name, *_) in enumerate(table)
+                if place <= _LEADERS or name.endswith("†") or name in (REFERENCE, BOUND)
+            ]
+            sections.append(terminal.paragraph(_FURTHER_COLUMNS, columns))
+            sections += [terminal.drawn([part[row] for row in kept], columns) for part in others]
+        return "\n".join([*sections, terminal.paragraph(self._caption(), columns)])
+
+    def __str__(self) -> str:
+        columns = terminal.width()
+        return self._markdown() if columns is None else self._for_terminal(columns)
 
 
 @user_files.command()
@@ -137,7 +164,7 @@ def benchmark(
     if out is not None:
         tables.write_csv(Path(out, "runs.csv"), result.runs)
         tables.write_csv(Path(out, "summary.csv"), result.summary)
-        write_text(Path(out, "table.md"), str(result))
+        write_text(Path(out, "table.md"), result._markdown())
         write_text(Path(out, "table.tex"), result.latex())
     return result
 

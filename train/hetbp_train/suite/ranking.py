@@ -15,6 +15,7 @@ from hetbp_train.evaluation.summary import REFERENCE
 from hetbp_train.evaluation.tables import Table
 from hetbp_train.suite.stored import BESIDE_THE_SCORE
 
+BOUND = "(bound)"
 OVERALL = "overall"
 _LEAST = 1e-9  # of a measure, so that a policy that delivers nothing has a score
 
@@ -105,4 +106,4 @@ def suite_table(
         name = f"{policy} †" if policy in marked else str(policy)
         table.append([name, overall["knows"], score, *changes, *cells, used.get(str(policy), "")])
     limits = ["" if np.isnan(x) else f"{100 * (1 / x - 1):+.0f}" for x in tasks["over_bound"]]
-    return [*table, ["(bound)", "", "", *limits, *[""] * len(last)]]
+    return [*table, [BOUND, "", "", *limits, *[""] * len(last)]]
