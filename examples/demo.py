@@ -1,4 +1,4 @@
-"""Run the reference policy on 100 devices through Gymnasium, then set the agents against it."""
+"""Run the reference policy on 100 devices through Gymnasium, then compare three agents with it."""
 
 from pathlib import Path
 
@@ -18,19 +18,24 @@ while not truncated:
         frame = env.render()
 
 result = env.unwrapped.result()
-print(env.unwrapped.scenario)
+scenario = env.unwrapped.scenario
+print(
+    f"One episode of the reference policy: {scenario.num_devices} devices, "
+    f"{len(scenario.flows)} flows, {scenario.slots} slots"
+)
 print(f"goodput         {result.goodput:.2f} packets per slot")
 print(f"delivery ratio  {result.delivery_ratio:.4f}")
 print(f"delay           {result.delay:.1f} slots")
-print(f"  streaming     {result.streaming.delay:.1f}")
-print(f"  bursty        {result.bursty.delay:.1f}")
+print(f"  streaming     {result.streaming.delay:.1f} slots")
+print(f"  bursty        {result.bursty.delay:.1f} slots")
 
 picture = Path("results/demo.png")
 picture.parent.mkdir(exist_ok=True)
 Image.fromarray(frame).save(picture)
 print(f"Saved {picture}\n")
 
-agents = ["gcn-lgs", "gnn-bias", "gnn-full", "gnn-joint"]
+print("Three trained agents against the reference, on 10 random networks:\n")
+agents = ["gcn-lgs", "gnn-bias", "linear-joint"]
 comparison = evaluate(agents, devices=100, topologies=10, flow_sets=1)
 comparison.plot("results/demo-agents")
 print(f"{comparison}\nSaved results/demo-agents.png")
