@@ -22,6 +22,8 @@ from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
 _LONG_SAMPLE, _SHORT_SAMPLE = 256, 50
 # Fading under a link budget does not take a mean long-term rate above this to below 1.
 _SAFE_UNDER_A_BUDGET = 8
+# A sample that starts at this mean rate is skipped. A fade that lasts shows in the next sample.
+_CLEAR_OF_A_FADE = 2
 
 
 @linked(after(TRANSMIT))
@@ -97,10 +99,13 @@ def _loses_most(state: State, subnode: int, start: int, sample: int) -> bool:
     """Whether, over these slots, rounding down drops more of the mean rate than it keeps."""
     first, end = intp(state.links.first[subnode]), intp(state.links.first[subnode + 1])
     links, surplus = end - first, 0
+    fades_slowly = state.channel.model == BUDGET and len(state.channel.recorded) == 0
     for index in range(sample):
         total = 0
         for link in range(first, end):
             total += radio_rate(state.channel, 0, link, start + index)
+        if fades_slowly and index == 0 and total >= _CLEAR_OF_A_FADE * links:
+            return False
         surplus += total - 2 * (total % links)
         if surplus >= (sample - 1 - index) * links:  # the other slots cannot outweigh it
             return False
