@@ -1,4 +1,9 @@
-"""Schedulers in plain PyTorch Geometric.
+"""Four models for the scheduler, written in plain PyTorch Geometric.
+
+Each receives a graph with a node for each link that has an offer, and returns one number for each
+node. `Gat` and `Sage` are ordinary GNNs with two rounds of message passing. `Edges` also reads the
+features of the edges. `Hetero` reads the heterogeneous graph, which adds radios, devices and
+queues, and it is the model of the shipped agent gnn-raw. To train one:
 
 hetbp train examples/own_gnn:Hetero --features raw --minutes 10
 hetbp train examples/own_gnn:Edges --tasks sinr --minutes 10
@@ -37,7 +42,7 @@ class Sage(nn.Module):
 
 
 class Edges(nn.Module):
-    """Each offer adds up messages that depend on the edge, which under SINR holds the gains."""
+    """Sums messages that depend on `edge_attr`, which under SINR includes the channel gains."""
 
     def __init__(self, num_features, width=16):
         super().__init__()
@@ -55,7 +60,7 @@ class Edges(nn.Module):
 
 
 class Hetero(nn.Module):
-    """Each offer sends e^m to its radios and queues, and hears the logarithms of their sums."""
+    """Each offer sends e^m to its radios and queues, and receives the logarithms of their sums."""
 
     CONTROL, FEATURES, HETERO = "scheduler", "raw", True
 
@@ -75,7 +80,7 @@ class Hetero(nn.Module):
         zone_size = near[1].bincount()[:, None].log()
         radios = torch.cat([data["subnode"].x, zone_size, data["device"].x[on]], dim=1)
         queues = data["queue"].x
-        fall = queues[source, 1:2].exp() - queues[target, 1:2].exp()  # of the distance
+        fall = queues[source, 1:2].exp() - queues[target, 1:2].exp()  # the drop in distance
         around = radios[sender], radios[receiver], queues[source], queues[target]
         hidden = self.embed(
             torch.cat([data["row"].x, *around, fall.tanh(), fall.clamp(min=0.05).log()], dim=1)

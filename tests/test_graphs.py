@@ -27,7 +27,7 @@ from support import make_for, zeros
 
 pytestmark = [
     pytest.mark.usefixtures("hasty"),
-    pytest.mark.filterwarnings("ignore:.* plays its run's linear control"),
+    pytest.mark.filterwarnings("ignore:.* holds its run's linear baseline"),
 ]
 Hetero = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_gnn.py"))["Hetero"]
 SCENARIOS = [hb.random_scenario(size, "bursty", size, slots=24) for size in (9, 14, 12)]

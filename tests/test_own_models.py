@@ -23,7 +23,7 @@ from support import line_scenario, make, make_for
 
 pytestmark = [
     pytest.mark.usefixtures("hasty"),
-    pytest.mark.filterwarnings("ignore:.* plays its run's linear control"),
+    pytest.mark.filterwarnings("ignore:.* holds its run's linear baseline"),
 ]
 EXAMPLE = Path(__file__).parents[1] / "examples" / "own_gnn.py"
 SCENARIO = hb.random_scenario(20, "bursty", seed=4, slots=40)

@@ -13,7 +13,7 @@ from hetbp_train import benchmark, train
 
 pytestmark = [
     pytest.mark.usefixtures("hasty"),
-    pytest.mark.filterwarnings("ignore:.* plays its run's linear control"),
+    pytest.mark.filterwarnings("ignore:.* holds its run's linear baseline"),
 ]
 TINY = {"devices": 12, "slots": 30, "steps": 4, "batch": 4, "validate_every": 1, "workers": 1}
 TINY |= {"validation_scenarios": 2, "validation_slots": 30}

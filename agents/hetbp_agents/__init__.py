@@ -1,4 +1,9 @@
-"""Learned stages for HetBP Gym: `hb.simulate(scenario, hetbp_agents.load("gnn-full"))`."""
+"""Trained agents for HetBP Gym, and the tools that turn your own models into policies.
+
+`load` returns a shipped agent or a checkpoint as a policy, `from_module` does the same for a
+PyTorch module, and `GnnPolicy` is a GNN policy for Stable-Baselines3. The last two are imported
+only when they are used, so the shipped agents run without PyTorch.
+"""
 
 from typing import TYPE_CHECKING, Any
 

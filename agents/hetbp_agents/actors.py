@@ -1,4 +1,4 @@
-"""The two actors of `GnnPolicy`: one for each view of the environment."""
+"""The actors of `GnnPolicy`: one for the padded view, and one for the graph view."""
 
 import math
 from typing import Any
@@ -28,19 +28,20 @@ from hetbp_gym.toolkit import (
 
 Observation = dict[str, Tensor]
 
-# For each control: the agents' features, and the column of the padded view that gives each.
+# For each controlled stage: the agents' features, and the padded view's column for each.
 COLUMNS = {
     "bias": {"rate": "long_term_rate", "conflict_degree": "conflict_degree"},
     "scheduler": {name: name for name in ("offer", "pressure", "distance", "rate", "progress")},
 }
 
-# The hidden path moves links in ways that the shared noise does not try, and PPO's ratio over
-# hundreds of links allows only tiny such moves. So that path learns this much more slowly.
+# The hidden path changes the actions in directions that the shared noise does not explore. PPO's
+# probability ratio, a product over hundreds of links, allows only tiny changes in such directions.
+# So the hidden path's output is scaled by this factor, which makes it learn more slowly.
 _HIDDEN_GAIN = 0.03
 
 
 class PaddedActor(LinkNet):
-    """The shipped agents' network on the columns of the padded view."""
+    """An actor that runs the shipped agents' network on the link features of the padded view."""
 
     def __init__(self, control: str, hidden: int, rounds: int) -> None:
         features = tuple(COLUMNS[control])
@@ -49,18 +50,25 @@ class PaddedActor(LinkNet):
 
     @staticmethod
     def summary_size(boxes: Any) -> int:
+        """Return the number of columns of `summary`, given the observation space."""
         return sum(boxes[key].shape[-1] for key in ("links", "subnodes", "episode"))
 
     @staticmethod
     def summary(obs: Observation) -> Tensor:
+        """Return the critic's input: the mean link and subnode features, and the episode's own."""
         means = [_mean(obs[f"{name}s"], obs[f"{name}_mask"]) for name in ("link", "subnode")]
         return torch.cat([*means, obs["episode"].float()], dim=1)
 
     @staticmethod
     def elapsed(obs: Observation) -> Tensor:
+        """Return the share of each episode that has passed, (batch,)."""
         return obs["episode"][:, 0]
 
     def distribution(self, obs: Observation, spreads: Tensor) -> LinkDistribution:
+        """Return the distribution of the actions.
+
+        `spreads` holds two standard deviations: of each link's own noise, and of the shared noise.
+        """
         links, mask = obs["links"].float(), _plain_mask(obs["link_mask"], obs["links"])
         if self.control == "scheduler":
             mask = mask & (links[..., hb.LINK_FEATURES.index("offer")] > 0)
@@ -74,7 +82,7 @@ class PaddedActor(LinkNet):
         return LinkDistribution(mean, mask, spreads[0], spreads[1] * directions)
 
     def _inputs(self, links: Tensor) -> Tensor:
-        """The agents' features: x / (x + unit) becomes log(x / unit)."""
+        """Convert the padded view's columns, x / (x + unit), to the features log(x / unit)."""
         columns = [
             links[..., hb.LINK_FEATURES.index(column)]
             if column == "progress"
@@ -84,7 +92,7 @@ class PaddedActor(LinkNet):
         return torch.stack(columns, dim=-1)
 
     def _outputs(self, obs: Observation, x: Tensor, mask: Tensor) -> Tensor:
-        """The network on the whole batch as one graph, with a node for each link in `mask`."""
+        """Run the network on the whole batch as one graph, with a node for each link in `mask`."""
         output = self.linear(x)[:, 0]
         if not self.net.hidden:
             return output
@@ -103,6 +111,7 @@ class PaddedActor(LinkNet):
         return output + _HIDDEN_GAIN * self.head(state)[:, 0]
 
     def to_model(self) -> Model:
+        """Return the weights as a `Model`, with `_HIDDEN_GAIN` folded into the hidden path."""
         weights = self.weights(self.control)
         if self.net.hidden:
             weights[f"{self.control}.head.weight"] *= np.float32(_HIDDEN_GAIN)
@@ -110,13 +119,14 @@ class PaddedActor(LinkNet):
 
 
 class GraphActor(nn.Module):
-    """A user's module, in an `Adapter`, on the graph view."""
+    """An actor that runs a user's module, inside the wrapper, on the graph view."""
 
     def __init__(self, module: ModuleLike, view: hb.StageView, spread: float) -> None:
         super().__init__()
         if is_hetero(module):
             raise ValueError("an observation holds no heterogeneous graph; use the method es")
-        self.code, self.view, self.spread = (module,), view, spread  # a tuple hides an instance
+        # The tuple keeps torch from registering an instance as a submodule.
+        self.code, self.view, self.spread = (module,), view, spread
         seeds = range(TRAINING_SEEDS[0], TRAINING_SEEDS[0] + 8)
         scenarios = [hb.random_scenario(40, seed=seed, slots=150) for seed in seeds]
         self.adapter = adapt(module, view, scenarios, int(torch.randint(2**31, ())), edges=False)
@@ -129,18 +139,22 @@ class GraphActor(nn.Module):
 
     @staticmethod
     def summary_size(boxes: Any) -> int:
+        """Return the number of columns of `summary`, given the observation space."""
         return boxes["x"].shape[-1] + 2
 
     def summary(self, obs: Observation) -> Tensor:
+        """Return the critic's input: the mean features, the graph's size and the elapsed time."""
         mean = (_mean(obs["x"], obs["row_mask"]) - self.adapter.mean) * self.adapter.scale
         rows = obs["row_mask"].float().sum(dim=1, keepdim=True)
         return torch.cat([mean, rows.log1p() / 4, obs["elapsed"].float()], dim=1)
 
     @staticmethod
     def elapsed(obs: Observation) -> Tensor:
+        """Return the share of each episode that has passed, (batch,)."""
         return obs["elapsed"][:, 0]
 
     def distribution(self, obs: Observation, spreads: Tensor) -> HeadDistribution:
+        """Return the distribution of the actions. Its noise is fixed, so `spreads` is unused."""
         mask, adapter = _plain_mask(obs["row_mask"], obs["x"]), self.adapter
         arrays = {key: value.cpu().numpy() for key, value in obs.items()}
         basis = self._basis(arrays) if mask.any() else adapter.head[:0]
@@ -149,7 +163,10 @@ class GraphActor(nn.Module):
         return HeadDistribution(basis @ adapter.head[0], basis, mask, self.spread)
 
     def _basis(self, obs: dict[str, Array]) -> Tensor:
-        """From one call of the module, unless its output for one observation depends on others."""
+        """Return the head's input for all the nodes of a batch.
+
+        The module is called once, or once for each observation if it would mix them.
+        """
         ptr = np.append(0, obs["row_mask"].astype(bool).sum(axis=1).cumsum())
         if not self.mixes_observations:
             probed = self.probes.episodes(ptr)
@@ -170,6 +187,7 @@ class GraphActor(nn.Module):
         return pyg_data().batch_of(arrays, no_edge_attr).to(self.adapter.head.device)
 
     def to_model(self) -> ModuleModel:
+        """Return a copy of the wrapper's weights, together with the user's code."""
         weights, device = ModuleModel.weights_of(self.adapter), self.adapter.head.device
         return ModuleModel(self.adapter.shape, weights, self.code[0], self.view.features, device)
 

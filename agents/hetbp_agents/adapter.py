@@ -1,8 +1,14 @@
-"""What makes any module trainable: scaled inputs, a linear path beside it, and a start at zero.
+"""The wrapper that `hetbp train` puts around a user's module.
 
-The output is head · φ. The basis φ joins the standardised features, the module's output, the main
-directions of its last hidden layer, and a constant. Exploration is noise on the head alone, so one
-forward pass serves episodes with different noise.
+With the features x, and the module's output and last hidden layer together as `own`:
+
+    z = (x - mean) * scale
+    basis = [z, [z, own, 1] @ mix, 1]
+    output = clip(basis @ head.T, -7.5, 7.5)
+
+The head starts at zero, so training starts from the reference. Exploration perturbs only the head,
+so one forward pass of the module serves episodes with different noise. The manual's page "The
+wrapper around your model" explains each term.
 """
 
 import copy
@@ -41,14 +47,21 @@ from hetbp_gym.toolkit import (
     seeded,
 )
 
-MODULE_RATE = 0.03  # the learning rate of the module's layers, against the head's
-_DIRECTIONS = 8  # from the module, whatever its width, so that all modules explore alike
-_MODULE_SPREAD = 0.5  # of those, against a feature's
+MODULE_RATE = 0.03  # under PPO, the module's learning rate as a share of the head's
+_DIRECTIONS = 8  # columns of the mixing matrix; fixed, so that all modules explore alike
+_MODULE_SPREAD = 0.5  # the standard deviation of each direction; a feature's is 1
 _SAMPLED_SLOTS = 10
 OUTPUTS = {"bias": 2, "modality": 1, "routing": 1, "scheduler": 1, "joint": 3}
 
 
 class Adapter(nn.Module):
+    """A user's module inside the wrapper.
+
+    Its state holds `network` (the module), `mean` and `scale` (features,), `mix` (features + width
+    + 1, 8) and `head` (outputs, features + 9). `width` is the number of columns of the module's
+    output and its last hidden layer together.
+    """
+
     mean: Tensor
     scale: Tensor
     mix: Tensor
@@ -71,20 +84,22 @@ class Adapter(nn.Module):
         self.in_episode = True
 
     def train(self, mode: bool = True) -> "Adapter":
-        # Dropout and batch statistics would make a row's output depend on chance and on company.
+        """Stay in evaluation mode, whatever `mode` is."""
+        # Dropout would make the outputs random, and batch statistics would mix the episodes.
         return super().train(False)
 
     def activations(self, data: Any, seed: int | None = 0) -> tuple[Tensor, Tensor]:
-        """The standardised features, and the module's output beside its last hidden layer.
+        """Return the standardised features, and the module's output with its last hidden layer.
 
-        A module that draws random numbers draws them from `seed`, so that equal inputs give equal
-        outputs. With None, it continues the draws of the episode or of the training step.
+        The shapes are (nodes, features) and (nodes, width). A module that draws random numbers
+        draws them from `seed`, so that equal inputs give equal outputs. With None, it continues the
+        draws of the episode or of the training step.
         """
         with nullcontext() if seed is None else seeded(seed):
             return self._activations(data)
 
     def _activations(self, data: Any) -> tuple[Tensor, Tensor]:
-        if self.remembers and not self.in_episode:  # this graph has no past
+        if self.remembers and not self.in_episode:  # a graph outside an episode has no history
             clear_memory(self.network)
         data = copy.copy(data)
         x = (data.x - self.mean) * self.scale
@@ -97,13 +112,17 @@ class Adapter(nn.Module):
         return x, torch.cat([output, *tapped[-1:]] if self.shape.tap else [output], dim=1).float()
 
     def basis(self, data: Any, seed: int | None = 0) -> Tensor:
+        """Return the head's input, (nodes, features + 9). `seed` is as in `activations`."""
         x, own = self.activations(data, seed)
         ones = x.new_ones(len(x), 1)
         return torch.cat([x, torch.cat([x, own, ones], dim=1) @ self.mix, ones], dim=1)
 
     @property
     def readout(self) -> Tensor:
-        """(features + width + 1, outputs) the output as one linear map of `activations` and 1."""
+        """The mixing matrix and the head as one matrix, (features + width + 1, outputs).
+
+        It maps the two results of `activations`, and a constant 1, to the output before clipping.
+        """
         head, features = self.head.detach().T, len(self.mean)
         readout = self.mix @ head[features:-1]
         readout[:features] += head[:features]
@@ -111,7 +130,10 @@ class Adapter(nn.Module):
         return readout
 
     def head_of(self, rule: Array) -> Array:
-        """The head that plays this linear rule on the plain features and a constant."""
+        """Return the head that reproduces a linear model of the unstandardised features.
+
+        `rule` is (outputs, features + 1), with the constant term in its last column.
+        """
         mean, scale = self.mean.cpu().numpy(), self.scale.cpu().numpy()
         head = np.zeros(self.head.shape, np.float32)
         head[:, : len(mean)], head[:, -1] = rule[:, :-1] / scale, rule[:, -1] + rule[:, :-1] @ mean
@@ -119,14 +141,20 @@ class Adapter(nn.Module):
 
     @torch.no_grad()
     def read_out_by(self, readout: Tensor) -> None:
-        """Set `readout`, in a form in which adapters can be averaged."""
+        """Store `readout` in the mixing matrix, and let the head only select its columns.
+
+        All wrappers in this form have the same head, so their weights can be averaged.
+        """
         features, outputs = len(self.mean), len(self.head)
         self.mix.zero_()[:, :outputs] = readout
         self.head.zero_()[:, features : features + outputs] = torch.eye(outputs)
 
     @torch.no_grad()
     def renew_directions(self, samples: Sequence[Any]) -> None:
-        """Keep the output, and make its non-linear part the first directions of the basis."""
+        """Refit the mixing matrix and the head on `samples`, without changing the output.
+
+        The first columns of the new mixing matrix give the output's non-linear part.
+        """
         x, own = _activations(self, samples)
         readout, features, outputs = self.readout.cpu().double().numpy(), x.shape[1], len(self.head)
         of_layers = readout[features:-1]
@@ -140,7 +168,7 @@ class Adapter(nn.Module):
 
     @torch.no_grad()
     def is_linear(self, samples: Sequence[Any]) -> bool:
-        """Whether all that the module gives is a linear rule on the features."""
+        """Return whether the module's output and last hidden layer are linear in the features."""
         x, own = _activations(self, samples)
         return bool((_beyond_linear(x, own)[1].std(axis=0) <= 1e-4 * own.std(axis=0) + 1e-6).all())
 
@@ -148,8 +176,8 @@ class Adapter(nn.Module):
     def mixes_episodes(self, graphs: Sequence[hb.StageGraph]) -> bool:
         """Return whether the module's output for an episode depends on the others in a batch.
 
-        The graph with the most episodes and rows is compared with each of its episodes alone. The
-        head has no part in this, since it starts at zero.
+        The graph with the most episodes and nodes is compared with each of its episodes alone. The
+        head is left out of the comparison, since it starts at zero.
         """
 
         def outputs(graph: hb.StageGraph) -> Array:
@@ -161,13 +189,16 @@ class Adapter(nn.Module):
         return differ(outputs(graph), np.vstack([outputs(each) for each in episodes_of(graph)]))
 
     def forward(self, data: Any) -> Tensor:
-        """(rows, outputs)"""
+        """Return the clipped outputs, (nodes, outputs), for a PyG graph."""
         if "energy" in self.shape.later_features:
             self._warn_of_another_unit(data.x, self.shape.features.index("energy"))
         return bounded(self.basis(data, seed=None) @ self.head.T)
 
     def _warn_of_another_unit(self, x: Tensor, column: int) -> None:
-        """The feature is a logarithm. Allow three standard deviations, and then a factor of 10."""
+        """Warn if the energies are so far from those of training that their unit must differ.
+
+        The feature is a logarithm. This allows three standard deviations, and then a factor of 10.
+        """
         if (x[:, column].mean() - self.mean[column]).abs() > 3 / self.scale[column] + np.log(10):
             warnings.warn(
                 "this scenario's energies are far outside the range that the model was trained on. "
@@ -177,12 +208,12 @@ class Adapter(nn.Module):
 
 
 def episodes_of(graph: hb.StageGraph) -> list[hb.StageGraph]:
-    """Return a graph for each of the episodes that have rows."""
+    """Split a batch into one graph for each episode, leaving out those without nodes."""
     return [graph.episode(index) for index in np.flatnonzero(np.diff(graph.ptr)).tolist()]
 
 
 def _samples_for(adapter: Adapter, graphs: Sequence[hb.StageGraph]) -> list[Any]:
-    """The graphs as PyG data; with one episode in each, if the module would mix them."""
+    """Convert the graphs to PyG data, with one episode in each if the module would mix them."""
     if adapter.mixes_episodes(graphs):
         graphs = [each for graph in graphs for each in episodes_of(graph)]
     return [graph.to_pyg() for graph in graphs]
@@ -201,7 +232,7 @@ def _as_asked(data: Any) -> Any:
 
 
 def bounded(output: Tensor) -> Tensor:
-    """NaN and infinity stay, so that they are reported."""
+    """Clip the output to ±7.5. NaN and infinity become NaN, so that they are still reported."""
     return output.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT) + 0 * output
 
 
@@ -214,7 +245,11 @@ def adapt(
     arguments: dict[str, Any] | None = None,
     outputs: int | None = None,
 ) -> Adapter:
-    """Wrap `module`, with scales measured on `scenarios` under the reference."""
+    """Wrap `module`, with its mean, scale and mixing matrix measured under the reference.
+
+    `seed` draws a class's initial weights, `edges` says whether the module receives `edge_attr`,
+    and `arguments` are keywords for the class. The head is zero.
+    """
     arguments = arguments_for(module, view, arguments)
     network = build_on_cpu(module, len(view.names), seed, arguments)
     graphs = sample_graphs(view, scenarios)
@@ -246,7 +281,7 @@ def adapt(
         adapter, x = Adapter(network, shape), torch.cat([torch.tensor(each.x) for each in graphs])
         adapter.mean[:], spread = x.mean(dim=0), x.std(dim=0, correction=0)
         adapter.scale[:] = torch.where(spread > 1e-4, 1 / spread, 1.0)
-        if view.control == "bias":  # a feature of the whole network must not be blown up
+        if view.control == "bias":  # a feature of the whole network must not be magnified
             adapter.scale.clamp_(max=2.0)
         samples = _samples_for(adapter, graphs)
         adapter.mix[:] = torch.tensor(_new_directions(*_activations(adapter, samples)))
@@ -261,7 +296,7 @@ def reads_edge_attr(
     scenarios: Sequence[hb.Scenario],
     arguments: dict[str, Any] | None = None,
 ) -> bool:
-    """Whether NaN among the edges' features reaches the module's output."""
+    """Return whether the module uses `edge_attr`, by testing if NaN there reaches its output."""
     graphs = [graph for graph in sample_graphs(view, scenarios) if graph.edge_index.size]
     network = build_on_cpu(module, len(view.names), 0, arguments_for(module, view, arguments))
     for data in (graph.to_pyg() for graph in graphs[:1]):
@@ -286,6 +321,7 @@ def _refuse_hidden_memory(network: nn.Module, data: Any) -> None:
 
 
 def sample_graphs(view: hb.StageView, scenarios: Sequence[hb.Scenario]) -> list[hb.StageGraph]:
+    """Run the scenarios with zero outputs, and return the stage's graphs in about ten slots."""
     graphs: list[hb.StageGraph] = []
     calls = 0
     stride = 1 if view.control == "bias" else max(scenarios[0].slots // _SAMPLED_SLOTS, 1)
@@ -302,8 +338,12 @@ def sample_graphs(view: hb.StageView, scenarios: Sequence[hb.Scenario]) -> list[
 
 
 def _last_hidden_layer(network: nn.Module, control: str, data: Any) -> tuple[str | None, int]:
-    """The last layer with parameters that gets a row for each row, and the module's width there
-    and at its output together."""
+    """Find the submodule whose input is the network's last hidden layer.
+
+    It is the last one to be called that has parameters and receives a matrix with one row for each
+    node. Return its name, or None, and the number of columns of that input and of the network's
+    output together.
+    """
     rows, found = len(data.x), []
 
     def note(name: str, layer: nn.Module, inputs: tuple) -> None:
@@ -323,15 +363,19 @@ def _last_hidden_layer(network: nn.Module, control: str, data: Any) -> tuple[str
 
 
 def _beyond_linear(x: Array, own: Array) -> tuple[Array, Array]:
-    """The best linear rule for `own` on (x, 1), and what it leaves."""
+    """Fit `own` linearly to (x, 1) by least squares, and return the coefficients and residuals."""
     linear = np.column_stack([x, np.ones(len(x))])
     fitted = np.linalg.lstsq(linear, own, rcond=1e-6)[0]
     return fitted, own - linear @ fitted
 
 
 def _new_directions(x: Array, own: Array, outputs: int = 1) -> Array:
-    """The map from (x, own, 1) to what the module adds to a linear rule: first the part of its
-    `outputs`, then the principal components of the rest, each of a set spread."""
+    """Return a mixing matrix, which maps (x, own, 1) to what the module adds to a linear model.
+
+    The first directions are the non-linear parts of the first `outputs` columns of `own`. The
+    others are the principal components of the remaining columns' non-linear parts. Each has the
+    standard deviation `_MODULE_SPREAD`.
+    """
     fitted, rest = _beyond_linear(x, own)
     _, spreads, axes = np.linalg.svd(rest[:, outputs:] / len(x) ** 0.5, full_matrices=False)
     chosen = np.zeros((own.shape[1], _DIRECTIONS))
@@ -344,14 +388,17 @@ def _new_directions(x: Array, own: Array, outputs: int = 1) -> Array:
 
 
 def _pools_globally(adapter: Adapter, data: Any) -> bool:
-    """Whether, without edges, a change to one row reaches the row furthest from it."""
+    """Return whether the module combines nodes that no edge joins, as global pooling does.
+
+    The test removes all edges, changes one node's features, and looks for a change at other nodes.
+    """
     data = data.clone()
     data.edge_index = data.edge_index[:, :0]
     data.edge_attr = None if data.edge_attr is None else data.edge_attr[:0]
     data.ends = torch.arange(len(data.x)).expand(2, -1) % (int(data.nearby.max()) + 1)
     data.nearby = data.nearby[:, data.nearby[0] == data.nearby[1]]
     device = data.ends[0]
-    if "queue_x" in data:  # each row gets a queue of its own
+    if "queue_x" in data:  # each node gets a queue of its own
         device = data.queue_device = data.subnode_device[data.ends[0]]
         data.queue_x = data.queue_x.new_zeros(len(data.x), data.queue_x.shape[1])
         data.row_queues = torch.arange(data.row_queues.shape[1]).expand(2, -1)
@@ -363,7 +410,7 @@ def _pools_globally(adapter: Adapter, data: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ModuleModel(StoredModule):
-    """An adapter's shape and weights, and the user's code that they belong to."""
+    """A wrapper's stored description and weights, with the user's code that they belong to."""
 
     module: ModuleLike
     features: tuple[hb.Feature, ...] = field(default=())  # the user's own, with their functions
@@ -371,16 +418,19 @@ class ModuleModel(StoredModule):
 
     @staticmethod
     def weights_of(adapter: Adapter) -> dict[str, Array]:
+        """Return a copy of the wrapper's state, by the names that a checkpoint uses."""
         return weights_of(adapter)
 
     def view(self) -> hb.StageView:
+        """Return the view that builds this model's observation graph."""
         return view_of(self.architecture, self.features)
 
     def samples(self, scenarios: Sequence[hb.Scenario]) -> list[Any]:
-        """Some of its graphs, as the reference plays these scenarios."""
+        """Return some of the model's PyG graphs, from these scenarios under the reference."""
         return _samples_for(self.adapter(), sample_graphs(self.view(), scenarios))
 
     def adapter(self) -> Adapter:
+        """Build the wrapper on the CPU with these weights. Raise ValueError if they do not fit."""
         module, shape = self.module, self.architecture
         arguments = {} if isinstance(module, nn.Module) else shape.arguments
         adapter = Adapter(build_on_cpu(module, len(shape.features), 0, arguments), shape)
@@ -400,10 +450,11 @@ class ModuleModel(StoredModule):
         return adapter
 
     def stage(self, network: nn.Module | None = None) -> hb.ModelStage:
-        """`network` stands in for the adapter, as one that explores does."""
+        """Return the model as a stage. `network` replaces the wrapper, such as to add noise."""
         view = self.view()
         model = TorchModel(self.adapter() if network is None else network, self.device)
         return hb.ModelStage(view, model, self.architecture.knows)
 
     def policy(self) -> hb.Policy:
+        """Return the reference with this model in its controlled stage."""
         return self.stage().policy()

@@ -1,4 +1,4 @@
-"""What a model is made of: for each learned stage, a network over named features."""
+"""The descriptions of models that checkpoints store, and those of the shipped agents."""
 
 from typing import Any, Literal, Self
 
@@ -14,13 +14,17 @@ INPUTS = {
 }
 INPUTS["joint"] += ("energy",)  # last, so that an episode without such costs can leave it out
 LATER_FEATURES = ("demand", "burst", "energy")  # which the agents of the paper's networks lack
-_WITH_MESSAGES = ("bias", "scheduler", "joint")  # their rows lie on links
-# Of a model that an environment's actions must be able to match.
+_WITH_MESSAGES = ("bias", "scheduler", "joint")  # their nodes belong to links
+# Some models' outputs are clipped to this, so that an environment's actions can reproduce them.
 LARGEST_OUTPUT = OUTPUT_RANGE - 0.5
 
 
 class Net(BaseModel):
-    """A linear rule on the features, plus a hidden path with `rounds` of message passing."""
+    """The sizes of one stage's shipped network.
+
+    The network is a linear model of the features, plus a hidden path with `hidden` channels and
+    `rounds` of message passing.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -28,18 +32,18 @@ class Net(BaseModel):
     hidden: int = Field(default=0, ge=0, le=256)
     rounds: int = Field(default=0, ge=0, le=16)
     outputs: int = Field(default=1, ge=1, le=4)
-    offset: bool = True  # a constant term, which only some stages can feel
+    offset: bool = True  # whether there is a constant term, which affects only some stages
     per_device: int | None = Field(default=None, ge=1, le=256)  # as in `StageView`
 
     def inputs(self, layer: str) -> list[str]:
-        """A name for each column of a layer's matrix."""
+        """Return a name for each column of a matrix, by which two networks' columns are matched."""
         if layer in ("linear", "embed"):
             return list(self.features)
         kinds = ("own", "heard") if layer == "updates" else ("own",)
         return [f"{kind} {channel}" for kind in kinds for channel in range(self.hidden)]
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The parameters, by their names in the torch module."""
+        """Return the shape of each parameter, by its name in `networks.LinkNet`."""
         inputs, hidden = len(self.features), self.hidden
         shapes: dict[str, tuple[int, ...]] = {"linear.weight": (self.outputs, inputs)}
         if self.offset:
@@ -54,6 +58,8 @@ class Net(BaseModel):
 
 
 class Architecture(BaseModel):
+    """A model made of shipped networks: one for each learned stage, and its built-in rules."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     stages: dict[str, Net] = Field(min_length=1)
@@ -77,6 +83,7 @@ class Architecture(BaseModel):
         return self
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each parameter, by names such as `scheduler.embed.weight`."""
         return {
             f"{stage}.{name}": shape
             for stage in INPUTS
@@ -86,25 +93,28 @@ class Architecture(BaseModel):
 
 
 class Adaptation(BaseModel):
-    """How a user's module was wrapped for training; see `adapter`."""
+    """The description of a user's module and its wrapper, or of a linear baseline.
+
+    The manual's page "The wrapper around your model" describes each field.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    module: str = Field(max_length=500)  # its name, for messages alone; "" if there is none
+    module: str = Field(max_length=500)  # its name, for messages only; "" if there is none
     control: str = Field(pattern=f"^({'|'.join(SPECS)})$")
     features: tuple[str, ...] = Field(min_length=1, max_length=10_000)
     rivals: int = Field(ge=0, le=256)
     per_device: int | None = Field(ge=1, le=256)
-    tap: str | None  # the layer whose input is the last hidden layer
-    width: int = Field(ge=1, le=100_000)  # of that input and the module's output together
+    tap: str | None  # the submodule whose input is the last hidden layer
+    width: int = Field(ge=1, le=100_000)  # the columns of that input and of the output
     outputs: int = Field(ge=1, le=4)
-    knows: Literal["local", "global"] = "local"  # beyond its features
-    edges: bool = False  # it was trained with `edge_attr`; the earlier ones got None
+    knows: Literal["local", "global"] = "local"  # what the module needs beyond its features
+    edges: bool = False  # whether the module receives `edge_attr`, and not None
     hetero: bool = False
-    arguments: dict[str, JsonValue] = {}  # for the class, beside the number of features
+    arguments: dict[str, JsonValue] = {}  # keywords for the class
     interferers: int = Field(default=0, ge=0, le=256)
-    later_features: tuple[str, ...] = ()  # the built-in ones whose names a user's may have too
-    linear: bool = False  # it plays a linear rule in place of its module, if it has one
+    later_features: tuple[str, ...] = ()  # built-in ones whose names a user's feature may share
+    linear: bool = False  # whether a linear model runs, in place of any module
 
 
 _FORMULA = {
@@ -137,6 +147,11 @@ _ACROSS_TASKS: dict[str, dict[str, Any]] = {
 def architecture_of(
     agent: str, hidden: int = 8, rounds: int = 1, flows: bool = True
 ) -> Architecture:
+    """Return the architecture of the shipped agent with this name.
+
+    Stages whose nodes are not links get half of the `hidden` channels. If `flows` is false, the
+    model gets no information about the scenario's flows.
+    """
     checks.one_of("agent", agent, AGENT_STAGES)
     # The two schedulers use only what a link can learn from its neighbours.
     knows_volume = flows and AGENT_STAGES[agent] != ("scheduler",)

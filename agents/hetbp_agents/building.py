@@ -1,4 +1,4 @@
-"""Making a user's module from its class, and getting weights into and out of it."""
+"""Building a user's module from its class, and reading and loading its weights."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -26,7 +26,7 @@ _STORABLE = (bool, int, float, str, type(None))  # in a checkpoint's description
 
 
 def name_of(module: Any) -> str:
-    """As `file:Class`. It is a note for people; nothing is ever imported by it."""
+    """Return the module's name as `file:Class`, for messages. Nothing is imported by this name."""
     kind = module if hasattr(module, "__qualname__") else type(module)
     return f"{kind.__module__}:{kind.__qualname__}"
 
@@ -66,7 +66,7 @@ def build(
 
 
 def _optional_first_parameter(module: Any) -> inspect.Parameter | None:
-    """A class's first parameter, if it has a default and is not named as the input's width."""
+    """Return a class's first parameter if it has a default and is not named as the input width."""
     if isinstance(module, nn.Module) or not callable(module):
         return None
     first = next(iter(inspect.signature(module).parameters.values()), None)
@@ -103,7 +103,10 @@ def arguments_for(
 
 
 def _example_graph(view: hb.StageView) -> hb.StageGraph:
-    """A graph of the view's shape. The user's own features may not suit its scenario."""
+    """Return a graph with the view's structure, and with all its features set to 1.
+
+    The real features are not computed, because a user's own may fail on this graph's scenario.
+    """
     graphs = []
 
     def record(graph: hb.StageGraph) -> Array:
@@ -139,7 +142,7 @@ def weights_of(network: nn.Module) -> dict[str, Array]:
 
 
 def load_weights(network: nn.Module, weights: Mapping[str, Array]) -> None:
-    """Load what `weights_of` returned."""
+    """Load arrays from `weights_of` into the module, or raise ValueError if their names differ."""
     tensors = {name: torch.tensor(array) for name, array in weights.items()}
     shape_lazy_layers(network, tensors)
     unused = {

@@ -1,4 +1,7 @@
-"""Checkpoints: safetensors files whose metadata describes the model and its features."""
+"""Reading and writing checkpoints: safetensors files whose metadata describes the model.
+
+The manual's page "Trained agents" describes the format.
+"""
 
 import hashlib
 import json
@@ -20,9 +23,9 @@ from hetbp_gym.storage import PathLike, replacing
 from hetbp_gym.toolkit import SPECS, schema, text
 
 FORMATS = ("hetbp-agent/1", "hetbp-agent/2", "hetbp-agent/3")
-RAW_AGENT = "gnn-raw"  # a module trained as a user's is, and not one of the shipped networks
+RAW_AGENT = "gnn-raw"  # it was trained like a user's module, and is not a shipped network
 SHIPPED = (*AGENT_STAGES, RAW_AGENT)
-JOINT_START = "joint-start"  # no agent, but the weights at which both joint agents start
+JOINT_START = "joint-start"  # not an agent, but the initial weights of both joint agents
 WEIGHTS_FOLDER = Path(__file__).parent / "weights"
 
 _KEY = "hetbp"
@@ -37,13 +40,16 @@ _LARGEST_RULE = 1e8
 
 
 class Checkpoint(NamedTuple):
+    """The contents of a checkpoint file."""
+
     model: Any  # a `Model`; or for a user's module, a `StoredModule` or a `Stack` of them
     notes: dict[str, Any]  # the settings and progress of the training that made it
-    trainer: dict[str, Array]  # what that training needs to go on
-    probes: Mapping[str, Probe] = {}  # by stage, as read; writing takes them from the model
+    trainer: dict[str, Array]  # the state that is needed to resume that training
+    probes: Mapping[str, Probe] = {}  # by stage; only reading sets them, as writing recomputes them
 
 
 def path_of(agent: PathLike) -> Path:
+    """Return the checkpoint file for a shipped agent's name, a file's path or a run's folder."""
     is_ours = agent in (*SHIPPED, JOINT_START)
     path = Path(WEIGHTS_FOLDER, f"{agent}.safetensors") if is_ours else Path(agent)
     if not path.exists() and not path.suffix and len(path.parts) == 1:
@@ -53,7 +59,7 @@ def path_of(agent: PathLike) -> Path:
 
 def _digest(description: dict[str, Any], tensors: dict[str, Array]) -> str:
     parts = [tensors[name].tobytes() for name in sorted(tensors)]
-    if description["format"] != FORMATS[0]:  # whose checksum is of the numbers alone
+    if description["format"] != FORMATS[0]:  # the first format's checksum covers only the values
         layout = {name: [str(array.dtype), array.shape] for name, array in tensors.items()}
         shape = [description.get("architecture"), description.get("adaptation"), layout]
         parts.append(json.dumps(shape, sort_keys=True).encode())
@@ -61,7 +67,7 @@ def _digest(description: dict[str, Any], tensors: dict[str, Array]) -> str:
 
 
 def _described(model: Any) -> dict[str, Any]:
-    """In the oldest format that can hold it."""
+    """Return the model's metadata, in the oldest format that can describe it."""
     shapes = [
         shape.model_dump(exclude={name for name in _LATER if not getattr(shape, name, None)})
         for shape in (part.architecture for part in Stack.of(model).parts)
@@ -75,6 +81,7 @@ def _described(model: Any) -> dict[str, Any]:
 
 
 def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
+    """Write the file in one atomic step, with a checksum and probes of the user's code."""
     extra = prefixed(_TRAINER, checkpoint.trainer)
     tensors = {
         name: np.array(array, order="C")
@@ -91,6 +98,7 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
 
 
 def read_checkpoint(path: PathLike) -> Checkpoint:
+    """Read and validate a file. Raise ValueError if it is damaged or is not a checkpoint."""
     with text.naming(path):
         description, tensors = _open(path)
         if description.get("sha256") != _digest(description, tensors):
@@ -119,7 +127,7 @@ def _stored_modules(described: Any, weights: dict[str, Array]) -> StoredModule |
 
 
 def is_bare(path: PathLike) -> bool:
-    """Whether it is a safetensors file without our description, as a module's own weights are."""
+    """Return whether this is a safetensors file without our metadata, as a plain state dict is."""
     try:
         with safe_open(path, "numpy") as file:
             return _KEY not in (file.metadata() or {})

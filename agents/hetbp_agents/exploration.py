@@ -1,8 +1,8 @@
-"""Action distributions for `GnnPolicy`, whose noise can last an episode.
+"""Action distributions for `GnnPolicy`, whose noise can stay fixed for an episode.
 
-Noise on each link averages out over hundreds of links, and noise that is new in each slot averages
-out before it shows in the delay. So the noise is on the coefficients of a few directions that all
-links share, and a rollout holds it for a whole episode.
+Independent noise on each link averages out over hundreds of links. Noise that is resampled in each
+slot averages out before it affects the delay. So the noise is applied to the coefficients of a few
+directions that all links share, and a rollout keeps it for a whole episode.
 """
 
 import math
@@ -20,17 +20,18 @@ _RIDGE = 1e-2
 
 
 def _in_double(tensor: Tensor) -> Tensor:
-    """Apple's MPS has no double precision, so its tensors go to the CPU for that."""
+    """Convert to double precision. Apple's MPS has none, so its tensors move to the CPU."""
     return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
 
 
 class EpisodeNoise:
-    """Standard normal numbers for each environment, drawn anew when its episode starts."""
+    """Standard normal noise for each environment, resampled when its episode starts."""
 
     def __init__(self) -> None:
         self.values, self.elapsed = torch.zeros(0, 0), torch.zeros(0)
 
     def at(self, elapsed: Tensor, size: int) -> Tensor:
+        """Return the noise, (environments, size), resampled where `elapsed` has not increased."""
         fresh = torch.randn(len(elapsed), size, device=elapsed.device)
         if self.values.shape == fresh.shape:
             fresh = torch.where((elapsed > self.elapsed)[:, None], self.values, fresh)
@@ -39,7 +40,11 @@ class EpisodeNoise:
 
 
 class LinkDistribution:
-    """Normal actions on the links that are there; padding has no part in the log-probability."""
+    """A normal distribution of the padded view's actions, which ignores the padding.
+
+    `mean` and `mask` are (batch, links). Each link has independent noise of standard deviation
+    `own`, and all links share noise along the directions `shared`, (batch, links, directions).
+    """
 
     def __init__(self, mean: Tensor, mask: Tensor, own: Tensor, shared: Tensor) -> None:
         self.mean, self.mask, self.own, self.shared = mean, mask, own, shared
@@ -51,27 +56,31 @@ class LinkDistribution:
         self.padding = (~mask).sum(dim=1)
 
     def get_actions(self, deterministic: bool = False, noise: Tensor | None = None) -> Tensor:
+        """Return actions, (batch, links). `noise`, (batch, directions), fixes the shared part."""
         if noise is None:
             return (self.mean if deterministic else self.normal.sample()) * self.mask
         moved = (self.shared @ noise[..., None])[..., 0] + self.own * torch.randn_like(self.mean)
         return (self.mean + moved) * self.mask
 
     def log_prob(self, actions: Tensor) -> Tensor:
+        """Return the log-density of each action, (batch,), over its real links only."""
         value = torch.where(self.mask, actions, self.mean)
         return self.normal.log_prob(value) + self.padding * math.log(2 * math.pi) / 2
 
     def entropy(self) -> Tensor:
+        """Return the entropy for each observation, (batch,), over its real links only."""
         return self.normal.entropy() - self.padding * math.log(2 * math.pi * math.e) / 2
 
 
 class HeadDistribution:
-    """Outputs under a head with normal noise of a fixed `spread`.
+    """The distribution of the wrapper's outputs when normal noise is added to its head.
 
-    An action's density is that of the noise which explains it, found by least squares.
+    The noise has the fixed standard deviation `spread`. An action's density is taken to be that of
+    the noise that explains it best, which is found by least squares.
     """
 
     def __init__(self, output: Tensor, basis: Tensor, mask: Tensor, spread: float) -> None:
-        """`output` is (rows,) and `basis` (rows, directions), for the true places of `mask`."""
+        """Take `output`, (nodes,), and `basis`, (nodes, directions), where `mask` is true."""
         self.room, self.spread, self.directions = mask.shape[1], spread, basis.shape[1]
         self.mask = mask[:, : int(mask.sum(dim=1).max())]
         self.output = output.new_zeros(self.mask.shape).masked_scatter(self.mask, output)
@@ -79,6 +88,7 @@ class HeadDistribution:
         self.basis[self.mask] = basis.detach()
 
     def get_actions(self, deterministic: bool = False, noise: Tensor | None = None) -> Tensor:
+        """Return padded actions in [-1, 1]. `noise`, (batch, directions), is drawn if not given."""
         output = self.output
         if not deterministic:
             if noise is None:
@@ -87,8 +97,10 @@ class HeadDistribution:
         return pad(bounded(output) / OUTPUT_RANGE, (0, self.room - output.shape[1]))
 
     def log_prob(self, actions: Tensor) -> Tensor:
+        """Return the log-density, (batch,), of the noise that explains each action."""
         taken = actions[:, : self.output.shape[1]] * OUTPUT_RANGE
-        basis = self.basis * (taken.abs() < LARGEST_OUTPUT)[..., None]  # a cut output tells nothing
+        # A clipped output says nothing about the noise.
+        basis = self.basis * (taken.abs() < LARGEST_OUTPUT)[..., None]
         basis = _in_double(basis)
         gram = basis.mT @ basis + _RIDGE * torch.eye(self.directions, device=basis.device)
         moved = basis.mT @ _in_double(taken - self.output)[..., None]
@@ -96,6 +108,7 @@ class HeadDistribution:
         return -noise.square().sum(dim=1) / 2 - self.directions * self._log_scale
 
     def entropy(self) -> Tensor:
+        """Return the entropy of the head's noise, (batch,), which is a constant."""
         return self.output.new_full((len(self.output),), self.directions * (self._log_scale + 0.5))
 
     @property

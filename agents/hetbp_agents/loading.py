@@ -1,4 +1,4 @@
-"""`load`: from a name or a checkpoint to a policy."""
+"""Loading a shipped agent, a checkpoint or a plain state dict as a policy."""
 
 import warnings
 from functools import lru_cache
@@ -24,15 +24,50 @@ def load(
     device: Any = "cpu",
     control: str | None = None,
 ) -> hb.Policy:
-    """A shipped agent by name (see `SHIPPED`), or the checkpoint at a path, as a `Policy`.
+    """Return a shipped agent, or a model that is stored in a file, as a policy.
 
-    A checkpoint holds no code. For one of your own model, pass its class as `module`, and any
-    `Feature`s that its `FEATURES` does not list. `device` is where torch runs it. A run's
-    `linear.safetensors` needs no class. You get a warning if the class or a feature gives other
-    outputs than it did when the checkpoint was written.
+    A checkpoint contains weights but no code. To load one of your own model, pass the model's class
+    as `module`. The shipped agents, their retrained versions and a run's `linear.safetensors` need
+    no class.
 
-    A module's own `state_dict`, saved by safetensors, loads too if `control` or the class's
-    `CONTROL` names its stage. It plays as under `from_module`.
+    The file may also be a module's plain `state_dict`, saved with safetensors, if `control` or the
+    class attribute `CONTROL` names its stage. The module then runs as under `from_module`, without
+    the wrapper that `hetbp train` adds.
+
+    Args:
+        agent: A name from `SHIPPED`, the path of a safetensors file, or the folder of a training
+            run, which stands for its `best.safetensors`.
+        module: The class of your own model, an instance of it, or a function that builds one from
+            the number of features. An instance is copied and not changed.
+        features: The features that your model was trained with, in the form that `StageView` takes.
+            A checkpoint stores their names, so it needs this only for a `Feature` of your own
+            that the class attribute `FEATURES` does not list. For a plain state dict, the default
+            is `FEATURES`, or else the set "local".
+        device: The PyTorch device on which your module runs, such as "cuda". The shipped agents and
+            linear baselines always run on the CPU.
+        control: The controlled stage of a plain state dict: "bias", "modality", "routing",
+            "scheduler" or "joint". Leave it out for a checkpoint, which names its own stages.
+
+    Returns:
+        A `Policy` for `simulate` or `evaluate`. Its learned stages, such as `policy.scheduler`, are
+        `ModelStage` objects that you can also use in other policies.
+
+    Raises:
+        ValueError: If the name is unknown, if the file is damaged or is a pickle, or if the file
+            needs a class that is missing or does not fit its weights.
+
+    Warns:
+        UserWarning: If the class, or a feature of your own, gives other outputs than it did when
+            the checkpoint was written.
+
+    Example:
+        >>> import hetbp_agents
+        >>> agent = hetbp_agents.load("gcn-lgs")
+        >>> agent.knows
+        'local'
+        >>> scenario = hb.random_scenario(60, seed=1)
+        >>> hb.simulate(scenario, agent).delay < hb.simulate(scenario).delay
+        True
     """
     if agent in SHIPPED and module is None:
         return _shipped(agent)
@@ -67,8 +102,8 @@ def load(
         )
     if parts[0].architecture.linear and parts[0].architecture.module:
         warnings.warn(
-            f"{path} plays its run's linear control, which the layers have not beaten. "
-            f"They are in {path.with_name('layers.safetensors')}",
+            f"{path} holds its run's linear baseline, which the module did not beat. "
+            f"The module is in {path.with_name('layers.safetensors')}",
             stacklevel=2,
         )
     return policy
@@ -77,7 +112,10 @@ def load(
 def _with_code(
     stored: StoredModule, path: Path, module: Any, given: Any, strict: bool, device: Any
 ) -> Any:
-    """The stored stage with its module and features: a `ModuleModel` or a `LinearRule`."""
+    """Join a stored stage with the user's code, as a `ModuleModel` or a `LinearRule`.
+
+    If `strict`, the features in `given` must be exactly those that the stage was trained with.
+    """
     shape = stored.architecture
     chosen = hb.StageView(shape.control, given).features if given else ()
     if strict and tuple(each.name for each in chosen) != shape.features:

@@ -1,4 +1,4 @@
-"""An architecture with its weights."""
+"""A model made of the shipped networks, held as NumPy arrays."""
 
 import math
 from dataclasses import dataclass
@@ -14,12 +14,14 @@ from hetbp_gym.checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """An `Architecture` with its weights, which training changes and a checkpoint stores."""
+
     architecture: Architecture
     weights: dict[str, Array]  # float32, by the names and shapes of `architecture.shapes()`
 
     @classmethod
     def untrained(cls, architecture: Architecture, seed: int = 0) -> "Model":
-        """Random hidden layers under an output of exactly 0, so it plays as the reference."""
+        """Return a model with random hidden layers and an output of exactly zero."""
         rng, weights = np.random.default_rng(seed), {}
         for name, shape in architecture.shapes().items():
             hidden = name.split(".")[1] in ("embed", "updates") and name.endswith("weight")
@@ -27,7 +29,11 @@ class Model:
         return cls(architecture, weights)
 
     def starting_from(self, other: "Model") -> "Model":
-        """With the weights of `other` wherever they have a place. Further channels stay unheard."""
+        """Return a copy that takes the weights of `other` wherever their names and inputs match.
+
+        In a matrix that is taken over, inputs that `other` lacks get zero weights. So additional
+        features and channels have no effect at first.
+        """
         weights = {name: array.copy() for name, array in self.weights.items()}
         for name in weights.keys() & other.weights.keys():
             stage, layer = name.split(".")[:2]
@@ -44,9 +50,11 @@ class Model:
         return Model(self.architecture, weights)
 
     def vector(self) -> Array:
+        """Return all weights as one flat array, in the order of `architecture.shapes()`."""
         return np.concatenate([self.weights[name].ravel() for name in self.architecture.shapes()])
 
     def with_vector(self, vector: Array) -> "Model":
+        """Return a model with the weights from a flat array, as `vector` returns it."""
         shapes = self.architecture.shapes()
         parts = np.split(vector.astype(np.float32), np.cumsum([*map(math.prod, shapes.values())]))
         weights = {
@@ -55,12 +63,14 @@ class Model:
         return Model(self.architecture, weights)
 
     def stage(self, control: str) -> LearnedStage:
+        """Return the network of one controlled stage, ready to run in a policy."""
         net = self.architecture.stages[control]
         weights = {name: self.weights[f"{control}.{name}"] for name in net.shapes()}
         uniform = control == "bias" and self.architecture.demand == "uniform"
         return LearnedStage(control, net, weights, uniform)
 
     def policy(self) -> Policy:
+        """Return the policy with all learned stages, and with the architecture's built-in rules."""
         stages: dict[str, Any] = {name: self.stage(name) for name in self.architecture.stages}
         if (v := self.architecture.admission) is not None:
             stages["admission"] = Rule("drift-plus-penalty", v=v)

@@ -1,4 +1,8 @@
-"""The agents' network in PyTorch Geometric. `inference.forward` is its compiled twin."""
+"""The shipped agents' network in PyTorch Geometric.
+
+`inference.forward` is the compiled implementation that episodes use. The manual's page "Trained
+agents" gives the equations.
+"""
 
 from typing import Any
 
@@ -13,25 +17,33 @@ from hetbp_gym.checks import Array
 
 
 class ConflictPool(MessagePassing):
-    """A convolution over the conflict graph that never builds it.
+    """Pooling over each link's conflict neighbours, without building the conflict graph.
 
-    Each subnode keeps the largest value among its links, adds up what nearby subnodes keep, and a
-    link adds what its two ends have. That is three exchanges between neighbours.
+    Each subnode takes the largest value among its links, and then sums those maxima over the
+    subnodes near it. Each link adds the sums of its two ends. In a real network, that takes three
+    exchanges between neighbours.
     """
 
     def __init__(self) -> None:
         super().__init__(aggr="sum")
 
     def forward(self, values: Tensor, ends: Tensor, nearby: Tensor, subnodes: int) -> Tensor:
-        """`values` is (n, channels) and not negative, `ends` (2, n), and `nearby` (2, pairs),
-        in both orders and with each subnode beside itself."""
+        """Return the pooled values, (links, channels).
+
+        `values` is (links, channels) and not negative. `ends`, (2, links), holds each link's
+        subnodes. `nearby`, (2, pairs), holds the pairs of nearby subnodes in both orders, and pairs
+        each subnode with itself.
+        """
         peaks = scatter(values.repeat(2, 1), ends.flatten(), 0, subnodes, reduce="max")
         zones = self.propagate(nearby, x=peaks)
         return zones[ends[0]] + zones[ends[1]]
 
 
 class LinkNet(nn.Module):
-    """Outputs for each link, the same under any numbering of links and devices. It starts at 0."""
+    """A linear model plus a GNN, with outputs for each node that are initially zero.
+
+    The outputs do not depend on how links and devices are numbered.
+    """
 
     def __init__(self, net: Net) -> None:
         super().__init__()
@@ -49,6 +61,7 @@ class LinkNet(nn.Module):
 
     @classmethod
     def of(cls, model: Model, stage: str) -> "LinkNet":
+        """Build the network of one of a `Model`'s stages, with its weights."""
         module = cls(model.architecture.stages[stage])
         names = module.net.shapes()
         tensors = {name: torch.tensor(model.weights[f"{stage}.{name}"]) for name in names}
@@ -56,14 +69,17 @@ class LinkNet(nn.Module):
         return module
 
     def weights(self, stage: str) -> dict[str, Array]:
-        """The parameters as a `Model` holds them."""
+        """Return a copy of the parameters, named as a `Model` names them for this stage."""
         tensors = self.state_dict()
         return {f"{stage}.{name}": value.cpu().numpy().copy() for name, value in tensors.items()}
 
     def encode(
         self, x: Tensor, ends: Tensor, nearby: Tensor, subnodes: int, attention: Tensor
     ) -> Tensor:
-        """(n, hidden), from (n, features). Messages are weighted by the (n,) `attention`."""
+        """Return the last hidden layer, (nodes, hidden), for the features `x`, (nodes, features).
+
+        Each node's message is weighted by its `attention`, (nodes,).
+        """
         state, weight = self.embed(x).relu(), attention[:, None]
         total = self.pool(weight, ends, nearby, subnodes) + 1e-20
         for update in self.updates:
@@ -74,13 +90,14 @@ class LinkNet(nn.Module):
     def forward(
         self, x: Tensor, ends: Tensor, nearby: Tensor, subnodes: int, attention: Tensor
     ) -> Tensor:
+        """Return the outputs, (nodes, outputs). The arguments are those of `encode`."""
         if not self.net.hidden:
             return self.linear(x)
         return self.linear(x) + self.head(self.encode(x, ends, nearby, subnodes, attention))
 
 
 class RivalNet(nn.Module):
-    """What `GnnPolicy` uses on a stage's graph if it is given no module."""
+    """The small GraphSAGE network that `GnnPolicy` uses on the graph view by default."""
 
     def __init__(self, num_features: int) -> None:
         super().__init__()
@@ -88,4 +105,5 @@ class RivalNet(nn.Module):
         self.hear = SAGEConv(8, 8)
 
     def forward(self, data: Any) -> Tensor:
+        """Return one output for each node of a PyG graph, (nodes, 1)."""
         return self.head(self.hear(self.embed(data.x).relu(), data.edge_index).relu())

@@ -1,4 +1,7 @@
-"""The parts of a trained model of a user's, one for each stage. Nothing here needs torch."""
+"""The stored form of a user's trained model, which has one part for each controlled stage.
+
+A part is a wrapped module or a linear model. Nothing in this file needs PyTorch.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,24 +15,25 @@ from hetbp_agents.architecture import LARGEST_OUTPUT, Adaptation
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import ShownRows, Simulation, feature_names
 
-RULE = "rule"  # the name of a linear rule's weights: (outputs, features + 1)
+RULE = "rule"  # the name of a linear model's weights: (outputs, features + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredModule:
-    """One stage's model as its checkpoint holds it: without its code."""
+    """One stage's model as a checkpoint stores it: a description and weights, but no code."""
 
     architecture: Adaptation
     weights: dict[str, Array]
 
 
 def later_features(view: hb.StageView) -> tuple[str, ...]:
+    """Return the view's built-in features that are outside the stage's basic list, `FEATURES`."""
     first = feature_names(view.control)
     return tuple(each.name for each in view.features if not (each.function or each.name in first))
 
 
 def view_of(shape: Adaptation, features: Iterable[hb.Feature]) -> hb.StageView:
-    """`features` has the user's own, with their functions."""
+    """Rebuild a stored model's view. `features` supplies the functions of the user's own."""
     own = {each.name: each for each in features}
     known = {*feature_names(shape.control), *shape.later_features, *own}
     if missing := [name for name in shape.features if name not in known]:
@@ -56,10 +60,13 @@ def _of_graph(rule: Array, graph: hb.StageGraph) -> Array:
 
 
 class LinearStage(hb.ModelStage):
-    """Its outputs are `rule` times the features and a constant."""
+    """A stage whose outputs are a linear function of the features, clipped to ±7.5.
+
+    `rule` is (outputs, features + 1), with the constant term in its last column.
+    """
 
     batched = False
-    replaces_module = False  # it is a run's control, loaded under the name of the run's module
+    replaces_module = False  # true for a linear baseline that was stored under a module's name
 
     def __init__(self, view: hb.StageView, rule: Array, knows: str = "local") -> None:
         self.rule = np.array(rule, np.float32)
@@ -67,20 +74,24 @@ class LinearStage(hb.ModelStage):
         super().__init__(view, partial(_of_graph, self.rule), knows)
 
     def inputs(self, simulation: Simulation, sight: ShownRows) -> Array:
-        """(features, rows)"""
+        """Return the features, (features, nodes), without building a graph if all are built in."""
         if self._built_in:
             return sight.rows.features[self.view.columns]
         return self.view.graph([simulation], [sight]).x.T
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
+        """Return the outputs, (outputs, nodes), for each episode."""
         return [_outputs(self.rule, inputs) for inputs in map(self.inputs, simulations, sights)]
 
 
 @dataclass(frozen=True, eq=False)
 class LinearRule(StoredModule):
+    """A stored linear model, such as a run's linear baseline, with the user's own features."""
+
     features: tuple[hb.Feature, ...] = field(default=())
 
     def stage(self) -> hb.ModelStage:
+        """Return the model as a `LinearStage`."""
         shape = self.architecture
         stage = LinearStage(view_of(shape, self.features), self.weights[RULE], shape.knows)
         stage.replaces_module = bool(shape.module)
@@ -89,16 +100,18 @@ class LinearRule(StoredModule):
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Parts as one model. One part alone keeps its own architecture and names."""
+    """The models of several stages, which are trained and stored as one."""
 
     parts: tuple[Any, ...]
 
     @classmethod
     def of(cls, model: Any) -> "Stack":
+        """Return `model` if it is a stack, and otherwise a stack with it as the only part."""
         return model if isinstance(model, Stack) else cls((model,))
 
     @property
     def architecture(self) -> Any:
+        """The description of the only part, or a tuple with that of each part."""
         shapes = tuple(part.architecture for part in self.parts)
         return shapes[0] if len(shapes) == 1 else shapes
 
@@ -107,26 +120,31 @@ class Stack:
 
     @property
     def weights(self) -> dict[str, Array]:
+        """All parts' weights. With several parts, each name has a prefix such as `bias/`."""
         return {self._prefix(p) + name: a for p in self.parts for name, a in p.weights.items()}
 
     def with_weights(self, weights: dict[str, Array]) -> "Stack":
+        """Return a stack of the same parts with other weights, named as in `weights`."""
         return Stack(
             tuple(replace(part, weights=under(self._prefix(part), weights)) for part in self.parts)
         )
 
     def policy(self) -> hb.Policy:
+        """Return the reference with each part in its controlled stage."""
         return policy_of(part.stage() for part in self.parts)
 
 
 def policy_of(stages: Iterable[hb.ModelStage]) -> hb.Policy:
+    """Return the reference with each of these stages in the place that it controls."""
     by_name: dict[str, Any] = {stage.control: stage for stage in stages}
     return hb.Policy(**by_name)
 
 
 def under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    """Those whose names start with `prefix`, without it."""
+    """Return the arrays whose names start with `prefix`, with the prefix removed."""
     return {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
 
 
 def prefixed(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return the arrays with `prefix` before each name. `under` reverses this."""
     return {prefix + name: array for name, array in arrays.items()}

@@ -1,7 +1,8 @@
-"""What a user's code gave on a small, fixed input when a checkpoint was written.
+"""Probes, which detect that a user's code has changed since a checkpoint was written.
 
-A checkpoint holds weights and no code. Running the code on the same input again shows whether it
-is still the code that those weights were trained with.
+A checkpoint holds weights and no code. A probe records what the user's module and features returned
+on a small, fixed input. Running them on that input again shows whether they are still the code that
+the weights were trained with.
 """
 
 import hashlib
@@ -19,7 +20,7 @@ from hetbp_gym.toolkit import PHASES, SPECS, start
 
 
 class _Entry(TypedDict):
-    layout: str  # a digest of the input graph; outputs on another graph say nothing
+    layout: str  # a digest of the input graph; outputs on different graphs are not compared
     outputs: list[float]
 
 
@@ -32,13 +33,14 @@ _TOLERANCE = 1e-4  # of the largest output; the last digits differ between proce
 
 
 def probes_of(model: Any) -> dict[str, Probe]:
-    """A probe for each stage of `model` that has code of the user's."""
+    """Compute a probe for each stage of `model` that runs a user's module or features."""
     parts = (part for part in Stack.of(model).parts if hasattr(part, "features"))
     probes = {part.architecture.control: _probe(part) for part in parts}
     return {control: probe for control, probe in probes.items() if probe}
 
 
 def validated_probes(stored: Any) -> dict[str, Probe]:
+    """Return the probes from a checkpoint's metadata, or raise ValueError if they are malformed."""
     try:
         return {
             control: {
@@ -52,7 +54,7 @@ def validated_probes(stored: Any) -> dict[str, Probe]:
 
 
 def changed_parts(stored: Mapping[str, Probe], now: Mapping[str, Probe]) -> list[str]:
-    """The parts, as "module" or "feature age", whose outputs on the same input have changed."""
+    """Return the names, such as "module" or "feature age", whose outputs have changed."""
     changed = []
     for control, probe in stored.items():
         for name, before in probe.items():
@@ -100,15 +102,18 @@ def _graph(part: StoredModule, view: hb.StageView) -> hb.StageGraph:
 
 
 def _module_outputs(part: Any, graph: hb.StageGraph) -> Array:
-    """The module's output and last hidden layer on random features, in evaluation mode and then
-    in training mode, where dropout and batch statistics show."""
+    """Return the module's output and last hidden layer on fixed random features.
+
+    The module runs in evaluation mode and then in training mode, so that a change to its dropout or
+    batch normalisation is detected too.
+    """
     import torch
 
     adapter, outputs = part.adapter(), []
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
         for is_training in (False, True):
             data = graph.to_pyg()
-            noise = np.random.RandomState(0).normal(0, 2, graph.x.shape)  # a frozen stream
+            noise = np.random.RandomState(0).normal(0, 2, graph.x.shape)  # stable across versions
             data.x = adapter.mean + torch.tensor(noise, dtype=torch.float32) / adapter.scale
             adapter.network.train(is_training)
             outputs.append(adapter.activations(data)[1].numpy())
@@ -116,7 +121,7 @@ def _module_outputs(part: Any, graph: hb.StageGraph) -> Array:
 
 
 def _entry(graph: hb.StageGraph, outputs: Array) -> _Entry:
-    """Random sums of the outputs keep the probe small, and change with any one of them."""
+    """Reduce the outputs to at most 64 randomly weighted sums, which any change will alter."""
     values = np.nan_to_num(np.ravel(outputs).astype(float), posinf=0, neginf=0)
     values = values * np.random.RandomState(0).uniform(0.5, 1.5, len(values))
     sums = np.bincount(np.arange(len(values)) % _KEPT_OUTPUTS, values)

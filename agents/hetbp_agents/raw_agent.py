@@ -1,4 +1,8 @@
-"""The agent `gnn-raw`: the module `Hetero` of examples/own_gnn.py, played without torch."""
+"""The agent `gnn-raw`, which runs without PyTorch.
+
+This is a NumPy implementation of the module `Hetero` in examples/own_gnn.py, inside the wrapper of
+`hetbp train`. A test compares the two.
+"""
 
 from collections.abc import Sequence
 
@@ -13,13 +17,16 @@ from hetbp_gym.toolkit import ShownRows, Simulation
 
 
 class RawStage(hb.ModelStage):
-    batched = False  # so that an episode's last digits do not depend on its company
+    """The scheduler of `gnn-raw`, built from its stored weights."""
+
+    batched = False  # so that an episode's rounding does not depend on the others in a batch
 
     def __init__(self, stored: StoredModule) -> None:
         super().__init__(view_of(stored.architecture, ()), _Forward(stored.weights))
         self.weights = stored.weights
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
+        """Return each episode's outputs, (2, nodes), with the limit of `end_idle_waits` applied."""
         decided = super().decide(simulations, sights)
         for sight, outputs in zip(sights, decided, strict=True):
             end_idle_waits(self.control, sight, outputs)

@@ -19,14 +19,48 @@ from hetbp_gym.storage import PathLike
 
 
 class GnnPolicy(MultiInputActorCriticPolicy):
-    """One head serves every row, it starts at the zero action, and its noise lasts an episode.
+    """An actor-critic policy for Stable-Baselines3 whose actor is a GNN.
 
-    Under `view="graph"` it trains `module`, as `hetbp train` takes it, for any one stage. Under
-    the padded view it trains the shipped agents' network, of `hidden` channels and `rounds`, for
-    the scheduler or the bias. The stage is read from the environment.
+    All nodes of the observation graph share the actor's parameters, so a policy that was trained on
+    small networks runs on large ones, and its parameters load into a model that was made for
+    another size. The actor starts at the zero action, which is the reference. Its exploration noise
+    is shared by all nodes and stays fixed for an episode, because independent noise on hundreds of
+    links averages out. The critic is a small network on the mean of the features.
 
-    `to_policy()` runs the result on a network of any size, and its parameters load into a model
-    made for another size.
+    With `view="graph"`, the actor is `module` inside the wrapper that `hetbp train` uses, and it
+    can control any one stage. With the padded view, the actor is the shipped agents' network, and
+    it can control the scheduler or the bias.
+
+    Pass this class to an algorithm such as `PPO`, which supplies the first three arguments. Give
+    the others in `policy_kwargs`.
+
+    Args:
+        observation_space: The environment's observation space. Do not normalise the observations:
+            `VecNormalize` needs `norm_obs=False`.
+        action_space: The environment's action space, which must be continuous.
+        lr_schedule: The learning rate, as a function of the remaining share of training. With the
+            graph view, the module learns at 0.03 times this rate.
+        control: The controlled stage. It is read from the action space, so you need it only if an
+            environment wrapper has replaced that space. The default is then "scheduler".
+        hidden: With the padded view, the number of hidden channels. 0 gives a linear actor.
+        rounds: With the padded view, the number of rounds of message passing.
+        spread: The standard deviation of the exploration noise. With the graph view it is fixed,
+            and with the padded view it is the initial value of a learned parameter.
+        module: With the graph view, your model, as a class or an instance. It cannot have memory or
+            use the heterogeneous graph. The default is a small GraphSAGE network.
+        **options: Further arguments of Stable-Baselines3's `MultiInputActorCriticPolicy`, such as
+            `optimizer_kwargs`.
+
+    Raises:
+        ValueError: If the environment's view, stage or actions do not suit this policy.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> from hetbp_agents import GnnPolicy
+        >>> env = hb.sb3_vec_env(2, num_devices=10, slots=10, training=True)
+        >>> model = PPO(GnnPolicy, env, n_steps=10, batch_size=20, n_epochs=1).learn(20)
+        >>> policy = model.policy.to_policy()
+        >>> result = hb.simulate(hb.random_scenario(50, slots=20), policy)
     """
 
     actor: Any
@@ -43,7 +77,7 @@ class GnnPolicy(MultiInputActorCriticPolicy):
         module: ModuleLike | None = None,
         **options: Any,
     ) -> None:
-        # An environment's action space says what it is for, unless a wrapper has replaced it.
+        # The action space names the stage and view, unless an environment wrapper has replaced it.
         self.view: StageView | None
         controls, self.view = getattr(action_space, "hetbp", ((control or "scheduler",), None))
         if control not in (None, *controls):
@@ -84,35 +118,89 @@ class GnnPolicy(MultiInputActorCriticPolicy):
         self.optimizer.register_step_pre_hook(_slow_the_module)
 
     def get_distribution(self, obs: Any) -> Any:
+        """Return the distribution of actions for a batch of observations.
+
+        Args:
+            obs: A dictionary of tensors, whose first dimension is the batch.
+
+        Returns:
+            An object with the methods `get_actions`, `log_prob` and `entropy`.
+        """
         return self.actor.distribution(obs, self.log_std.exp())
 
     def predict_values(self, obs: Any) -> Tensor:
+        """Return the critic's value of each observation, with the shape (batch, 1).
+
+        Args:
+            obs: A dictionary of tensors, whose first dimension is the batch.
+        """
         return self.critic(self.actor.summary(obs))
 
     def forward(self, obs: Any, deterministic: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Choose the actions for one step of a rollout.
+
+        Each environment keeps its exploration noise until its next episode starts.
+
+        Args:
+            obs: A dictionary of tensors, with one entry of the first dimension for each
+                environment.
+            deterministic: Whether to return the mean action, without noise.
+
+        Returns:
+            The actions (batch, action size), the values (batch, 1), and the log-probabilities of
+            the actions (batch,).
+        """
         distribution = self.get_distribution(obs)
         noise = self.noise.at(self.actor.elapsed(obs), distribution.directions)
         actions = distribution.get_actions(deterministic, None if deterministic else noise)
         return actions, self.predict_values(obs), distribution.log_prob(actions)
 
     def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Evaluate stored actions under the current parameters, for an update of the policy.
+
+        Args:
+            obs: A dictionary of tensors, whose first dimension is the batch.
+            actions: The actions that were taken, with the shape (batch, action size).
+
+        Returns:
+            The values (batch, 1), the log-probabilities of the actions (batch,), and the entropies
+            (batch,).
+        """
         distribution = self.get_distribution(obs)
         return self.predict_values(obs), distribution.log_prob(actions), distribution.entropy()
 
     def to_model(self) -> Any:
+        """Return a copy of the actor's weights with its architecture, as a checkpoint stores them.
+
+        The result's type is internal. Most programs need `to_policy` or `export` instead.
+        """
         return self.actor.to_model()
 
     def to_policy(self) -> Policy:
-        """The mean action as a `Policy`, for `simulate` and `evaluate`."""
+        """Return a `Policy` that takes the mean action, for `simulate` and `evaluate`.
+
+        It runs on a network of any size. It has a copy of the current weights, so further training
+        does not change it.
+        """
         return self.to_model().policy()
 
     def export(self, path: PathLike) -> None:
-        """Save the mean action as a checkpoint that `hetbp_agents.load` reads."""
+        """Save the actor as a checkpoint that `hetbp_agents.load` reads.
+
+        The critic and the exploration noise are not saved, so use the algorithm's own `save` if you
+        want to resume training.
+
+        Args:
+            path: The file to write, such as "ppo.safetensors". An existing file is replaced.
+        """
         write_checkpoint(path, Checkpoint(self.to_model(), {"method": "ppo"}, {}))
 
 
 def _slow_the_module(optimizer: Any, *step_arguments: Any) -> None:
-    """A small change of its layers moves all the head's inputs. SB3 sets one rate for all."""
+    """Lower the module's learning rate before each step, since SB3 sets one rate for all groups.
+
+    A small change in the module's hidden layers moves all the inputs of the head.
+    """
     head, module = optimizer.param_groups
     module["lr"] = MODULE_RATE * head["lr"]
 
@@ -131,8 +219,8 @@ def _check_spaces(
         )
     if "nearby" not in boxes or len(controls) > 1 or controls[0] not in COLUMNS:
         raise ValueError(
-            "GnnPolicy needs structure=True and one control, scheduler or bias; "
-            "with view='graph' it takes any one control"
+            "GnnPolicy needs structure=True and one controlled stage, scheduler or bias; "
+            "with view='graph' it can control any one stage"
         )
     if action_space.shape != boxes["link_mask"].shape:
         raise ValueError("GnnPolicy needs an action with one entry for each link")

@@ -15,7 +15,11 @@ from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, offered, re
 
 
 class LearnedStage(hb.ModelStage):
-    """`weights` has its parameters, by their names in `networks.LinkNet`."""
+    """One stage of a shipped network, which runs in compiled code.
+
+    If `uniform` is true, a bias's load features assume equal traffic between all pairs of devices,
+    and do not use the scenario's flows.
+    """
 
     batched = False
 
@@ -30,7 +34,7 @@ class LearnedStage(hb.ModelStage):
         self._constant = INPUTS["bias"].index("burstiness") if uniform else None
         if uniform:
             seen = [name for name in seen if name != "burstiness"] or ["rate"]
-        # The input `energy` gets the feature without a unit. On the suite's tasks they are equal.
+        # The input `energy` gets `relative_energy`, which has no unit and equals it on the suite.
         self._rows = [known.index("relative_energy" if n == "energy" else n) for n in names]
         self._weights = {name: frozen(array, np.float32) for name, array in weights.items()}
         self.layers = tuple(_layers(net, weights, INPUTS[control]))
@@ -39,6 +43,7 @@ class LearnedStage(hb.ModelStage):
 
     @property
     def weights(self) -> MappingProxyType[str, Array]:
+        """The read-only parameters, by their names in `networks.LinkNet`."""
         return MappingProxyType(self._weights)
 
     @staticmethod
@@ -46,21 +51,26 @@ class LearnedStage(hb.ModelStage):
         raise ValueError("a shipped network runs on a state: call stage.outputs(state)")
 
     def adjust(self, simulation: Simulation) -> None:
+        """Compute the outputs and apply them to the stage, in one compiled call where possible."""
         if self.view.per_device or self._sees_energy(simulation):
             return super().adjust(simulation)
         run, inputs = IN_ONE_CALL[self.control], SPECS[self.control].rows.inputs
         run(simulation.handle, self.layers, inputs(simulation), simulation.graph.mean_rate)
 
     def _sees_energy(self, simulation: Simulation) -> bool:
-        """Where all radios spend the same, that feature is 0, so one call can leave it out."""
+        """Return whether the network reads energies, and they differ between the radios.
+
+        Otherwise that feature is 0, and the single compiled call, which lacks it, can be used.
+        """
         return "energy" in self.view.names and simulation.until_change.of(_has_costs, simulation)
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
+        """Return the outputs, (outputs, nodes), for each episode."""
         return list(map(self._forward, simulations, sights))
 
     def _forward(self, simulation: Simulation, sight: ShownRows) -> Array:
         features, ends, weight, *_ = sight.rows
-        if self.control == "bias" or "energy" in self.view.names:  # rows hold unread features
+        if self.control == "bias" or "energy" in self.view.names:  # select the features it reads
             features = features[self._rows]
         if self.control == "bias":
             weight = np.ones_like(weight)
@@ -84,7 +94,11 @@ def _has_costs(simulation: Simulation) -> bool:
 
 
 def _layers(net: Net, weights: dict[str, Array], known: tuple[str, ...]) -> Layers:
-    """The weights for the compiled forward pass, which gets every feature."""
+    """Arrange the weights for the compiled forward pass.
+
+    That pass receives all the features in `known`, so those that `net` does not use get zero
+    weights.
+    """
     chosen = [known.index(feature) for feature in net.features]
 
     def matrix(name: str, rows: int, inputs: int, columns: list[int] | None = None) -> Array:

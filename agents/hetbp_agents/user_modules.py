@@ -1,4 +1,4 @@
-"""A user's torch module as a stage."""
+"""Running a user's PyTorch module as a stage, without the wrapper of `hetbp train`."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,7 +25,7 @@ Device = str | torch.device
 
 
 class _DefaultDevice(str):
-    """Tells a device that was left out from the same device given explicitly."""
+    """Marks the default device, so that it can be told from an explicit "cpu"."""
 
 
 _CPU = _DefaultDevice("cpu")
@@ -42,19 +42,56 @@ def from_module(
     device: Device = _CPU,
     interferers: int = 0,
 ) -> hb.Policy:
-    """The policy whose `control` stage is steered by `module`, as it is.
+    """Return a policy in which a PyTorch module adjusts one stage of the reference.
 
-    The module gets a PyG `Batch` with `x` and `edge_index`, and returns a value for each row; see
-    `ModelStage` for the effect. `features` are by default the class's `FEATURES`, or else the local
-    ones. The other arguments are those of `StageView` and `ModelStage`. A module with
-    `HETERO = True` gets a `HeteroData`. One with memory clears it in a method `reset()`.
+    The module is used as it is: its inputs are not standardised, and its outputs act on the stage
+    directly. It receives the observation graph as a PyG `Batch`, whose `x` has the shape (nodes,
+    features) and whose `edge_index` has the shape (2, edges). It must return a tensor of shape
+    (nodes,) or (nodes, outputs). An output of zero leaves the stage as it is, and `ModelStage`
+    describes the effect of other values. The module runs in evaluation mode, without gradients.
 
-    A class gets the number of features as its first argument, unless that parameter has a default
-    with which the module runs, as in `heads=2`. Its weights, and those of any lazy layer, are
-    always drawn from the same seed.
+    A module with the class attribute `HETERO = True` receives a `HeteroData` instead. A module that
+    keeps a memory from slot to slot should clear it in a method `reset()`.
 
-    An instance is never moved. If `device` is left out, it runs where it is, and otherwise a copy
-    of it runs on `device` if it is not there already.
+    Args:
+        module: A `torch.nn.Module`, or a class or function that builds one. A class receives the
+            number of features as its first argument, unless that parameter has a default with
+            which the module runs, as in `heads=2`. The initial weights of a class, and those of
+            any lazy layer, are always drawn from the same seed.
+        control: The controlled stage: "bias", "modality", "routing", "scheduler" or "joint".
+        features: The columns of `x`: the name of a set, or a list of names and `Feature` objects.
+            The default is the class attribute `FEATURES`, or else the set "local".
+        rivals: The greatest number of conflict neighbours that send messages to one node. Those
+            with the greatest weight are chosen.
+        per_device: For the scheduler, use the compact view with this many offers for each device.
+            `None` shows all offers.
+        knows: The information that the module itself needs, beyond that in its features: "local",
+            "flows" or "global". Pass "global" if it pools over the whole network.
+        device: The PyTorch device on which the module runs. By default, a class is built on the CPU
+            and an instance runs where it is. An instance is never moved: if it is on another
+            device than the one you name, a copy of it runs there.
+        interferers: Under a link budget, the greatest number of interferers that also send messages
+            to one node. This applies to the scheduler and to joint control.
+
+    Returns:
+        A `Policy` whose stage `control` is a `ModelStage` that calls the module.
+
+    Raises:
+        ValueError: If the module cannot be built from the number of features, or if PyTorch cannot
+            use the device.
+
+    Example:
+        A module that returns zeros gives the reference's result.
+
+        >>> import torch
+        >>> import hetbp_agents
+        >>> class Zero(torch.nn.Module):
+        ...     def forward(self, data):
+        ...         return torch.zeros(len(data.x))
+        >>> policy = hetbp_agents.from_module(Zero(), control="scheduler", features="raw")
+        >>> scenario = hb.random_scenario(20, seed=0, slots=50)
+        >>> hb.simulate(scenario, policy).delay == hb.simulate(scenario).delay
+        True
     """
     chosen = features or declared_features(module)
     view = hb.StageView(control, chosen, rivals, per_device, is_hetero(module), interferers)
@@ -69,6 +106,7 @@ def from_module(
 def from_state_dict(
     path: Path, module: ModuleLike, control: str, features: Any, device: Device
 ) -> hb.Policy:
+    """Load a plain safetensors state dict into a copy of the module, and return its policy."""
     from safetensors.torch import load_file, load_model
 
     view = hb.StageView(control, features or declared_features(module))
@@ -87,14 +125,17 @@ def from_state_dict(
 
 
 def declared_features(module: Any) -> Any:
+    """Return the module's attribute `FEATURES`, or None if it has none."""
     return getattr(module, "FEATURES", None)
 
 
 def is_hetero(module: Any) -> bool:
+    """Return whether the module asks for the heterogeneous graph, by `HETERO = True`."""
     return bool(getattr(module, "HETERO", False))
 
 
 def usable(device: Device) -> torch.device:
+    """Return the device with its index resolved, or raise ValueError if torch cannot use it."""
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
@@ -103,7 +144,7 @@ def usable(device: Device) -> torch.device:
 
 
 def checked_output(control: str, output: Any, rows: int) -> Tensor:
-    """As (rows, columns)."""
+    """Check the type and shape of a module's output, and return it as (nodes, columns)."""
     checks.of_type(f"the {control} model's output", output, Tensor)
     check_output_shape(control, tuple(output.shape), rows)
     return output if output.ndim == 2 else output.reshape(rows, 1)
@@ -117,10 +158,11 @@ class TorchModel:
         self.network = network.to(self.device)
 
     def modules(self) -> Iterator[nn.Module]:
-        """Where an episode looks for memory, and for `reset` hooks."""
+        """Return the submodules, in which an episode looks for memory and for `reset` methods."""
         return self.network.modules()
 
     def __call__(self, graph: hb.StageGraph) -> Array:
+        """Return the module's output for the graph, as a float32 NumPy array."""
         data = graph.to_hetero() if self.hetero else graph.to_pyg(lazy=True)
         data = data if self.device.type == "cpu" else data.to(self.device)
         layers = layers_of(self.network) if self.network.training else ()

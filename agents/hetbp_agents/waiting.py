@@ -1,7 +1,8 @@
 """Limits on how long a shipped agent may hold packets back.
 
-An agent can silence a link, to wait for a better slot or for more packets to send at once. It
-learned that on busy networks, where both come soon. On a quiet one, neither may ever come.
+An agent can silence a link, in order to wait for a better slot or for more packets to send at once.
+It learned this on busy networks, where both come soon. On a quiet network, neither may ever come.
+The functions here change the outputs, (outputs, nodes), in place.
 """
 
 import numpy as np
@@ -15,14 +16,14 @@ _LONGEST_WAIT = 1024  # longer than any episode of training or of the suite
 
 
 def end_idle_waits(control: str, sight: ShownRows, outputs: Array) -> None:
-    """If `outputs` silence the whole network, let the packets go that have waited for long."""
+    """If every node is silenced, release those whose packets have waited 20 slots or more."""
     gates = _gates(control, outputs)
     if len(gates) and gates.max() <= -1:
         gates[_ages(control, sight) >= _LONGEST_IDLE_WAIT] = 0
 
 
 def end_long_waits(simulation: Simulation, sight: ShownRows, outputs: Array) -> None:
-    """Under joint control, let a very old queue go if `outputs` silence all of its links."""
+    """Under joint control, release a wholly silenced queue once it has waited 1,024 slots."""
     gates, rows = _gates("joint", outputs), sight.rows
     if len(gates) and simulation.slot >= _LONGEST_WAIT:
         device = simulation.graph.link_source[rows.link]
@@ -32,10 +33,10 @@ def end_long_waits(simulation: Simulation, sight: ShownRows, outputs: Array) -> 
 
 
 def _gates(control: str, outputs: Array) -> Array:
-    """A view into (outputs, n); empty for a network without that output."""
+    """Return a view of the output that silences nodes, or an empty array if there is none."""
     return outputs[_GATE[control]] if len(outputs) > _GATE[control] else np.zeros(0)
 
 
 def _ages(control: str, sight: ShownRows) -> Array:
-    """In slots, from the feature log((3 + age) / 10)."""
+    """Return each node's age in slots, by inverting the feature log((3 + age) / 10)."""
     return np.rint(10 * np.exp(sight.rows.features[feature_names(control).index("age")]) - 3)
