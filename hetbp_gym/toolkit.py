@@ -1,7 +1,7 @@
-"""All that `hetbp_agents` and `hetbp_train` use of the simulator's inner layers.
+"""The simulator's internal names that `hetbp_agents` and `hetbp_train` use, in one place.
 
-It gives our agents and trainers speed, and no feature or effect that a `ModelStage` lacks. It is
-not public, and may change with any release.
+They make the shipped agents and the trainers faster, but offer no feature or effect that a user's
+`ModelStage` lacks. This module is not public, and may change in any release.
 """
 
 # ruff: noqa: F401

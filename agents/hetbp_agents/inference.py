@@ -1,4 +1,8 @@
-"""The forward pass of `networks.LinkNet`, compiled. Arrays hold one row for each channel."""
+"""The compiled forward pass of the shipped network, `networks.LinkNet`.
+
+Arrays here are transposed from PyTorch's layout: they have a row for each channel and a column for
+each node.
+"""
 
 from typing import NamedTuple
 
@@ -21,8 +25,11 @@ class Layers(NamedTuple):
 
 @entry
 def forward(handle: Handle, layers: tuple, features: Array, ends: Array, attention: Array) -> Array:
-    """(outputs, n) for (features, n). Rounds pass messages among the links with these (2, n) end
-    subnodes, each weighted by its `attention`."""
+    """Return the outputs, (outputs, nodes), for the `features`, (features, nodes).
+
+    `ends`, (2, nodes), holds each node's sending and receiving subnode. Each node's message is
+    weighted by its `attention`, (nodes,).
+    """
     (linear, embed, updates, head), links = layers, handle.state.links
     count, hidden = features.shape[1], len(embed)
     out = np.zeros((len(linear), count), np.float32)
@@ -73,7 +80,8 @@ def _run_joint(handle: Handle, layers: tuple, given: tuple, unit: float) -> None
     joint.steer(handle, ends, commodity, forward(handle, layers, features, ends, weight), unit)
 
 
-# A stage's whole work in one call from Python, which saves a quarter of an agent's time.
+# Each of these computes a stage's features, runs the network and applies its outputs. Doing that
+# in one call from Python saves a quarter of an agent's time.
 IN_ONE_CALL = {
     "modality": _run_modality,
     "routing": _run_routing,
@@ -84,7 +92,11 @@ IN_ONE_CALL = {
 
 @kernel
 def _add_dense(matrix: Array, inputs: Array, out: Array) -> None:
-    """Inputs that are not given count as 0. Five at a time save stores, in the same order."""
+    """Add a linear layer's output to `out`. The constant terms are the matrix's last column.
+
+    Missing inputs count as 0. Taking five inputs at a time needs fewer writes to memory, and keeps
+    the order of the additions.
+    """
     columns = min(matrix.shape[1] - 1, len(inputs))
     in_fives = columns - columns % 5
     for row in range(len(matrix)):

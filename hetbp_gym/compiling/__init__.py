@@ -1,15 +1,19 @@
-"""How functions are compiled. No other package touches Numba's machinery.
+"""Compilation with Numba. No other package uses Numba's compiler or its cache directly.
 
-    entry       is called from Python, and is cached on disk
-    linked      is cached on disk too, and is called by its address: so an episode compiles only
-                the ones that it runs, and no caller compiles them again
-    kernel      is a larger helper within those
-    inline      is a small one
+A compiled function is called a kernel. There are four decorators for them:
 
-The last three cannot be called from Python, and take no negative
-indices. None checks bounds. A `Handle` is one pointer to all of an episode's arrays.
+    entry       A kernel that Python calls. It is cached on disk.
+    linked      A kernel that other kernels call by its address. It is cached on disk by itself, so
+                an episode compiles only those that it runs, and no caller compiles them again.
+    kernel      A helper that is compiled into the entries and linked kernels that call it.
+    inline      A small helper, which is always inlined.
 
-The modules named `tuned_*` rest on Numba's internals. They are an optimisation: see `mode`.
+Only an entry can be called from Python, and only an entry may use negative array indices. No kernel
+checks bounds. Kernels receive an episode's arrays through a `Handle`, which is one pointer to all
+of them.
+
+The modules named `tuned_*` depend on Numba's internals. They are only an optimisation, and `mode`
+decides whether they are used.
 """
 
 # ruff: noqa: F401

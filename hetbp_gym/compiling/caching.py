@@ -1,4 +1,4 @@
-"""Keeping Numba's cache on disk true, and filling it once."""
+"""Keeping Numba's disk cache up to date, and making sure that only one process fills it."""
 
 import gc
 import getpass
@@ -13,18 +13,18 @@ from pathlib import Path
 from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
-from numba.core import event  # a documented interface, despite its place
+from numba.core import event  # a documented interface, although it is in numba.core
 
 from hetbp_gym.compiling.mode import TRICKS
 
 _ALSO_COMPILED_IN = ("layout", "padded_layout", "seeds")
 _QUIET_WAIT = 2  # seconds; enough for another process to load from the cache
-_LONGEST_WAIT = 300  # seconds; the holder may have been suspended
+_LONGEST_WAIT = 300  # seconds; the lock's holder may have been suspended
 
 
 @cache
 def _compiled_sources(module: str) -> frozenset[bytes]:
-    """The source of `module` and of all that it imports, where that may be compiled into it."""
+    """Return the source of `module` and of those of its imports that may be compiled into it."""
     file = Path(getattr(sys.modules.get(module), "__file__", None) or __file__)
     code = file.read_bytes()
     if not re.search(rb"(compiling|toolkit) import", code) and file.stem not in _ALSO_COMPILED_IN:
@@ -37,7 +37,7 @@ def _compiled_sources(module: str) -> frozenset[bytes]:
 
 @cache
 def fingerprint(module: str) -> str:
-    """Changes with anything that decides the machine code of the module's functions."""
+    """Return a digest of everything that affects the machine code of the module's kernels."""
     machinery = [path.read_bytes() for path in Path(__file__).parent.glob("*.py")]
     parts = sorted([*_compiled_sources(module), *machinery, *map(str.encode, TRICKS)])
     return hashlib.sha256(b"".join(parts)).hexdigest()[:10]
@@ -52,12 +52,15 @@ def _lock() -> BaseFileLock:
 
 @contextmanager
 def alone() -> Iterator[None]:
-    """One process compiles at a time. One that has waited then finds the kernel in the cache."""
+    """Hold a lock that lets only one process compile at a time.
+
+    A process that has waited for the lock then finds the kernel in the cache.
+    """
     with ExitStack() as held:
-        if gc.isenabled():  # the compiler makes so many objects that collecting takes a tenth
+        if gc.isenabled():  # garbage collection would take a tenth of the compiler's time
             held.callback(gc.enable)
             gc.disable()
-        with suppress(OSError, KeyError, NotImplementedError):  # then it compiles for itself
+        with suppress(OSError, KeyError, NotImplementedError):  # then compile without the lock
             try:
                 held.enter_context(_lock().acquire(_QUIET_WAIT))
             except Timeout:
@@ -67,7 +70,7 @@ def alone() -> Iterator[None]:
 
 
 class _Notice(event.Listener):
-    """Explains the wait, once in a process."""
+    """Tells the user, once in each process, that the wait is due to compilation."""
 
     shown = False
 

@@ -1,4 +1,4 @@
-"""The four kinds of compiled function."""
+"""The decorators for the four kinds of kernel, which the package's docstring describes."""
 
 import inspect
 from collections.abc import Callable
@@ -19,7 +19,7 @@ if TRICKS:
     )
 
     _WITHIN_KERNELS["pipeline_class"] = TunedCompiler
-# A borrowed pointer has no Python form, so there can be no wrapper.
+# A `Borrowed` pointer has no Python equivalent, so helpers cannot have a Python wrapper.
 _UNWRAPPED = dict.fromkeys(("no_cpython_wrapper", "no_cfunc_wrapper"), bool(TRICKS))
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +33,7 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def kernel(function: Function, **options: Any) -> Function:
+    """Compile a helper that only other kernels can call. `options` are passed to Numba."""
     compiled = _compile(function, **_UNWRAPPED | _WITHIN_KERNELS | options)
     return (
         widen_whole_numbers(compiled)
@@ -42,6 +43,7 @@ def kernel(function: Function, **options: Any) -> Function:
 
 
 def inline(function: Function) -> Function:
+    """Compile a small helper that is always inlined into the kernels that call it."""
     return kernel(function, forceinline=True)
 
 
@@ -56,8 +58,9 @@ def _cached(function: Callable[..., Any], build: Callable[..., Any], **options: 
 
 
 def entry(function: Function) -> Function:
+    """Compile a kernel that Python can call. It is cached on disk, and releases the GIL."""
     compiled = _cached(function, _compile, nogil=True, no_cfunc_wrapper=bool(TRICKS))
-    if hasattr(compiled, "compile"):  # it has not, under NUMBA_DISABLE_JIT
+    if hasattr(compiled, "compile"):  # false under NUMBA_DISABLE_JIT
         compiled.compile = alone()(compiled.compile)
         if "helpers" in TRICKS:
             stand_in(kernel(function, pipeline_class=SignedCompiler), compiled)
@@ -66,7 +69,11 @@ def entry(function: Function) -> Function:
 
 
 class Linked:
-    """A kernel for `call`. It returns nothing, and cannot raise. `when` is for its caller."""
+    """A kernel that other kernels call by its address, through `call`.
+
+    It returns nothing and cannot raise an exception. `when` is not used here: it tells the code
+    that plans an episode when to run this kernel.
+    """
 
     def __init__(self, function: Callable[..., None], when: tuple[Any, ...]) -> None:
         self.function, self.when = function, when
@@ -78,7 +85,10 @@ class Linked:
         return self.__name__
 
     def address(self, types: dict[str, Any]) -> int:
-        """`types` has those of its arguments, by name. Any other is a whole number."""
+        """Compile the kernel if necessary, and return its address in this process.
+
+        `types` gives the Numba types of its arguments by name. Any other argument is an int64.
+        """
         key = types["state"].name
         if key not in self.signatures:
             names = inspect.signature(self.function).parameters
@@ -93,4 +103,5 @@ class Linked:
 
 
 def linked(*when: Any) -> Callable[[Callable[..., None]], Linked]:
+    """Return a decorator that turns a function into a `Linked` kernel with this `when`."""
     return lambda function: Linked(function, when)

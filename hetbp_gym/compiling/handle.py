@@ -1,8 +1,9 @@
-"""One pointer to an episode's arrays, so that no call need pass them all.
+"""One pointer to all of an episode's arrays, so that calls need not pass each of them.
 
-Numba passes a tuple as all of its numbers, some 700 for a `State`, and counts a reference to each
-array. That dominates both compiling and short calls. So in compiled code, `handle.state` and the
-tuples within it are pointers, and an array is read from there where it is named.
+Numba passes a tuple by copying all of its fields, which are some 700 numbers for a `State`, and it
+counts a reference to each array. That would dominate both the compilation and short calls. So in
+compiled code, `handle.state` and the tuples within it are pointers, and an array is read from them
+only where it is used.
 """
 
 from collections.abc import Iterable
@@ -17,11 +18,16 @@ from hetbp_gym.compiling.mode import TRICKS
 
 @structref.register
 class HandleType(types.StructRef):
+    """The Numba type of a `Handle`."""
+
     pass
 
 
 class Handle(structref.StructRefProxy):
-    """Its fields exist in compiled code only. Return no part of `state`: the handle owns it."""
+    """A reference to an episode's `state` and `pool`, which can be read in compiled code only.
+
+    A kernel must not return any part of `state`, because only the handle keeps those arrays alive.
+    """
 
     state: Any
     pool: Any
@@ -33,6 +39,7 @@ if "borrowed" in TRICKS:
     from hetbp_gym.compiling.tuned_handle import as_words, borrow
 
     def new_handle(state: Any, pool: Any) -> Any:
+        """Return a handle that keeps `state` alive and reads it through a table of pointers."""
         return _new_handle(*as_words(state), pool)
 
     @entry
@@ -44,15 +51,17 @@ else:
 
     @entry
     def new_handle(state: Any, pool: Any) -> Any:
+        """Return a handle that keeps `state` alive and reads it through nested structs."""
         return Handle(state, pool, as_struct(state))
 
 
 @entry
 def pool_of(handle: Handle) -> Any:
+    """Return the handle's `pool` to Python, which cannot read the field itself."""
     return handle.pool
 
 
 def addresses_of(kernels: Iterable[Linked], handle: Handle) -> list[int]:
-    """For calls with this handle's `state` and `pool`. They hold in this process only."""
+    """Return the kernels' addresses for this handle's types. They hold in this process only."""
     fields = typeof(handle).field_dict
     return [each.address({name: fields[name] for name in ("state", "pool")}) for each in kernels]

@@ -1,4 +1,4 @@
-"""Machine instructions that Python has no word for, through Numba's extension interface."""
+"""Machine instructions that Python cannot express, added through Numba's extension interface."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 @intrinsic
 def trailing_zeros(typing_context: Any, bits: Any) -> Any:
-    """The place of the lowest set bit."""
+    """Return the index of the lowest set bit."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], context.get_constant(types.boolean, False))
@@ -19,7 +19,7 @@ def trailing_zeros(typing_context: Any, bits: Any) -> Any:
 
 @intrinsic
 def fetch_and_add(typing_context: Any, address: Any, amount: Any) -> Any:
-    """Add to the int64 at `address` in one step that no other thread can split; return its past."""
+    """Atomically add `amount` to the int64 at `address`, and return its previous value."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = builder.inttoptr(

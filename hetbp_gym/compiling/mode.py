@@ -1,7 +1,11 @@
-"""Which of the tricks that rest on Numba's internals are in use.
+"""Chooses which of the optimisations that depend on Numba's internals ("tricks") are used.
 
-None is, on a version of Numba that they have not been tested on or with `HETBP_PLAIN_NUMBA=1`.
-`HETBP_NUMBA_WITHOUT` names some to leave out, for benchmarks/tricks.py.
+None is used on an untested version of Numba, or with `HETBP_PLAIN_NUMBA=1`. `HETBP_NUMBA_WITHOUT`
+lists some to leave out, which benchmarks/tricks.py uses to time them. They are:
+
+    borrowed    The state is passed as a table of pointers, without reference counting.
+    unsigned    Array indices are unsigned, which removes the test for a negative index.
+    helpers     Each helper is compiled once, and only for its compiled callers.
 """
 
 import os
@@ -13,6 +17,7 @@ ALL_TRICKS = ("borrowed", "unsigned", "helpers")
 
 
 def tricks_for(version: str, variables: dict[str, str]) -> frozenset[str]:
+    """Return the optimisations to use with this Numba version and these environment variables."""
     tested = ".".join(version.split(".")[:2]) in TESTED_VERSIONS
     if not tested or variables.get("HETBP_PLAIN_NUMBA", "") not in ("", "0"):
         return frozenset()

@@ -1,4 +1,4 @@
-"""Nested named tuples as nested structs, on Numba's public interface."""
+"""The fallback for `tuned_handle`: the state as nested structs, on Numba's public interface."""
 
 from typing import Any
 
@@ -10,13 +10,16 @@ from numba.extending import intrinsic, overload
 
 @structref.register
 class StructType(types.StructRef):
+    """The Numba type of the struct that replaces one named tuple."""
+
     pass
 
 
 def as_struct(value: Any) -> Any:
-    """In compiled code: `value` with a struct for each named tuple, and arrays that own nothing.
+    """Return `value` with a struct in place of each named tuple. It works in compiled code only.
 
-    Such arrays need no counting, so the caller must keep `value` alive.
+    The arrays in the result do not own their data and need no reference counting, so the caller
+    must keep `value` alive.
     """
     raise TypeError("as_struct is for compiled code")
 
@@ -49,6 +52,6 @@ def _as_struct(value):  # type: ignore[no-untyped-def]
 def _overload_members(values):  # type: ignore[no-untyped-def]
     if len(values) == 1:
         return lambda values: (as_struct(values[0]),)
-    # By halves: compiling one member after another would pass Python's limit on recursion.
+    # Split in halves: taking one member at a time would exceed Python's recursion limit.
     half = len(values) // 2
     return lambda values: _members(values[:half]) + _members(values[half:])

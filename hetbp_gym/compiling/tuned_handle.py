@@ -1,7 +1,8 @@
-"""A state as a table of words, which compiled code reads through plain pointers.
+"""The state as a table of 64-bit words, which compiled code reads through plain pointers.
 
-Python writes the table, since the code that would unpack some 130 arrays takes a third of all the
-time of compiling. An array is its address and its shape, and a tuple is its members in a row.
+Python writes the table, because compiled code that unpacks some 130 arrays would take a third of
+the whole compilation time. An array is stored as its address and its shape, and a tuple as its
+members, one after another.
 """
 
 import hashlib
@@ -21,7 +22,7 @@ _TYPES: dict[tuple[Any, ...], "Borrowed"] = {}
 
 
 class Borrowed(types.Type):
-    """A pointer to the words of a named tuple whose members are never replaced."""
+    """The Numba type of a pointer to a named tuple's words. Its members are never replaced."""
 
     def __init__(self, name: str, kinds: dict[str, Any]) -> None:
         self.members, self.size = {}, 0
@@ -44,10 +45,11 @@ def _type_of(value: Any) -> Any:
 
 
 class _Table(np.ndarray):
-    state: Any  # which the words point into, so it lives as long as they do
+    state: Any  # the words point into its arrays, so the table keeps it alive
 
 
 def as_words(state: Any) -> tuple[Any, Borrowed]:
+    """Return the state's table of words, which keeps the state alive, and its Numba type."""
     words: list[int] = []
     kinds: list[Any] = []
     _append(state, words, kinds)
@@ -81,6 +83,8 @@ class _BorrowedModel(models.PrimitiveModel):
 
 @intrinsic
 def borrow(typing_context: Any, words: Any, kind: Any) -> Any:
+    """In compiled code, return the table `words` as a pointer of the `Borrowed` type `kind`."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(words)(context, builder, arguments[0]).data
 
@@ -113,7 +117,7 @@ def _read_member(context: Any, builder: Any, kind: Borrowed, pointer: Any, name:
     if not isinstance(member, types.Array):
         return read(0, context.get_value_type(member))
     item, model = context.get_data_type(member.dtype), context.data_model_manager[member]
-    array = model.get_value_type()(None)  # it has no owner, so nothing is counted
+    array = model.get_value_type()(None)  # no owner, so no reference counting
     array = model.set(builder, array, read(0, item.as_pointer()), "data")
     count, itemsize = _WORD(1), _WORD(context.get_abi_sizeof(item))
     shape, strides = map(model.get_field_position, ("shape", "strides"))

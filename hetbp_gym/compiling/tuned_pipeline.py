@@ -41,7 +41,7 @@ class _UnsignedIndices(AnalysisPass):
 
 
 class _ForLinkingOnly(JITCodeLibrary):
-    """Its callers optimise it and make its machine code, so it need do neither."""
+    """A helper's code library that skips optimisation and machine code, which its callers do."""
 
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
@@ -57,9 +57,12 @@ class _ForLinkingOnly(JITCodeLibrary):
 
 
 class SignedCompiler(CompilerBase):
+    """A compiler that keeps signed indices, and skips a helper's own machine code if it may."""
+
     unsigned = False
 
     def define_pipelines(self) -> list[Any]:
+        """Return Numba's nopython pipeline, with the pass for unsigned indices if it is wanted."""
         state = self.state
         if "helpers" in TRICKS and state.flags.no_cpython_wrapper and state.flags.no_cfunc_wrapper:
             state.library = _ForLinkingOnly(state.targetctx.codegen(), state.func_id.func_qualname)
@@ -71,16 +74,18 @@ class SignedCompiler(CompilerBase):
 
 
 class TunedCompiler(SignedCompiler):
+    """The compiler for helpers and linked kernels, which also makes array indices unsigned."""
+
     unsigned = "unsigned" in TRICKS
 
 
 def stand_in(helper: Any, entry: Any) -> None:
-    """Compiled callers of `entry` get `helper`, whose code is not optimised twice."""
+    """Make compiled callers of `entry` call `helper`, so that its code is not optimised twice."""
     entry.get_call_template, entry.get_overload = helper.get_call_template, helper.get_overload
 
 
 def widen_whole_numbers(dispatcher: Any) -> Any:
-    """Compile a helper once for whole numbers, not again for each width and constant."""
+    """Type a helper's `int` arguments as int64, so that it is compiled for one width only."""
     function, template_for = dispatcher.py_func, dispatcher.get_call_template
     is_whole = [function.__annotations__.get(name) is int for name in function.__code__.co_varnames]
 
