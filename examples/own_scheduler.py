@@ -1,10 +1,15 @@
-"""A scheduler of one's own: favour packets near their destination, then let LGS resolve."""
+"""A scheduler written in Python, compared with the reference: python examples/own_scheduler.py
+
+It favours packets that are close to their destination, and leaves it to the local greedy scheduler
+(LGS) to avoid conflicts. The guide "Write a stage in Python" explains how stages work.
+"""
 
 import hetbp_gym as hb
 
 
 def nearly_there_first(state: hb.SlotState):
     graph = state.graph
+    # For each link, the distance from its receiver to the destination of the packets it offers.
     distance = state.bias[graph.link_target, graph.link_layer, state.commodity]
     return state.lgs(state.weight / (graph.max_rate + distance) ** 0.5)
 

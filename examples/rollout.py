@@ -1,7 +1,8 @@
 """A scheduler that plans ahead: python examples/rollout.py
 
-In each slot it tries a few schedules on forks of the state, lets the reference play on, and keeps
-the one that leaves the least backlog. All schedules meet the same futures.
+In each slot it tries a few schedules, each on forks of the state that then continue under the
+reference policy. It keeps the schedule that leaves the fewest packets waiting. All schedules are
+tried on the same futures. The guide "Plan by looking ahead" explains forks.
 """
 
 import numpy as np
@@ -10,7 +11,15 @@ import hetbp_gym as hb
 
 
 class Rollout:
-    """`true_future` is cheating, and is there to measure what cheating is worth."""
+    """A scheduler stage that chooses among randomly perturbed schedules by simulating them.
+
+    Args:
+        schedules: The number of schedules to try in each slot. The first is the reference's.
+        futures: The number of sampled futures on which each schedule is tried.
+        horizon: The number of slots to simulate in each future.
+        true_future: Whether to plan on the episode's true future. No real device could do that,
+            so use it only to measure what such knowledge would be worth.
+    """
 
     def __init__(self, schedules=4, futures=1, horizon=20, true_future=False):
         self.schedules, self.horizon = schedules, horizon
@@ -18,6 +27,7 @@ class Rollout:
 
     def __call__(self, state):
         rng = np.random.default_rng(state.slot)
+        # Multiply the weights by random factors to get other schedules than the reference's.
         noise = rng.normal(size=(self.schedules - 1, len(state.weight)))
         found = [tuple(state.lgs(state.weight * np.exp(each))) for each in (0, *noise)]
         if len(options := list(dict.fromkeys(found))) == 1:

@@ -184,7 +184,7 @@ def test_a_layer_that_is_created_in_forward_is_named():
                 self.layer = nn.Linear(data.num_features, 1)
             return self.layer(data.x)
 
-    with pytest.warns(UserWarning, match="creates a layer when it is called"):
+    with pytest.warns(UserWarning, match="creates a submodule when it is called"):
         hb.simulate(SCENARIOS[0], from_module(Growing()))
 
 

@@ -1,1 +1,1 @@
-"""Policies: one choice per stage."""
+"""Policies: the built-in stages and baselines, and the functions that run an episode."""

@@ -10,29 +10,42 @@ from hetbp_gym.sim.driver.slot_state import SlotState
 
 
 def shortest_path(state: SlotState, scale: float) -> Array:
+    """Return the (L,) link lengths δ of the paper, multiplied by `scale`."""
     return scale * state.edge_weights
 
 
 def edr(state: SlotState, scale: float) -> Array:
-    """Enhanced dynamic routing: r̄ for each hop."""
+    """Return the (L,) link lengths of enhanced dynamic routing: `scale` times the mean rate."""
     return np.where(state.graph.long_term_rate > 0, scale * state.graph.mean_rate, np.inf)
 
 
 def hops(state: SlotState) -> Array:
-    """Every link that carries anything weighs as a link of mean rate does in the paper."""
+    """Return (L,) equal link lengths: r_max, which the paper gives to a link of mean rate."""
     return np.where(state.graph.long_term_rate > 0, state.graph.max_rate, np.inf)
 
 
 def none(state: SlotState) -> Array:
+    """Return an (N, M, C) bias of zeros, which gives classical backpressure."""
     return np.zeros(state.bias.shape)
 
 
 @dataclass(frozen=True)
 class CostBias:
-    """A bias stage that also minds what a link costs beyond time.
+    """A bias stage whose shortest paths also avoid links that cost much energy or cover much area.
 
-    Each weight is the paper's δ_e times 1 + energy · E_e / mean(E) + footprint · A_e / mean(A).
-    Since δ_e is inverse to the rate, these are costs for each packet.
+    A link's length is the reference's length δ times
+    `1 + energy * E / mean(E) + footprint * A / mean(A)`. Here E is the energy that the link spends
+    in a slot of sending, A is the area that it covers, and the means are over all links. Since δ is
+    inversely proportional to the rate, both terms act as costs per packet.
+
+    Args:
+        energy: The importance of energy, at least 0.
+        footprint: The importance of the area covered, at least 0.
+
+    Example:
+        >>> policy = hb.Policy(bias=hb.CostBias(energy=1.0))
+        >>> policy.knows
+        'local'
     """
 
     knows = "local"
@@ -45,6 +58,7 @@ class CostBias:
         checks.number("footprint", self.footprint)
 
     def __call__(self, state: SlotState) -> Array:
+        """Return the (L,) link lengths."""
         graph, factor = state.graph, np.ones(state.graph.num_links)
         for weight, by_radio in (
             (self.energy, graph.network.link_energy),

@@ -1,4 +1,4 @@
-"""One record for each built-in rule. Names, labels, errors and named policies come from these."""
+"""The table of built-in stages, from which their names, parameters and named policies come."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -21,15 +21,27 @@ from hetbp_gym.sim.stages.scheduling import schedule_greedily
 
 @dataclass(frozen=True)
 class BuiltIn:
+    """The description of one built-in stage.
+
+    Attributes:
+        stage: The argument of `Policy` that accepts it.
+        name: The value of that argument.
+        knows: The information that a device needs for it: "local", "flows" or "global".
+        kernels: The compiled functions that it adds to each slot.
+        parameters: The default, minimum and maximum of each parameter. There are at most three,
+            and kernels read them from `State.parameters`.
+        function: The Python function that computes the bias or the forwarding table, if any.
+        policy: The name of the policy that is the reference with this stage, if there is one.
+    """
+
     stage: str
     name: str
-    knows: str  # what a device must know for it
+    knows: str
     kernels: tuple[Linked, ...] = ()
     _: KW_ONLY
-    # Each one's default, least and most; three at most. Kernels find them in `State.parameters`.
     parameters: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)
-    function: Callable[..., Any] | None = None  # of a bias, or of a table to forward by
-    policy: str | None = None  # the name of the paper's policy with this rule in it
+    function: Callable[..., Any] | None = None
+    policy: str | None = None
 
 
 _FORWARD = forwarding.dispatch, forwarding.offer_link_queues

@@ -15,16 +15,25 @@ _OPTIMAL, _OUT_OF_TIME = 0, 1  # values of the status of `scipy.optimize.milp`
 
 
 class NotOptimalWarning(UserWarning):
-    """The exact scheduler did not prove the optimum in a slot: it ran out of time, or failed."""
+    """The exact scheduler ran out of time or failed, so a schedule may not be optimal."""
 
 
 @dataclass(frozen=True)
 class ExactScheduler:
-    """A scheduler stage that solves each slot's MWIS with `scipy.optimize.milp`.
+    """A scheduler stage that finds the conflict-free set of links with the greatest total weight.
 
-    A slot that passes `time_limit` seconds gets the best schedule found, never worse than that of
-    LGS, and a `NotOptimalWarning`. Such a result depends on the machine's speed. If the solver
-    fails for another reason, the warning gives that reason.
+    It solves this maximum weight independent set problem in every slot, with
+    `scipy.optimize.milp`. The policy `exact-mwis` uses it.
+
+    A slot that reaches the time limit uses the best schedule found, which is never worse than that
+    of LGS, and gives a `NotOptimalWarning`. The result then depends on the machine's speed. If the
+    solver fails for another reason, the slot uses LGS, and the warning gives the reason.
+
+    Args:
+        time_limit: The most seconds that the solver may take in one slot.
+
+    Example:
+        >>> policy = hb.Policy(scheduler=hb.ExactScheduler(time_limit=1.0))
     """
 
     time_limit: float = 10.0
@@ -33,6 +42,7 @@ class ExactScheduler:
         checks.number("time_limit", self.time_limit)
 
     def __call__(self, state: SlotState) -> Array:
+        """Return the indices of the links that transmit."""
         from scipy.optimize import LinearConstraint
 
         links = np.flatnonzero(state.weight > 0)

@@ -1,9 +1,10 @@
-"""The multi-commodity flow of `mcf-prob`, by column generation over paths with HiGHS.
+"""The multi-commodity flow of `mcf-prob`, solved by column generation over paths with HiGHS.
 
-Growing all capacities by the least factor that fits is the same as carrying the largest share of
-the demands that fits. So one LP serves: it pays for each link's load and earns a high price for
-the traffic carried. Paths run over pairs of devices, and the load on a pair spreads over its
-parallel links, which keeps their number small.
+If the demands do not fit, the capacities are multiplied by the least factor that makes them fit.
+That is equivalent to carrying the largest share of the demands that fits. One linear program
+therefore covers both cases: it pays for each link's load, and earns a high price for the traffic
+that it carries. To keep the number of paths small, they run over pairs of devices, and a pair's
+load is then divided among its parallel links.
 """
 
 from typing import NamedTuple
@@ -22,10 +23,12 @@ _TOLERANCE = 1e-7
 
 
 class UnsolvedError(ValueError):
-    """HiGHS gave up."""
+    """HiGHS could not solve the flow problem."""
 
 
 class FlowProblem(NamedTuple):
+    """A network of L links, with their costs and capacities, and K demands to route over it."""
+
     tail: Array  # (L,) device
     head: Array  # (L,) device
     cost: Array  # (L,)
@@ -36,6 +39,8 @@ class FlowProblem(NamedTuple):
 
 
 class FlowSolution(NamedTuple):
+    """The packets per slot that each demand sends over each link."""
+
     flows: csr_array  # (L, K)
     factor: float  # by which the capacities grew; at least 1
 
@@ -44,6 +49,7 @@ _last_saturated: dict[bytes, tuple[csr_array, float]] = {}
 
 
 def solve_flow(problem: FlowProblem) -> FlowSolution:
+    """Return the cheapest flow that meets all demands, with larger capacities if necessary."""
     total = problem.demand.sum()
     mix = problem._replace(demand=np.maximum((problem.demand / total).round(10), 1e-10))
     # Loads that do not fit share one solution, so a sweep over λ need not solve it again.
@@ -58,7 +64,11 @@ def solve_flow(problem: FlowProblem) -> FlowSolution:
 
 
 class _PathProgram:
-    """Rows: one for each pair of devices, then each demand. Columns: traffic, links, paths."""
+    """The linear program, restricted to the paths that have been found so far.
+
+    It has a constraint for each pair of devices, followed by one for each demand. Its variables are
+    the total traffic carried, each link's load, and each path's flow.
+    """
 
     def __init__(self, problem: FlowProblem, most: float) -> None:
         self.problem = problem
@@ -66,7 +76,7 @@ class _PathProgram:
         tail, head, self.pair_of_link = linked_pairs(problem.tail, problem.head, self.devices)
         self.pairs = np.column_stack([tail, head])
         self.pair_index = {(a, b): index for index, (a, b) in enumerate(self.pairs.tolist())}
-        self.paths: dict[tuple[int, ...], None] = {}  # each as its rows
+        self.paths: dict[tuple[int, ...], None] = {}  # each as the indices of its constraints
         self.unit = float(np.median(problem.capacity))
         pairs, links, demands = len(self.pairs), len(problem.cost), len(problem.demand)
         cost = problem.cost / np.median(problem.cost)
@@ -97,7 +107,7 @@ class _PathProgram:
         )
 
     def solve(self) -> tuple[csr_array, float]:
-        """The (L, K) flows, and the traffic that they carry in all."""
+        """Return the (L, K) flows and the total traffic that they carry."""
         duals = np.append(np.zeros(len(self.pairs)), np.full(len(self.problem.demand), np.inf))
         self._add_paths(duals)
         for price in _PRICES:

@@ -29,7 +29,7 @@ class ProbeSchedule:
     """
 
     def __init__(self) -> None:
-        self._calls: Counter[bool] = Counter()  # by whether several episodes had rows
+        self._calls: Counter[bool] = Counter()  # by whether several episodes had nodes
         self._most_rows = self._probes = 0
 
     def episodes(self, ptr: Array) -> list[int]:

@@ -1,4 +1,4 @@
-"""A policy: one choice for each stage."""
+"""The class `Policy`, and its translation into the `Plan` that the simulator runs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -28,17 +28,22 @@ _USER_HOOKS = {
 
 
 class Adjuster(ABC):
-    """A stage that steers the built-in one through the simulator's own arrays."""
+    """A stage that adjusts the built-in one, by writing into the simulator's own arrays."""
 
     steers: tuple[str, ...] = ()  # the arrays of `Steering` that it writes
     control: str  # the stage that it is made for
 
     @abstractmethod
-    def adjust(self, simulation: Simulation) -> None: ...
+    def adjust(self, simulation: Simulation) -> None:
+        """Write this slot's adjustments into the simulation."""
 
 
 class Controller(ABC):
-    """Stands for the stages in `controls`, and acts on those of `base` at times of its own."""
+    """A model that adjusts one or more stages as an environment's actions would.
+
+    `as_policy` makes one. It appears in a `Policy` as each of the stages in `controls`, adjusts
+    those stages of the policy `base`, and chooses for itself when it is called.
+    """
 
     controls: tuple[str, ...]
     base: "Policy"
@@ -46,14 +51,23 @@ class Controller(ABC):
 
     @abstractmethod
     def player(self) -> Callable[[Simulation], int]:
-        """For one episode. It acts if it is time, and returns when to be called again."""
+        """Return one episode's callback, which acts and returns the position of its next call."""
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """For `Policy.layers`: one layer, on which a pair of devices uses all its radios at once."""
+    """A value for `Policy.layers` that merges all modalities into a single layer.
 
-    interference_radius: float | None = None  # None: the largest of any modality
+    A pair of devices then uses all its radios at once, and their rates add up. The policy
+    `aggregation` is `Policy(layers=Pooled())`.
+
+    Args:
+        interference_radius: The distance within which two devices interfere, in the unit of their
+            positions. With `None`, they interfere if any of their radios do, so the largest
+            radius of any modality applies.
+    """
+
+    interference_radius: float | None = None
 
     def __post_init__(self) -> None:
         if self.interference_radius is not None:
@@ -62,34 +76,64 @@ class Pooled:
 
 @dataclass(frozen=True)
 class Policy:
-    """Multi-layer SP-BP with any of its stages replaced. A stage left out is the paper's.
+    """A rule for routing and scheduling: the reference policy with any of its stages replaced.
 
-    A stage is the name of a built-in one, a `Rule`, or a function of a `SlotState`. For N devices,
-    M layers, L links, C commodities and F flows, a function returns:
+    A stage that you leave out is the reference's. A stage can be the name of a built-in stage, a
+    `Rule`, a `ModelStage`, or a function that takes a `SlotState`. The arguments below say what
+    such a function returns, for N devices, M layers, L links, C commodities and F flows. The page
+    "Built-in policies" of the manual lists the names.
 
-    - `bias`: (L,) link weights for the shortest paths, or (2, L) for large and for small
-      commodities; or `(weights, virtual)`, with the (N, M) weights of the virtual links into each
-      subnode; or the (N, M, C) bias itself.
-    - `modality`: `(inject, switch)`, the (N, M, C) new packets for each subnode, and the (N, M, M,
-      C) packets moved from one subnode to another.
-    - `routing`: `(commodity, offer)` or `(commodity, offer, weight)`, each (L,). Commodity -1 is
-      idle, and the weight defaults to offer × pressure. For several commodities on a link: (L, C)
-      packets or `(packets, weight)`, which are sent in order of pressure.
-    - `scheduler`: the links to activate, as distinct indices or as an (L,) mask of dtype bool.
-    - `admission`: (F,) the most new packets of each flow in this slot, before it knows how many
-      come; infinity for all.
-    - `joint`: (L, C) factors on the pressures; or a tuple of those, (L,) factors on the links'
-      weights, and (N, M, C) factors on each radio's share of the packets that wait. It steers
-      `joint="greedy"`, which decides modality, routing and schedule in one pass.
+    A stage that remembers earlier slots must be an object with a method `reset()`. Each episode
+    makes its own copy of the object, and calls that method first.
 
-    A stage with memory is an object with a method `reset()`. Each episode gets its own copy, and
-    calls that first.
+    Args:
+        bias: The stage that computes the bias. A function returns one of these:
 
-    `backlog` is the built-in measure that stands for q in U = q + B. With `sharing`, a link's rate
-    is filled with several commodities, also under a trained routing stage.
+            - The length of each link, shape (L,). The bias is the shortest distance under them.
+            - Lengths of shape (2, L), whose second row is for the commodities that
+              `SlotState.is_small` marks, and whose first is for the others.
+            - A tuple `(lengths, virtual)`, where `virtual`, of shape (N, M), is the length of the
+              virtual links into each subnode.
+            - The bias itself, shape (N, M, C).
 
-    `layers` is the graph that the stages work on: by default a layer for each modality, or else one
-    modality by name, or `Pooled()`.
+        modality: The stage that assigns packets to radios. A function returns
+            `(inject, switch)`. `inject[i, m, c]` is the number of new packets of commodity c that
+            device i puts on layer m. `switch[i, m, n, c]` is the number that it moves from layer m
+            to layer n.
+        routing: The stage that makes each link's offer. A function returns one of these:
+
+            - `(commodity, offer)` or `(commodity, offer, weight)`, each of shape (L,). `offer` is
+              a number of packets, and a link whose commodity is -1 makes no offer. The weight is
+              by default the offer times its pressure.
+            - `packets` or `(packets, weight)`, where `packets` has the shape (L, C). A link then
+              carries several commodities, which it sends in order of pressure.
+
+        scheduler: The stage that chooses the links that transmit. A function returns distinct link
+            indices, or a mask of shape (L,) and dtype bool. The links must not conflict.
+        layers: The graph on which the stages work. `None` gives a layer for each modality, the
+            name of a modality gives that layer alone, and `Pooled()` merges all layers into one.
+        backlog: The measure of a queue that takes the place of q in U = q + B. It must be built
+            in: "length", "expq", "hol", "sjb", or a `Rule` for one of the last three.
+        admission: The stage that can refuse new packets. A function returns the most packets that
+            each flow may bring in this slot, shape (F,), with infinity for no limit. It is called
+            before the number of arrivals is known.
+        sharing: Whether a link fills its rate with several commodities. It needs the routing stage
+            "max-pressure" or "downhill", or a trained one.
+        joint: "greedy" selects joint control, which makes the decisions of `modality`, `routing`
+            and `scheduler` in one pass. A function also selects it, and rescales its inputs. It
+            returns factors on the pressures, shape (L, C), or a tuple `(pressure, weight)` or
+            `(pressure, weight, share)`. `weight`, of shape (L,), multiplies each link's weight,
+            and `share`, of shape (N, M, C), multiplies each radio's share of the waiting packets.
+
+    Raises:
+        ValueError: If a name is unknown, or the stages cannot be combined.
+
+    Example:
+        >>> def fastest_first(state):
+        ...     return state.lgs(state.weight * state.rate)
+        >>> policy = hb.Policy(bias="hops", scheduler=fastest_first)
+        >>> hb.simulate(hb.random_scenario(20, slots=50), policy).slots
+        50
     """
 
     bias: Stage | Controller | Rule | str | None = None
@@ -141,17 +185,19 @@ class Policy:
 
     @property
     def knows(self) -> str:
-        """What its devices must know: "local", "flows" or "global".
+        """The information that a device needs to run the policy: "local", "flows" or "global".
 
-        A function counts as global unless it has the attribute `knows`.
+        This is the most that any of its stages needs. A function counts as "global" unless you give
+        it an attribute `knows` with another value.
         """
         return most_knowing(_label(stage, getattr(self, stage)) for stage in BY_STAGE)
 
     @property
     def features(self) -> str:
-        """What its models read: only "raw" features, or else "local" ones, or those of "flows".
+        """The set of features that the policy's models read: "raw", "local" or "flows".
 
-        It is "" without a model, and "own" if a function or a `Feature` of yours may read anything.
+        It is "" if all stages are built in. It is "own" if the policy has a function or a `Feature`
+        of yours, which could read anything.
         """
         stages = (getattr(self, stage) for stage in BY_STAGE)
         views: list[Any] = [getattr(each, "view", None) for each in stages if not name_of(each)]
@@ -171,10 +217,12 @@ def _label(stage: str, choice: object) -> str:
 
 
 def controllers_of(policy: Policy) -> set[Controller]:
+    """Return the models from `as_policy` among the policy's stages."""
     return {stage for stage in vars(policy).values() if isinstance(stage, Controller)}
 
 
 def _forwards(policy: Policy) -> bool:
+    """Return whether the policy forwards packets by a table, without backpressure."""
     return rule_of("routing", policy.routing)[0].function is not None
 
 
@@ -189,7 +237,7 @@ def _adjust(stage: Adjuster, simulation: Simulation) -> None:
 
 
 def _models_of(policy: Policy) -> tuple[Any, ...]:
-    """The policy's stages in Python, with the models and the features' functions that they hold."""
+    """Return the policy's Python stages, with the models and feature functions that they hold."""
     found = []
     for stage in (each for each in vars(policy).values() if not name_of(each)):
         found.append(stage)
@@ -200,6 +248,7 @@ def _models_of(policy: Policy) -> tuple[Any, ...]:
 
 
 def plan_of(policy: Policy) -> Plan:
+    """Translate a policy into the kernels and Python hooks that the simulator runs."""
     controllers = controllers_of(policy)
     if len(controllers) > 1:
         raise ValueError("a policy can hold only one model from as_policy")
@@ -252,7 +301,7 @@ def plan_of(policy: Policy) -> Plan:
 
 
 def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
-    """Refuse a control whose action the policy's stage would ignore."""
+    """Raise a ValueError if the policy would ignore an action on any of these stages."""
     if controllers_of(policy):
         raise ValueError("a policy from as_policy acts through an environment's actions already")
     if _forwards(policy) and controls != ("scheduler",):
@@ -261,7 +310,7 @@ def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
         raise ValueError("control='bias' rescales the bias, and this policy has none")
     if not isinstance(policy.joint, str) and controls != ("bias",):
         raise ValueError(
-            "this policy steers its own joint control, so only its bias can be controlled"
+            "this policy adjusts its own joint control, so only its bias can be controlled"
         )
     for stage in ("modality", "routing"):
         if stage in controls and not isinstance(getattr(policy, stage), str):

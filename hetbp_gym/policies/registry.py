@@ -1,4 +1,4 @@
-"""Policies by name, and running one."""
+"""The named policies, and `simulate`, which runs one episode."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -38,12 +38,31 @@ _NAMED = {
 
 
 def policy_names() -> tuple[str, ...]:
-    """The names that `simulate` and the environments accept. `unimodal-` takes any modality."""
+    """Return the names of the built-in policies, which `simulate` and the environments accept.
+
+    The names that start with "unimodal-" are listed for the default modalities, but that prefix
+    works with the name of any modality.
+
+    Example:
+        >>> hb.policy_names()[:3]
+        ('reference', 'rate-weighted', 'unimodal-5GHz')
+    """
     return tuple(_NAMED)
 
 
 def get_policy(policy: Policy | str) -> Policy:
-    """The `Policy` that a name stands for."""
+    """Return the built-in policy with a given name.
+
+    Args:
+        policy: One of `policy_names()`. A `Policy` is returned unchanged.
+
+    Raises:
+        ValueError: If the name is unknown. Trained agents are loaded by `hetbp_agents.load`.
+
+    Example:
+        >>> hb.get_policy("hop-bias") == hb.Policy(bias="hops")
+        True
+    """
     if isinstance(policy, Policy):
         return policy
     if callable(policy):
@@ -58,6 +77,7 @@ def get_policy(policy: Policy | str) -> Policy:
 
 
 def start(scenario: Scenario, policy: Policy | str, quiet: bool = False) -> Simulation:
+    """Return an episode that is ready to run its first slot. With `quiet`, it gives no warnings."""
     if not isinstance(scenario, Scenario):
         raise ValueError(f"expected a Scenario, not {scenario!r:.60}; load_scenario reads a file")
     return Simulation(scenario, plan_of(get_policy(policy)), quiet)
@@ -71,11 +91,29 @@ def simulate(
     trace: bool = False,
     progress: Callable[[range], Iterable[int]] | None = None,
 ) -> Result:
-    """Run a whole episode. A policy of built-in stages runs it in compiled code.
+    """Run one episode of a scenario under a policy, and return its measures.
 
-    With `signalling`, the result also has the control traffic, which is slower to measure.
-    `trace` does what the scenario's field does.
-    `progress`, such as `tqdm`, wraps the range of slots.
+    A policy whose stages are all built in runs in compiled code. The first call after installation
+    takes longer, because that code is compiled then.
+
+    Args:
+        scenario: The network, flows and seed, as from `random_scenario` or `load_scenario`.
+        policy: A `Policy`, or one of `policy_names()`.
+        signalling: Whether to count the messages that a distributed implementation would send, in
+            `Result.signalling`. This is slower.
+        trace: Whether to record every hop of every packet, for `Result.trace_table`. The
+            scenario's own setting `trace` has the same effect.
+        progress: A function, such as `tqdm`, that wraps the range of slots to show progress.
+
+    Returns:
+        The episode's delay, goodput and other measures.
+
+    Example:
+        >>> scenario = hb.random_scenario(num_devices=20, slots=200, seed=0)
+        >>> print(f"{hb.simulate(scenario).delay:.1f}")
+        8.4
+        >>> print(f"{hb.simulate(scenario, 'joint').delay:.1f}")
+        4.1
     """
     if trace and isinstance(scenario, Scenario):
         scenario = scenario.replace(trace=True)
@@ -87,6 +125,7 @@ def play(
     signalling: bool = False,
     progress: Callable[[range], Iterable[int]] | None = None,
 ) -> Result:
+    """Run a new episode to its end and return its result. The options are those of `simulate`."""
     meter = SignallingMeter(simulation) if signalling else None
     with simulation.memories.draws.held():
         if meter is not None or progress is not None:

@@ -1,4 +1,8 @@
-"""Forwarding tables for the baselines without backpressure, as (L, C) shares."""
+"""Forwarding tables for the baselines without backpressure.
+
+A table has the shape (L, C). A device divides the packets of a commodity among its links in
+proportion to their entries, which are called shares.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,7 +20,7 @@ _RATE_FLOORS = (1e-200, 1e-6, 1e-3)
 def next_links_by_rate(
     graph: LayeredGraph, destinations: Array, rate: Array | None = None
 ) -> Array:
-    """(C, N) each device's first link on its shortest path by 1/rate, or -1."""
+    """Return the (C, N) first link of each device's shortest path by 1 / rate, or -1 for none."""
     devices, rate = graph.num_devices, graph.long_term_rate if rate is None else rate
     by_speed = np.argsort(-rate, kind="stable")[: np.count_nonzero(rate)]
     codes = graph.link_source * devices + graph.link_target
@@ -40,7 +44,7 @@ def _as_shares(next_links: Array, num_links: int) -> csr_array:
 
 
 def with_fallback(scenario: Scenario, graph: LayeredGraph, shares: csr_array) -> csr_array:
-    """`shares`, and shortest paths on the devices that have none for a commodity."""
+    """Return `shares`, with the shortest path added wherever a device has none for a commodity."""
     next_links = next_links_by_rate(graph, scenario.destinations)
     link, commodity = shares.nonzero()
     next_links[commodity, graph.link_source[link]] = -1
@@ -48,11 +52,12 @@ def with_fallback(scenario: Scenario, graph: LayeredGraph, shares: csr_array) ->
 
 
 def shortest_paths(scenario: Scenario, graph: LayeredGraph, **of_kernels: float) -> csr_array:
+    """Return the table of `sp-only`. `of_kernels` takes the parameters that only kernels use."""
     return _as_shares(next_links_by_rate(graph, scenario.destinations), graph.num_links)
 
 
 def flow_shares(scenario: Scenario, graph: LayeredGraph) -> csr_array:
-    """The shares of the multi-commodity flow; shortest paths on devices that it does not use."""
+    """Return the table of `mcf-prob`. Devices that its flow avoids use shortest paths."""
     from hetbp_gym.policies.mcf import FlowProblem, UnsolvedError, solve_flow
 
     next_links = next_links_by_rate(graph, scenario.destinations)

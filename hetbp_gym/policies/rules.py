@@ -1,4 +1,4 @@
-"""The built-in stages that have parameters."""
+"""Choosing the parameters of a built-in stage."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,26 @@ _PARAMETERS = {rule.name: rule.parameters for rule in RULES if rule.parameters}
 
 @dataclass(frozen=True, init=False)
 class Rule:
-    """A built-in stage with other parameters than its defaults: `Rule("expq", growth=1.02)`."""
+    """A built-in stage with parameters of your choice, to pass to a `Policy`.
+
+    The page "Built-in policies" of the manual lists the stages, with the default and the allowed
+    range of each parameter.
+
+    Args:
+        name: The name of a built-in stage that has parameters, such as "expq" or "luby".
+        **given: The parameters to change. The others keep their defaults.
+
+    Attributes:
+        parameters: The name and value of every parameter, as a tuple of pairs.
+
+    Raises:
+        ValueError: If the stage or a parameter is unknown, or a value is out of range.
+
+    Example:
+        >>> hb.Rule("luby", rounds=3)
+        Rule('luby', rounds=3, power=8)
+        >>> policy = hb.Policy(backlog=hb.Rule("expq", growth=1.02))
+    """
 
     name: str
     parameters: tuple[tuple[str, float], ...]
@@ -32,12 +51,15 @@ class Rule:
 
 
 def name_of(choice: object) -> str | None:
-    """None for a stage that is not built in."""
+    """Return the name of a built-in stage or `Rule`, or None for any other stage."""
     return choice.name if isinstance(choice, Rule) else choice if isinstance(choice, str) else None
 
 
 def rule_of(stage: str, choice: object) -> tuple[BuiltIn, dict[str, float]]:
-    """A choice's record and parameters. The paper's rule runs beneath one that is not built in."""
+    """Return the description and the parameters of the built-in stage that `choice` selects.
+
+    For a function or a model, these are the reference's, since its kernels still run underneath.
+    """
     rules = BY_STAGE[stage]
     rule = rules[name_of(choice) or next(iter(rules))]
     defaults = {name: default for name, (default, *_) in rule.parameters.items()}

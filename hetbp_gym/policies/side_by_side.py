@@ -1,4 +1,4 @@
-"""Several episodes in step, so that a model is called once a slot for all."""
+"""Running a batch of episodes in step, so that one call of a model serves all of them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ from hetbp_gym.sim.driver.simulation import Simulation
 
 
 def batched_stages(policy: Policy) -> dict[int, ModelStage]:
-    """By phase, the stages that gain from one call for several episodes."""
+    """Return, by phase, the policy's stages that can take several episodes in one call."""
     if controllers_of(policy):
         return {}
     stages = ((spec.phase, getattr(policy, name)) for name, spec in SPECS.items() if name != "bias")
@@ -28,10 +28,11 @@ def batched_stages(policy: Policy) -> dict[int, ModelStage]:
 def run_side_by_side(
     scenarios: Sequence[Scenario], policy: Policy, quiet: bool = False
 ) -> Iterator[Simulation]:
-    """Each finished episode. Without a batched stage they run in turn, which takes less memory.
+    """Run the episodes, and yield each finished simulation in the order of `scenarios`.
 
-    If a stage turns out to be unfit for batches, the episodes start again without batching it. So
-    they have the results that they have alone, however late that shows.
+    Without a stage that can be batched, they run one after another, which takes less memory. If a
+    stage turns out to be unfit for batches, all episodes are restarted without batching it. Each
+    episode therefore has the result that it has alone, however late the problem shows.
     """
     stages, plan = batched_stages(policy), plan_of(policy)
     while stages and len(scenarios) > 1:
@@ -71,8 +72,9 @@ def _run_together(simulations: list[Simulation], stages: dict[int, ModelStage]) 
 def _steer_together(
     simulations: list[Simulation], position: int, stage: ModelStage, probes: ProbeSchedule
 ) -> bool:
+    """Run all episodes to `position` and apply the stage. Return False if it cannot be batched."""
     sights = []
-    for simulation in simulations:  # one that has ended stays, without rows
+    for simulation in simulations:  # one that has ended stays in the batch, without nodes
         simulation.run_to(min(position, simulation.end))
         sights.append(stage.view.look(simulation))  # now, while its arrays are in the cache
     outputs = stage._decide_together(simulations, sights, probes)
@@ -86,10 +88,24 @@ def _steer_together(
 def simulate_many(
     scenarios: Sequence[Scenario], policy: Policy | str = "reference"
 ) -> list[Result]:
-    """`simulate` for each scenario. A `ModelStage` gets all episodes as one graph in each slot.
+    """Run one episode of each scenario, and return the same results as `simulate` would.
 
-    A few extra calls check that the model gives an episode the same output alone. If it does not,
-    or if it has memory or draws random numbers, it gets one episode at a time.
+    This is faster than a loop if the policy has a `ModelStage`, because the model receives the
+    observation graphs of all episodes as one graph. A few extra calls check that the model's output
+    for an episode does not depend on the others. If it does, or if the model has memory or draws
+    random numbers, the episodes run one at a time.
+
+    Args:
+        scenarios: A list or tuple of scenarios. They may differ in size and length.
+        policy: A `Policy`, or one of `policy_names()`.
+
+    Returns:
+        The results, in the order of `scenarios`.
+
+    Example:
+        >>> scenarios = [hb.random_scenario(20, slots=50, seed=seed) for seed in range(3)]
+        >>> hb.simulate_many(scenarios) == [hb.simulate(each) for each in scenarios]
+        True
     """
     checks.of_type("scenarios", scenarios, list, tuple)
     for scenario in scenarios:

@@ -26,6 +26,7 @@ _SMALL_DEMAND = 1 / 6  # of r̄; the paper's streams are below it, and its burst
 
 
 def initial_state(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout.State:
+    """Return the arrays of an episode before its first slot. Those it does not need are empty."""
     loads = plan.is_joint or routing.share_links in plan.kernels
     queues = _queues(scenario, graph, plan)
     return layout.State(
@@ -63,12 +64,14 @@ def initial_state(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout
 
 
 def cargo_for(loads: int) -> layout.Cargo:
+    """Return an empty `Cargo` with room for this many pairs of a link and a commodity."""
     return layout.Cargo(np.zeros(1, np.int64), np.zeros(loads, INDEX), np.zeros(loads, np.int64))
 
 
 def neutral_steering(
     graph: LayeredGraph, commodities: int, steered: tuple[str, ...]
 ) -> layout.Steering:
+    """Return adjustments that change nothing. Only the arrays named in `steered` have entries."""
     return layout.Steering(
         preference=np.zeros((graph.num_subnodes * ("preference" in steered), commodities)),
         commodity_scale=np.ones((graph.num_subnodes * ("commodity_scale" in steered), commodities)),
@@ -78,7 +81,7 @@ def neutral_steering(
 
 
 def with_graph(state: layout.State, scenario: Scenario, graph: LayeredGraph) -> layout.State:
-    """`state` with new arrays for all that depends on the links but has no history."""
+    """Return `state` with new arrays for whatever depends on the links and has no history."""
     return state._replace(
         links=graph.arrays,
         channel=channel_of(scenario, graph),
@@ -89,6 +92,7 @@ def with_graph(state: layout.State, scenario: Scenario, graph: LayeredGraph) -> 
 
 
 def flow_keys(seed: int, flows: int) -> dict[str, Array]:
+    """Return the (F,) keys of the flows' random streams, by their field names in `Traffic`."""
     streams = {"key": Stream.ARRIVALS, "spell_key": Stream.SPELLS}
     return {name: stream_keys(seeds.key(seed, s), np.arange(flows)) for name, s in streams.items()}
 
@@ -168,6 +172,7 @@ def _queues(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout.Queue
 
 
 def path_lengths(graph: LayeredGraph, parameters: layout.Parameters) -> Array:
+    """Return the (L,) lengths scale · r̄ / rate, which `umw` adds to its counters."""
     with np.errstate(divide="ignore", over="ignore"):
         return parameters.routing[0] * graph.mean_rate / graph.long_term_rate
 
@@ -210,7 +215,7 @@ def _places(graph: LayeredGraph) -> Array:
 
 
 def _zeros(part: Any, scenario: Scenario, graph: LayeredGraph, empty: bool = False) -> Any:
-    """A part of the layout whose arrays all start as zeros."""
+    """Allocate a part of `layout` whose fields are declared by `layout.zeros`."""
     modalities = scenario.network.num_modalities
     sizes = {
         "N": graph.num_devices,

@@ -20,7 +20,7 @@ def reset_hooks(model: Any) -> list[Callable[[], Any]]:
 
 
 def clear_memory(model: Any) -> None:
-    """Call the hooks. Some draw new weights instead, which is undone."""
+    """Call the model's `reset()` methods, and undo any change that they make to its weights."""
     modules = filter(is_module, parts_of(model))
     weights = [each for module in modules for each in module.parameters(recurse=False)]
     kept = [(each, each.data.clone()) for each in weights if not is_lazy(each)]
@@ -31,7 +31,7 @@ def clear_memory(model: Any) -> None:
 
 
 def deep_copy(model: Any, memo: Memo | None = None) -> Any:
-    """As `copy.deepcopy`, which by itself fails on lazy buffers and on tensors with a gradient."""
+    """Return a deep copy, even of lazy buffers and tensors with a gradient, unlike `deepcopy`."""
     memo = {} if memo is None else memo
     for tensor in (each for _, value in attributes_of(model) for each in tensors_in(value)):
         if is_lazy(tensor):
@@ -60,9 +60,10 @@ def copied(model: Any, memo: Memo) -> Any:
 
 
 def using_copies(value: Any, memo: Memo, depth: int = _DEEPEST) -> Any:
-    """Return `value` if it holds nothing that `memo` has copied.
+    """Return `value`, or a shallow copy of it that holds the copies in `memo`.
 
-    Otherwise return a shallow copy that holds those copies, and still shares everything else.
+    `value` itself is returned if it holds nothing that `memo` has copied. The shallow copy shares
+    everything else with the original.
     """
     if id(value) in memo:
         return memo[id(value)]

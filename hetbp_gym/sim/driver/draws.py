@@ -91,7 +91,7 @@ class _Ownership:
         self.lock = threading.Lock()
 
     def acquire(self) -> bool:
-        """Return whether this thread has become the owner. Waiting could take a whole episode."""
+        """Try to become the owner, without waiting, since a wait could last a whole episode."""
         if self.lock.acquire(blocking=False):
             self.thread = threading.get_ident()
             return True
@@ -135,7 +135,10 @@ class EpisodeDraws:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Join all blocks within this one, which saves time and also covers a late first draw."""
+        """Keep the states in place across all inner `with` blocks, until this block ends.
+
+        This saves swapping them for each call, and also covers a first draw late in the episode.
+        """
         self._depth += 1
         self._trials += 1
         try:

@@ -1,4 +1,4 @@
-"""Copies of an episode with the same present and past, and another future."""
+"""Forks: copies of an episode that have the same past and present, and a resampled future."""
 
 import copy
 import warnings
@@ -22,11 +22,18 @@ _DRAWN = ("drawn_in", "rate", "virtual_rate", "remainder")  # all that changes i
 
 
 class KnownFutureWarning(UserWarning):
-    """A part of the scenario is given in advance, so a fork cannot draw it anew."""
+    """A fork sees part of the true future, because the scenario gives that part in advance.
+
+    Recorded arrivals, rates and movement, scheduled outages and channel functions cannot be
+    resampled.
+    """
 
 
 def fork_of(simulation: Simulation, seed: int | None, plan: Plan) -> Simulation:
-    """The episode under `plan`, which has no controller. Without a seed, it has the true future."""
+    """Return a copy of the episode that continues under `plan`, which must have no controller.
+
+    Its random events are resampled from `seed`. If `seed` is None, it keeps the true future.
+    """
     scenario, state, future = simulation.scenario, simulation.state, simulation.future
     if seed is not None:
         _warn_of_known_future(scenario)
@@ -49,6 +56,7 @@ def fork_of(simulation: Simulation, seed: int | None, plan: Plan) -> Simulation:
 
 
 def _redrawn(simulation: Simulation, seed: int) -> State:
+    """Return the state with new keys for its random streams. This slot's rates are kept."""
     scenario, state, handle = simulation.scenario, simulation.state, simulation.handle
     reveal_rates(handle)
     stream = np.array([seeds.key(seed, Stream.FORWARDING), 0], np.uint64)

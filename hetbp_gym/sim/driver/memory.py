@@ -33,15 +33,19 @@ from hetbp_gym.sim.driver.torch_layers import (
     layers_of,
 )
 
-_WATCHED_CALLS = 8  # the first may leave a memory as it was, in an empty network
+_WATCHED_CALLS = 8  # several, since the first may change nothing while the network is empty
 
 
 class NoResetWarning(UserWarning):
-    """A model or a stage changes when it is called, and has no `reset` method."""
+    """A stage or model keeps state between calls in a way that episodes cannot reset.
+
+    One episode could then affect the next. Give the object a method `reset()` that clears its
+    memory and creates any random generator that it uses.
+    """
 
 
 class _Entry:
-    """An object that a call may change, and what stands for it in one episode."""
+    """An object that a call may change, and the copy of it, if any, that one episode uses."""
 
     def __init__(self, original: Any, own: Any, has_reset: bool) -> None:
         self.original = original
@@ -57,6 +61,7 @@ class _Entry:
         self.out_of_reach: dict[str, tuple[Any, Any]] = {}
 
     def use(self, own: Any) -> None:
+        """Use `own` in place of the original from now on."""
         self.own, self.layers = own, layers_of(own)
 
 
@@ -75,7 +80,7 @@ class Memories:
         self._entries: list[_Entry] = []
 
     def own(self, model: Any) -> Any:
-        """The episode's copy of a model that has memory, and else the model itself."""
+        """Return the episode's copy of a model that has memory, or else the model itself."""
         if isinstance(model, MethodType):
             return MethodType(model.__func__, self.own(model.__self__))
         if type(model) is partial:
@@ -113,7 +118,7 @@ class Memories:
                 clear_memory(own)
 
     def shared(self) -> list[Any]:
-        """The models themselves, which a copy of the episode must not copy."""
+        """Return the user's original models, which a copy of the episode must not copy."""
         return [self._unregistered, *(entry.original for entry in self._entries)]
 
     def remembers(self, model: Any) -> bool:
@@ -144,7 +149,7 @@ class Memories:
         return play()
 
     def _watch(self, entries: list[_Entry], play: Callable[[], Any]) -> Any:
-        """Call `play`. A model's first calls show memory that no `reset` declares."""
+        """Call `play`, and in a model's first calls look for memory that no `reset()` clears."""
         watched = [entry for entry in entries if entry.watched_calls or entry.is_new]
         if not watched:
             return play()
@@ -188,7 +193,7 @@ def _prepare(entry: _Entry, play: Callable[[], Any]) -> None:
 
 
 def _depends_on(entry: _Entry, changed: list[Any], play: Callable[[], Any], result: Any) -> bool:
-    """Whether the output rests on what changed, which may as well be kept only for a look."""
+    """Return whether the output depends on the changed attributes, which may be only a log."""
     probe = copied(entry.own, {})
     twins = dict(zip(map(id, parts_of(entry.own)), parts_of(probe), strict=True))
     for part, name in changed:
@@ -203,7 +208,7 @@ def _depends_on(entry: _Entry, changed: list[Any], play: Callable[[], Any], resu
 
 
 def _as_it_was(model: Any, earlier: dict[Any, Any], changed: list[Any]) -> Any:
-    """A copy of the model as it was at the snapshot `earlier`."""
+    """Return a copy of the model as it was at the snapshot `earlier`."""
     saved = SavedState(model)
     restore(earlier, changed)
     twin = copied(model, {})
@@ -212,7 +217,7 @@ def _as_it_was(model: Any, earlier: dict[Any, Any], changed: list[Any]) -> Any:
 
 
 def _replayed(entry: _Entry, stand_in: Any, play: Callable[[], Any]) -> Any:
-    """The call's result with `stand_in` for the model, always with the same random draws."""
+    """Repeat the call with `stand_in` in place of the model, and with fixed random draws."""
     own = entry.own
     entry.use(stand_in)
     try:
@@ -253,8 +258,8 @@ def _warn_of_shared_state(entry: _Entry) -> None:
 def _warn_of_new_layers(entry: _Entry) -> None:
     if len(layers_of(entry.own)) > len(entry.layers):
         warnings.warn(
-            "The model creates a layer when it is called, so its weights depend on the first "
-            "episode that it runs. Create the layer in __init__, as a lazy layer if need be",
+            "The model creates a submodule when it is called, so its weights depend on the first "
+            "episode that it runs. Create it in __init__, as a lazy module if need be",
             stacklevel=2,
         )
 

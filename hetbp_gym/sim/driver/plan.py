@@ -1,4 +1,4 @@
-"""A policy as the simulator needs it, and the kernels that an episode runs under it."""
+"""The simulator's form of a policy, and the choice of the kernels that each slot runs."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ MOST_KERNELS = 10  # in one phase
 
 
 class BiasChoice(NamedTuple):
-    """Link weights for shortest paths, or else the bias itself."""
+    """The result of a bias stage: either link lengths for shortest paths, or the bias itself."""
 
     weights: Array | None = None  # (2, L) for large and for small commodities
     virtual: Array | None = None  # (S,) of virtual links; None: the paper's
@@ -43,7 +43,22 @@ class BiasChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The defaults are the paper's."""
+    """A policy in the form that the simulator runs. The defaults are the reference's.
+
+    Attributes:
+        graph: Builds the graph that the stages work on.
+        bias: Computes the bias, or the link lengths behind it, at each refresh.
+        kernels: The compiled stages. Each declares the phase in which it runs.
+        parameters: The parameters of those stages.
+        switching: Whether there are virtual links between a device's radios.
+        hooks: Python functions by phase. Each runs just before its phase, and returns True if it
+            has done that phase's work, so that the phase's kernels are skipped.
+        steering: The names of the arrays of `Steering` that will be written.
+        routes: For forwarding by a table, computes each link's (L, C) share of each commodity.
+        controller: Makes a callback for one episode. The callback runs before all other work at
+            position 0, and then at each position that it returns.
+        models: The user's callables, which each episode copies together.
+    """
 
     graph: Callable[[Network], LayeredGraph]
     bias: Callable[["Simulation"], BiasChoice]
@@ -53,24 +68,21 @@ class Plan:
         schedule_greedily,
     )
     parameters: layout.Parameters = field(default_factory=layout.Parameters)
-    switching: bool = True  # there are virtual links between a device's radios
-    # By phase. A hook runs as its phase is due, and returns True if it did that phase's work.
+    switching: bool = True
     hooks: Mapping[int, Callable[["Simulation"], bool | None]] = field(default_factory=dict)
-    steering: tuple[str, ...] = ()  # the arrays of `Steering` that will be written
-    # For forwarding by a table: the (L, C) share of each commodity that a link gets.
+    steering: tuple[str, ...] = ()
     routes: Callable[[Scenario, LayeredGraph], csr_array] | None = None
-    # Makes an episode's own controller. That runs before all other work at position 0, and then
-    # at each later position that it returns.
     controller: Callable[[], Callable[["Simulation"], int]] | None = None
-    models: tuple[Any, ...] = ()  # the user's callables, which an episode copies together
+    models: tuple[Any, ...] = ()
 
     @property
     def is_joint(self) -> bool:
+        """Whether the plan uses joint control."""
         return joint.schedule_jointly in self.kernels
 
 
 def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
-    """The plan's, and those that its scenario calls for."""
+    """Return the plan's kernels, and those that the scenario needs, such as for deadlines."""
     channel, control = state.channel, state.control
     kernels = [arrivals.enqueue_arrivals, *plan.kernels, transmission.transmit]
     if schedule_greedily in kernels and (control.most_rounds or control.round_airtime):
@@ -96,7 +108,10 @@ def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
 
 
 def link_program(program: Array, kernels: Sequence[Linked], handle: Handle) -> None:
-    """Compile or load the kernels, and list them by phase. Those of one time keep their order."""
+    """Compile or load the kernels, and write their addresses into `program` by phase.
+
+    Kernels that run at the same point of a phase keep their order in `kernels`.
+    """
     addresses = zip(kernels, addresses_of(kernels, handle), strict=True)
     calls = [(when, address) for kernel, address in addresses for when in kernel.when]
     listed, counts = np.zeros_like(program), [0] * len(program)

@@ -1,4 +1,4 @@
-"""What an episode achieved."""
+"""The measures of an episode, and their computation from the simulator's counters."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -21,7 +21,7 @@ FORMAT = "hetbp-result/1"
 
 
 class _Counts(NamedTuple):
-    """Of a flow. All but the last are fields of the ledger."""
+    """One flow's counters. All but `priority` are fields of `Ledger`."""
 
     injected: int
     delivered: int
@@ -36,39 +36,103 @@ class _Counts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Totals(Record):
-    """The measures of one flow or of a set of flows. A mean over nothing is NaN."""
+    """The measures that a flow, a traffic class and a whole episode have in common.
+
+    A mean over no packets or flows is NaN.
+
+    Attributes:
+        injected: The packets that arrived at their sources, including any that were refused.
+        delivered: The packets that reached their destination.
+        dropped: The packets that admission refused or the network dropped.
+        in_network: The packets that are still waiting.
+        goodput: The packets delivered per slot.
+        delivery_ratio: The share of a flow's packets that were delivered, averaged over the flows
+            that had any packets.
+        delay: The slots from arrival to delivery, averaged within each flow and then over those
+            flows. An undelivered packet counts as the number of slots in the scenario.
+        delivered_delay: The mean delay of the delivered packets, in slots.
+        jitter: The standard deviation of the delays of a flow's delivered packets, in slots,
+            averaged over the flows that delivered any.
+        on_time: The packets that were delivered within their deadline, or that had no deadline.
+        late: The packets whose deadline passed before delivery, whatever became of them later.
+        expired: The dropped packets that were dropped for being late.
+        on_time_ratio: The share of a flow's packets that were on time, averaged like the delivery
+            ratio. A packet that is still waiting is not on time.
+        on_time_goodput: The packets delivered on time per slot.
+        weighted_on_time_ratio: The mean of the flows' on-time ratios, weighted by their priorities.
+        weighted_on_time_goodput: The on-time goodput, with each packet counted as its priority.
+        goodput_mbps: The goodput in Mbit/s, or `None` without a link budget.
+        delay_ms: The delay in milliseconds, or `None` without a link budget.
+        delivered_delay_ms: The delivered delay in milliseconds, or `None` without a link budget.
+        jitter_ms: The jitter in milliseconds, or `None` without a link budget.
+    """
 
     injected: int
     delivered: int
     dropped: int
     in_network: int
-    goodput: float  # packets delivered per slot
-    delivery_ratio: float  # per flow, then averaged over the flows that sent anything
-    delay: float  # averaged likewise; an undelivered packet counts as T slots
-    delivered_delay: float  # mean over delivered packets
+    goodput: float
+    delivery_ratio: float
+    delay: float
+    delivered_delay: float
     _: KW_ONLY
-    jitter: float = math.nan  # the deviation of a flow's delivered delays, averaged over flows
-    on_time: int = 0  # delivered within their deadline, or without one
-    late: int = 0  # their deadline passed first, whatever became of them
-    expired: int = 0  # of the dropped ones, those that were dropped for being late
-    on_time_ratio: float = math.nan  # as the delivery ratio, so a waiting packet counts against it
-    on_time_goodput: float = math.nan  # `on_time` per slot
-    weighted_on_time_ratio: float = math.nan  # the flows' ratios, weighted by priority
-    weighted_on_time_goodput: float = math.nan  # a packet counts as its priority
-    # A link budget gives slots a length and packets a size.
-    goodput_mbps: float | None = field(default=None, repr=False)  # these four need a link budget
+    jitter: float = math.nan
+    on_time: int = 0
+    late: int = 0
+    expired: int = 0
+    on_time_ratio: float = math.nan
+    on_time_goodput: float = math.nan
+    weighted_on_time_ratio: float = math.nan
+    weighted_on_time_goodput: float = math.nan
+    goodput_mbps: float | None = field(default=None, repr=False)
     delay_ms: float | None = field(default=None, repr=False)
     delivered_delay_ms: float | None = field(default=None, repr=False)
     jitter_ms: float | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as plain JSON values, with None for NaN."""
+        """Return the measures as a dictionary of JSON values, with `None` for NaN."""
         shown = (each.name for each in fields(self) if each.name not in ("delay_counts", "_trace"))
         return _plain(_applying({name: getattr(self, name) for name in shown}))
 
 
 @dataclass(frozen=True, eq=False)
 class FlowResult(Totals):
+    """The measures of one flow, as found in `Result.flows`.
+
+    The measures are defined as in `Result`, here for a single flow. A mean over no packets is NaN.
+
+    Attributes:
+        source: The id of the device at which the packets arrive.
+        target: The id of their destination.
+        bursty: Whether the flow is bursty, and not streaming.
+        deadline: The longest delay that is on time, in slots, or `None`.
+        priority: The flow's weight in the weighted measures.
+        injected: The packets that arrived at their sources, including any that were refused.
+        delivered: The packets that reached their destination.
+        dropped: The packets that admission refused or the network dropped.
+        in_network: The packets that are still waiting.
+        goodput: The packets delivered per slot.
+        delivery_ratio: The share of a flow's packets that were delivered, averaged over the flows
+            that had any packets.
+        delay: The slots from arrival to delivery, averaged within each flow and then over those
+            flows. An undelivered packet counts as the number of slots in the scenario.
+        delivered_delay: The mean delay of the delivered packets, in slots.
+        jitter: The standard deviation of the delays of a flow's delivered packets, in slots,
+            averaged over the flows that delivered any.
+        on_time: The packets that were delivered within their deadline, or that had no deadline.
+        late: The packets whose deadline passed before delivery, whatever became of them later.
+        expired: The dropped packets that were dropped for being late.
+        on_time_ratio: The share of a flow's packets that were on time, averaged like the delivery
+            ratio. A packet that is still waiting is not on time.
+        on_time_goodput: The packets delivered on time per slot.
+        weighted_on_time_ratio: The mean of the flows' on-time ratios, weighted by their priorities.
+        weighted_on_time_goodput: The on-time goodput, with each packet counted as its priority.
+        goodput_mbps: The goodput in Mbit/s, or `None` without a link budget.
+        delay_ms: The delay in milliseconds, or `None` without a link budget.
+        delivered_delay_ms: The delivered delay in milliseconds, or `None` without a link budget.
+        jitter_ms: The jitter in milliseconds, or `None` without a link budget.
+    """
+
     source: str
     target: str
     bursty: bool
@@ -79,67 +143,190 @@ class FlowResult(Totals):
 
 @dataclass(frozen=True, eq=False)
 class ClassResult(Totals):
-    """The measures of a traffic class, with percentiles of the delay of delivered packets."""
+    """The measures of one traffic class, as found in `Result.streaming` and `Result.bursty`.
 
-    delay_p50: float  # this and the next two are over delivered packets
+    A mean over no packets or flows is NaN.
+
+    Attributes:
+        injected: The packets that arrived at their sources, including any that were refused.
+        delivered: The packets that reached their destination.
+        dropped: The packets that admission refused or the network dropped.
+        in_network: The packets that are still waiting.
+        goodput: The packets delivered per slot.
+        delivery_ratio: The share of a flow's packets that were delivered, averaged over the flows
+            that had any packets.
+        delay: The slots from arrival to delivery, averaged within each flow and then over those
+            flows. An undelivered packet counts as the number of slots in the scenario.
+        delivered_delay: The mean delay of the delivered packets, in slots.
+        jitter: The standard deviation of the delays of a flow's delivered packets, in slots,
+            averaged over the flows that delivered any.
+        on_time: The packets that were delivered within their deadline, or that had no deadline.
+        late: The packets whose deadline passed before delivery, whatever became of them later.
+        expired: The dropped packets that were dropped for being late.
+        on_time_ratio: The share of a flow's packets that were on time, averaged like the delivery
+            ratio. A packet that is still waiting is not on time.
+        on_time_goodput: The packets delivered on time per slot.
+        weighted_on_time_ratio: The mean of the flows' on-time ratios, weighted by their priorities.
+        weighted_on_time_goodput: The on-time goodput, with each packet counted as its priority.
+        goodput_mbps: The goodput in Mbit/s, or `None` without a link budget.
+        delay_ms: The delay in milliseconds, or `None` without a link budget.
+        delivered_delay_ms: The delivered delay in milliseconds, or `None` without a link budget.
+        jitter_ms: The jitter in milliseconds, or `None` without a link budget.
+        delay_p50: The median delay of the delivered packets, in slots.
+        delay_p95: The 95th percentile of their delay.
+        delay_p99: The 99th percentile of their delay.
+        delay_counts: The number of delivered packets with each delay from 0 to T, shape (T + 1,).
+        fairness: Jain's index of the flows' delivery ratios. It is 1 if all are equal.
+        worst_tenth_delay: The mean delay of the tenth of the flows with the highest delay.
+        worst_tenth_delivery_ratio: The mean delivery ratio of the tenth of the flows with the
+            lowest delivery ratio.
+    """
+
+    delay_p50: float
     delay_p95: float
     delay_p99: float
-    delay_counts: Array = field(repr=False)  # (T + 1,) delivered packets by delay
+    delay_counts: Array = field(repr=False)
     _: KW_ONLY
-    fairness: float = math.nan  # Jain's index of the flows' delivery ratios: 1 if all are equal
-    worst_tenth_delay: float = math.nan  # the mean over the tenth of flows in which it is worst
+    fairness: float = math.nan
+    worst_tenth_delay: float = math.nan
     worst_tenth_delivery_ratio: float = math.nan
 
     def delay_percentile(self, percent: float) -> float:
-        """The least delay that `percent` of the delivered packets stayed within."""
+        """Return a percentile of the delay of the delivered packets.
+
+        Args:
+            percent: A number from 0 to 100.
+
+        Returns:
+            The least delay, in slots, that this share of the delivered packets did not exceed. It
+            is NaN if no packet was delivered.
+        """
         return _percentile(self.delay_counts, checks.number("percent", percent, 0, 100))
 
 
 @dataclass(frozen=True)
 class Signalling:
-    """The control traffic of a distributed run (the paper's table I), as means per slot."""
+    """The messages that a distributed implementation would send, as means per slot.
+
+    These are the quantities that Table I of the paper bounds. The messages of a learned stage are
+    not counted.
+
+    Attributes:
+        lgs_rounds: The rounds of distributed LGS on the slot's final weights, even if another
+            scheduler decides.
+        lgs_messages: One message from each undecided link in each round, plus one claim from each
+            scheduled link.
+        queue_messages: The devices that have a changed backlog to announce to their neighbours.
+        queue_counters: The changed backlogs in those announcements.
+        lgs_rivals: The undecided conflict neighbours of each undecided link, summed over the links
+            and the rounds.
+    """
 
     lgs_rounds: float
-    lgs_messages: float  # a weight from each undecided link in each round, and each winner's claim
-    queue_messages: float  # devices that have a changed queue to tell their neighbours of
-    queue_counters: float  # changed virtual queues in those messages
-    lgs_rivals: float = math.nan  # the undecided rivals of undecided links, summed over rounds
+    lgs_messages: float
+    queue_messages: float
+    queue_counters: float
+    lgs_rivals: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
 class Result(ClassResult):
-    """The measures of an episode: over all flows, by traffic class, by flow and by modality.
+    """The measures of an episode, in total and by traffic class, flow and modality.
 
-    `delivered`, `dropped` and `in_network` add up to `injected`. A mean over nothing is NaN, or
-    null in JSON. Beside its fields, it has three measures of the whole episode:
+    `delivered`, `dropped` and `in_network` add up to `injected`. A mean over no packets or flows is
+    NaN. Besides the attributes below, a result has three that are computed from them:
 
     - `dropped_ratio`: the share of all packets that admission refused or the network dropped.
-    - `energy_per_packet`: the energy over the injected packets.
-    - `delay_and_energy`: that plus `delay`.
+    - `energy_per_packet`: `energy` divided by `injected`.
+    - `delay_and_energy`: `delay` plus `energy_per_packet`.
+
+    Attributes:
+        injected: The packets that arrived at their sources, including any that were refused.
+        delivered: The packets that reached their destination.
+        dropped: The packets that admission refused or the network dropped.
+        in_network: The packets that are still waiting.
+        goodput: The packets delivered per slot.
+        delivery_ratio: The share of a flow's packets that were delivered, averaged over the flows
+            that had any packets.
+        delay: The slots from arrival to delivery, averaged within each flow and then over those
+            flows. An undelivered packet counts as the number of slots in the scenario.
+        delivered_delay: The mean delay of the delivered packets, in slots.
+        jitter: The standard deviation of the delays of a flow's delivered packets, in slots,
+            averaged over the flows that delivered any.
+        on_time: The packets that were delivered within their deadline, or that had no deadline.
+        late: The packets whose deadline passed before delivery, whatever became of them later.
+        expired: The dropped packets that were dropped for being late.
+        on_time_ratio: The share of a flow's packets that were on time, averaged like the delivery
+            ratio. A packet that is still waiting is not on time.
+        on_time_goodput: The packets delivered on time per slot.
+        weighted_on_time_ratio: The mean of the flows' on-time ratios, weighted by their priorities.
+        weighted_on_time_goodput: The on-time goodput, with each packet counted as its priority.
+        goodput_mbps: The goodput in Mbit/s, or `None` without a link budget.
+        delay_ms: The delay in milliseconds, or `None` without a link budget.
+        delivered_delay_ms: The delivered delay in milliseconds, or `None` without a link budget.
+        jitter_ms: The jitter in milliseconds, or `None` without a link budget.
+        delay_p50: The median delay of the delivered packets, in slots.
+        delay_p95: The 95th percentile of their delay.
+        delay_p99: The 99th percentile of their delay.
+        delay_counts: The number of delivered packets with each delay from 0 to T, shape (T + 1,).
+        fairness: Jain's index of the flows' delivery ratios. It is 1 if all are equal.
+        worst_tenth_delay: The mean delay of the tenth of the flows with the highest delay.
+        worst_tenth_delivery_ratio: The mean delivery ratio of the tenth of the flows with the
+            lowest delivery ratio.
+        slots: The number of slots that have been simulated.
+        streaming: The measures above, except `slots`, for the streaming flows alone.
+        bursty: The same for the bursty flows alone.
+        flows: The measures of each flow, in the order of the scenario's flows.
+        backlog: The packets in the network at the end of each slot, shape (slots,).
+        modality_load: The packet hops that each modality carried, by the modality's name.
+        modality_transmissions: The transmissions of each modality. A transmission is one link
+            that sends in one slot.
+        modality_energy: The energy that each modality spent.
+        energy: The energy of all transmissions, in the unit of `Modality.energy`.
+        footprint: The area that transmissions covered, as a mean per slot. An area that two
+            transmissions cover counts twice.
+        failed_transmissions: The transmissions that failed because of interference or loss. Their
+            packets stayed with the sender.
+        failed_packets: The packets in those transmissions.
+        modality_failures: The failed transmissions of each modality.
+        signalling: The counts of signalling messages, or `None` unless `simulate` was called with
+            `signalling=True`.
+
+    Example:
+        >>> result = hb.simulate(hb.random_scenario(20, slots=100))
+        >>> result.injected == result.delivered + result.dropped + result.in_network
+        True
+        >>> result.backlog.shape
+        (100,)
     """
 
-    slots: int  # run so far
-    streaming: ClassResult = field(repr=False)  # the fields up to `slots`, for that class alone
+    slots: int
+    streaming: ClassResult = field(repr=False)
     bursty: ClassResult = field(repr=False)
-    modality_load: dict[str, int]  # packet hops carried
-    modality_transmissions: dict[str, int] = field(repr=False)  # slots that links were active
+    modality_load: dict[str, int]
+    modality_transmissions: dict[str, int] = field(repr=False)
     modality_energy: dict[str, float] = field(repr=False)
-    energy: float  # of all transmissions
-    footprint: float  # area covered by transmissions, as a mean per slot; overlaps count twice
+    energy: float
+    footprint: float
     flows: tuple[FlowResult, ...] = field(repr=False)
-    backlog: Array = field(repr=False)  # (slots,) packets in the network at the end of each slot
-    signalling: Signalling | None = field(default=None, repr=False)  # measured on request
+    backlog: Array = field(repr=False)
+    signalling: Signalling | None = field(default=None, repr=False)
     _: KW_ONLY
-    failed_transmissions: int = 0  # by interference or loss; their packets stayed
+    failed_transmissions: int = 0
     failed_packets: int = 0
     modality_failures: dict[str, int] = field(default_factory=dict, repr=False)
     _trace: Trace | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return all measures as a dictionary of JSON values, with `None` for NaN.
+
+        It includes the computed measures and the version of the format, and omits `delay_counts`
+        and the trace.
+        """
         computed = {name: compute(self) for name, compute in _computed().items()}
         return {"format": FORMAT, **super().to_dict(), **_plain(_applying(computed))}
 
-    if not TYPE_CHECKING:  # which would then take any misspelt field for a measure
+    if not TYPE_CHECKING:  # or a type checker would accept any misspelt attribute
 
         def __getattr__(self, name: str) -> float | None:
             if name not in _computed():
@@ -147,31 +334,41 @@ class Result(ClassResult):
             return _computed()[name](self)
 
     def flow_table(self) -> "pd.DataFrame":
-        """One row for each flow."""
+        """Return a pandas DataFrame with a row for each flow and the columns of `FlowResult`."""
         import pandas as pd
 
         return pd.DataFrame([_applying(vars(flow)) for flow in self.flows])
 
     def trace_table(self) -> "pd.DataFrame":
-        """One row for each hop of each packet, and one for a packet that made none."""
+        """Return the path of every packet as a pandas DataFrame.
+
+        Returns:
+            A row for each hop of each packet, and one row for a packet that made no hop. The
+            columns `packet`, `flow`, `birth`, `fate` and `delay` describe the packet, and `hop`,
+            `slot`, `source`, `target` and `modality` describe the hop.
+
+        Raises:
+            ValueError: If the episode was not run with `trace=True`.
+        """
         if self._trace is None:
             raise ValueError("this episode kept no trace; give its scenario trace=True")
         return self._trace.table()
 
 
 def _computed() -> dict[str, Any]:
-    """The function of each measure that a `Result` shows beside its fields."""
+    """Return, by name, the function of each measure that a `Result` computes on access."""
     return {
         name: each.compute for name, each in MEASURES.items() if each.compute and not each.runs_only
     }
 
 
 def _applying(values: dict[str, Any]) -> dict[str, Any]:
-    """Without the measures that do not apply, such as milliseconds without a link budget."""
+    """Remove the measures that do not apply, such as milliseconds without a link budget."""
     return {name: v for name, v in values.items() if v is not None or name not in MEASURES}
 
 
 def summarise(scenario: Scenario, state: State, slots: int) -> Result:
+    """Return the result of the first `slots` slots, from the counters in `state.ledger`."""
     ledger = state.ledger
     sums = *(getattr(ledger, name) for name in _Counts._fields[:-1]), state.deadlines.priority
     counts = list(map(_Counts, *(each.tolist() for each in sums)))
@@ -216,7 +413,7 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
 
 
 def _totals(flows: list[_Counts], scenario: Scenario, slots: int) -> dict[str, Any]:
-    """The fields of `Totals`."""
+    """Return the fields of `Totals` for these flows, after `slots` slots."""
     injected = delivered = dropped = delay_sum = senders = receivers = 0
     ratios = delays = jitters = 0.0
     on_time = late = expired = 0

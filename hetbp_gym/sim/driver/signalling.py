@@ -1,4 +1,4 @@
-"""Counting the control traffic that a distributed run would need."""
+"""Counting the messages that a distributed implementation would send (the paper's Table I)."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from hetbp_gym.sim.driver.simulation import Simulation
 
 
 class SignallingMeter:
+    """Adds up an episode's signalling, slot by slot."""
+
     def __init__(self, simulation: Simulation) -> None:
         self.simulation = simulation
         self.totals = np.zeros(5)
@@ -16,7 +18,7 @@ class SignallingMeter:
         simulation.state.joint.counting[:] = True
 
     def count_slot(self) -> None:
-        """Call this just before transmission. LGS is counted on the weights as they stand."""
+        """Add this slot's messages. Call it just before transmission, when weights are final."""
         graph, state = self.simulation.graph, self.simulation.state
         offering = slice(state.offers.size[0])
         changed = state.queues.backlog != self.announced
@@ -33,13 +35,18 @@ class SignallingMeter:
         self.totals += rounds, messages, speakers.sum(), changed.sum(), pairs
 
     def means(self) -> Signalling:
+        """Return the counts as means over the scenario's slots."""
         return Signalling(*(self.totals / self.simulation.scenario.slots).tolist())
 
 
 def lgs_cost(
     graph: LayeredGraph, links: Array, weights: Array, most_rounds: int = 0
 ) -> tuple[int, int, int]:
-    """The rounds, messages and rivals of LGS, in which each link that beats all its rivals wins."""
+    """Run LGS in rounds, and return its `lgs_rounds`, `lgs_messages` and `lgs_rivals`.
+
+    In each round, a link wins if it is heavier than all its undecided conflict neighbours. A
+    `most_rounds` of 0 means no limit.
+    """
     order = np.lexsort((-links.astype(int), weights))
     ends = graph.link_ends[links[order[weights[order] > 0]]]  # the lightest link first
     rounds = messages = pairs = 0
@@ -54,7 +61,7 @@ def lgs_cost(
 
 
 def _counted_cost(graph: LayeredGraph, links: Array, rounds: Array) -> tuple[int, int, int]:
-    """The same but for the winners' claims, from the `rounds` in which each link took part."""
+    """Return the counts of `lgs_cost`, less the claims, given each link's number of rounds."""
     undecided = (graph.link_ends[links[rounds > past]] for past in range(rounds.max(initial=0)))
     pairs = sum(conflicts_among(ends, graph.nearby).nnz for ends in undecided)
     return int(rounds.max(initial=0)), int(rounds.sum()), pairs

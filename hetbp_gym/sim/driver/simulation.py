@@ -1,4 +1,9 @@
-"""A running episode: compiled phases, with pauses wherever Python has work to do."""
+"""A running episode, which alternates between compiled code and Python.
+
+A slot consists of `PHASES` phases, and an episode's position is slot × PHASES + phase. Compiled
+code runs the phases until the next position at which Python has work to do: calling a user's stage,
+refreshing the bias, or changing the network.
+"""
 
 import copy
 import warnings
@@ -39,18 +44,24 @@ _HEARD_AS = {"heard": "biased", "heard_backlog": "backlog", "heard_held": "held"
 
 
 class NoRouteWarning(UserWarning):
-    """A flow cannot reach its destination."""
+    """A flow cannot reach its destination, so its packets count as undelivered.
+
+    The warning is also given if the flow's shortest path has a link whose rate is rounded to 0 in
+    every slot.
+    """
 
 
 Derived = TypeVar("Derived")
 
 
 class Memo:
+    """A cache of values that are derived from a simulation. Replacing it clears the cache."""
+
     def __init__(self) -> None:
         self._values: dict[Callable[..., Any], Any] = {}
 
     def of(self, derive: Callable[["Simulation"], Derived], simulation: "Simulation") -> Derived:
-        """`derive(simulation)`, as it was at the first call."""
+        """Return `derive(simulation)`, computing it only at the first call."""
         if derive not in self._values:
             self._values[derive] = derive(simulation)
         return self._values[derive]
@@ -81,8 +92,8 @@ class Simulation:
         self.link_weights = np.tile(inverse_rate_weights(self.graph.long_term_rate), (2, 1))
         self._virtual: Array | None = None
         self._exchanging = False  # the bias spreads between neighbours
-        # What other layers derive from the bias and the graph, until either changes; and what
-        # they keep until the bias is refreshed.
+        # Caches for other modules. The first is cleared when the bias or the graph changes, and
+        # the second only when the bias is refreshed.
         self.until_change, self.until_refresh = Memo(), Memo()
         self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
         self.controller_due = 0 if plan.controller else self.end + 1
@@ -97,12 +108,13 @@ class Simulation:
         elif mark_slow_radios(
             self.state.channel, self.handle, scenario, self.graph, range(scenario.slots)
         ):
-            self._attach(self.state, pool_of(self.handle))  # with the kernel for those
+            self._attach(self.state, pool_of(self.handle))  # adds the kernel for slow radios
 
     def _attach(self, state: State, pool: Pool) -> None:
         self.state, self.handle = state, self._linked(state, pool)
 
     def make_room_for(self, loads: int) -> None:
+        """Enlarge `Cargo`, if necessary, to hold this many pairs of a link and a commodity."""
         if loads > len(self.state.cargo.packets):
             self._attach(self.state._replace(cargo=cargo_for(2 * loads)), pool_of(self.handle))
 
@@ -119,7 +131,7 @@ class Simulation:
         self._attach(saved["state"], saved["handle"])
 
     def rehearsal(self) -> "Simulation":
-        """A copy on which Stage V, routing and scheduling can be steered and tried out."""
+        """Return a cheap copy on which this slot's stages can be tried, without transmitting."""
         state, twin = self.state, object.__new__(Simulation)
         twin.__dict__.update(self.__dict__)
         changing = {name: _copied(getattr(state, name)) for name in ("traffic", "offers")}
@@ -141,14 +153,16 @@ class Simulation:
 
     @property
     def position(self) -> int:
+        """The next phase to run, as slot × PHASES + phase."""
         return self.state.clock.item(NOW)
 
     @property
     def slot(self) -> int:
+        """The current slot, counted from 0."""
         return self.position // PHASES
 
     def run_to(self, stop: int) -> None:
-        """Run every phase before position `stop`. A slot's changes are made as it is reached."""
+        """Run every phase before position `stop`. The network changes as each slot is reached."""
         clock = self.state.clock
         while (now := clock.item(NOW)) < stop:
             if now >= clock.item(PAUSE):
@@ -204,7 +218,7 @@ class Simulation:
         if mark_slow_radios(state.channel, unforked or handle, scenario, graph, slots):
             keep_fractions(self.state, state)
             handle = self._linked(state, pool_of(self.handle))
-        # No call comes between these, so Ctrl-C cannot leave arrays of two graphs side by side.
+        # No call comes between these, so Ctrl-C cannot leave a mix of two graphs' arrays.
         self.graph, self.state, self.handle = graph, state, handle
         self.link_weights, self.bias_scale, self.until_change = weights, scale, Memo()
         self.change_due = upcoming * PHASES if upcoming < scenario.slots else self.end + 1
@@ -257,7 +271,7 @@ class Simulation:
             control.past_biased[:] = queues.heard[:] = queues.biased
 
     def _exchanged(self, state: State, graph: LayeredGraph, weights: Array) -> State:
-        """`state` with these weights behind the exchanges between neighbours, if there are any."""
+        """Return `state` with these link lengths, if neighbours compute the bias by exchanges."""
         if not self._exchanging:
             return state
         control = state.control._replace(
@@ -268,7 +282,7 @@ class Simulation:
         return state._replace(control=control)
 
     def _derive(self) -> None:
-        """Bring what follows from the bias and the graph up to date."""
+        """Recompute what depends on the bias and the graph, such as the forwarding table."""
         self.until_change = Memo()
         if self.plan.is_joint:
             follow_bias(self.handle, self.link_weights, self.graph.max_rate)
@@ -315,12 +329,16 @@ class Simulation:
         return ", ".join(self.scenario.flows[flow].name for flow in np.flatnonzero(chosen))
 
     def warn(self, message: str, category: type[Warning]) -> None:
-        """Python's warning filters are shared by all threads, so each episode keeps its count."""
+        """Count a warning, and give it unless the episode is quiet.
+
+        The episode keeps its own count because Python's warning filters are shared by all threads.
+        """
         self.warned[category] += 1
         if not self.quiet:
             warnings.warn(message, category, stacklevel=3)
 
     def result(self) -> Result:
+        """Return the measures of the slots that have been completed."""
         result = summarise(self.scenario, self.state, self.slot)
         if not self.scenario.trace:
             return result

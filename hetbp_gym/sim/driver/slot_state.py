@@ -1,4 +1,4 @@
-"""What a stage written in Python can see, and try out on a fork."""
+"""What a stage written in Python can read, and the forks on which it can try a decision."""
 
 import warnings
 from collections.abc import Callable
@@ -25,10 +25,31 @@ Stage = Callable[["SlotState"], Any]
 
 
 class SlotState:
-    """The network at one stage of one slot: N devices, M layers, L links, C commodities.
+    """The state of the network at one stage of one slot, as a stage written in Python receives it.
 
-    Each array is a copy, made when first read, so read it during the call. Changing it has no
-    effect on the episode. `graph` holds what does not change from slot to slot.
+    You do not create one yourself. A stage gets it as its argument, and an environment returns it
+    from `env.unwrapped.slot_state()`. In the shapes, N is the number of devices, M of layers, L of
+    links and C of commodities.
+
+    Each array is a copy, so changing it has no effect on the episode. The copy is made when you
+    first read it, which must be before the episode continues. A later first read raises a
+    `RuntimeError`.
+
+    Args:
+        simulation: The running episode, which is internal to the simulator.
+
+    Attributes:
+        scenario: The episode's `Scenario`.
+        graph: The `LayeredGraph`, with the links, their long-term rates and their conflicts.
+        slot: The number of the current slot, counted from 0.
+
+    Example:
+        >>> def scheduler(state):
+        ...     if state.slot == 0:
+        ...         print(state.backlog.shape[:2], len(state.weight) == state.graph.num_links)
+        ...     return state.lgs(state.weight)
+        >>> result = hb.simulate(hb.random_scenario(20, slots=5), hb.Policy(scheduler=scheduler))
+        (20, 3) True
     """
 
     def __init__(self, simulation: Simulation) -> None:
@@ -49,12 +70,16 @@ class SlotState:
 
     @property
     def destinations(self) -> Array:
-        """(C,) the device that each commodity is bound for."""
+        """The index of the device that each commodity is bound for, shape (C,)."""
         return self.scenario.destinations
 
     @cached_property
     def arrivals(self) -> Array:
-        """(N, C) A: new packets on the base subnodes. Zero once Stage V has placed them."""
+        """The new packets of each commodity at each device, shape (N, C).
+
+        These are the packets that the modality stage has yet to assign to a radio, so the array is
+        zero in the later stages.
+        """
         table = np.zeros((self.graph.num_devices, len(self.destinations)), np.int64)
         sources = (self.scenario.flow_source, self.scenario.flow_commodity)
         np.add.at(table, sources, self._live.state.traffic.arrivals)
@@ -62,55 +87,70 @@ class SlotState:
 
     @cached_property
     def backlog(self) -> Array:
-        """(N, M, C) q: the virtual queues."""
+        """The backlog q, in packets, of each commodity on each subnode, shape (N, M, C)."""
         return self._by_device(self._live.state.queues.backlog.astype(np.int64))
 
     @cached_property
     def bias(self) -> Array:
-        """(N, M, C) B: infinite where there is no route."""
+        """The bias B, shape (N, M, C). It is infinite where there is no route."""
         return self._by_device(self._live.state.queues.bias.copy())
 
     @cached_property
     def biased_backlog(self) -> Array:
-        """(N, M, C) U = q + B."""
+        """The biased backlog U = q + B, shape (N, M, C)."""
         queues = self._live.state.queues
         return self._by_device(by_subnode(queues, queues.biased))
 
     @cached_property
     def heard_backlog(self) -> Array:
-        """(N, M, C) q as each device's neighbours know it, which a `ControlCost` may delay."""
+        """The backlog as each device's neighbours know it, shape (N, M, C).
+
+        It equals `backlog` unless the scenario's `ControlCost` has a `queue_delay`.
+        """
         return self._by_device(self._live.state.queues.heard_backlog.astype(np.int64))
 
     @property
     def is_small(self) -> Array:
-        """(C,) whether the commodity's flows together ask for under a sixth of the mean rate."""
+        """Whether each commodity has little traffic, shape (C,).
+
+        A commodity is small if the rates of its flows add up to less than a sixth of the mean link
+        rate. A bias stage can give such commodities their own link lengths.
+        """
         return self._live.state.control.is_small.copy()
 
     @cached_property
     def rate(self) -> Array:
-        """(L,) r̀_e(t): packets that each link can carry in this slot."""
+        """The packets that each link can carry in this slot, shape (L,)."""
         reveal_rates(self._live.handle)
         return self._live.state.channel.rate.astype(np.int64)
 
     @cached_property
     def virtual_rate(self) -> Array:
-        """(N, M) r̀_ev(t): the cap of each virtual link into the subnode."""
+        """The packets that a virtual link into each subnode can carry now, shape (N, M)."""
         reveal_rates(self._live.handle)
         return self._by_device(self._live.state.channel.virtual_rate.astype(np.int64))
 
     @cached_property
     def link_backlog(self) -> Array:
-        """(L, C) packets on each link's sending subnode."""
+        """The backlog of each commodity on each link's sending subnode, shape (L, C)."""
         return self._live.state.queues.backlog[self.graph.link_sender].astype(np.int64)
 
     @cached_property
     def forwarded(self) -> Array:
-        """(L,) packets in each link's own FIFO, if routing is by a table. `backlog` omits them."""
+        """The packets in each link's own queue, shape (L,).
+
+        Only policies that forward by a table, such as `sp-only`, have such queues. `backlog` does
+        not include their packets.
+        """
         return self._live.state.queues.link_backlog.copy()
 
     @cached_property
     def pressure(self) -> Array:
-        """(L, C) U_e: sender's U minus receiver's U; -inf where either has no route."""
+        """The pressure of each commodity on each link, shape (L, C).
+
+        It is the sender's biased backlog minus the receiver's, as the sender knows it. It is minus
+        infinity where either has no route, and can be positive even if no packet waits.
+        """
         queues = self._live.state.queues
         own, heard = by_subnode(queues, queues.biased), by_subnode(queues, queues.heard)
         with np.errstate(invalid="ignore"):
@@ -119,18 +159,21 @@ class SlotState:
 
     @cached_property
     def commodity(self) -> Array:
-        """(L,) the commodity that each link offers, or -1. Before routing, this, `offer` and
-        `weight` are what the built-in stage would give."""
+        """The commodity that each link offers, or -1 if it has no offer, shape (L,).
+
+        Until the routing stage has run, `commodity`, `offer` and `weight` show what the built-in
+        routing stage would choose with the current backlogs.
+        """
         return self._by_link("commodity", -1)
 
     @cached_property
     def offer(self) -> Array:
-        """(L,) packets that each link sends if it is scheduled."""
+        """The packets that each link will send if it is scheduled, shape (L,)."""
         return self._by_link("packets", 0)
 
     @cached_property
     def weight(self) -> Array:
-        """(L,) each link's weight for scheduling; 0 without an offer."""
+        """The weight of each link's offer, or 0 if it has none, shape (L,)."""
         return self._by_link("weight", 0.0)
 
     def _offering_links(self) -> Array:
@@ -146,10 +189,20 @@ class SlotState:
         return values
 
     def lgs(self, weights: Array) -> Array:
-        """The links that LGS schedules, among those with an offer, under (L,) `weights`.
+        """Run the local greedy scheduler (LGS) on weights of your choice.
 
-        Only a positive weight contends, and it warns if all are negative. Each call by a stage is
-        charged its rounds.
+        Only links with an offer and a positive weight can be chosen. If there are negative weights
+        and no positive one, it warns, since nothing would be sent. Under a `ControlCost`, the
+        rounds of every call by a stage are charged.
+
+        Args:
+            weights: A finite weight for each link, shape (L,).
+
+        Returns:
+            The indices of the chosen links, which do not conflict. A scheduler can return them.
+
+        Raises:
+            ValueError: Under joint control, which has no separate scheduler.
         """
         if self._live.plan.is_joint:
             raise ValueError("joint control does its own scheduling, so there is no state.lgs")
@@ -167,29 +220,70 @@ class SlotState:
         return chosen
 
     def fork(self, seed: int | None) -> "Fork":
-        """The same queues, rates and past, with all later chance drawn from `seed`.
+        """Return a copy of the episode on which to simulate a possible future.
 
-        `None` keeps the true future, which no device could know. The fork plays this episode's
-        policy, with the paper's stage in place of the one that asks, and without any action.
+        The fork has the same queues, current rates and history. It follows this episode's policy,
+        except that the stage which calls this method is replaced by the reference's. No action of
+        an environment applies to it. The original episode is not changed.
+
+        Args:
+            seed: The seed of all later random events. Forks with the same seed share their future.
+                `None` keeps the true future, which no real device could know.
+
+        Returns:
+            A state whose method `run` simulates further slots.
         """
         return Fork.of(self._live, seed)
 
     @property
     def edge_weights(self) -> Array:
-        """(L,) δ_e: the paper's shortest-path weights."""
+        """The length δ of each link in the reference's shortest paths, shape (L,).
+
+        It is the mean rate times the largest rate, divided by the link's own long-term rate.
+        """
         return inverse_rate_weights(self.graph.long_term_rate)
 
     def distances(self, weights: Array) -> Array:
-        """(N, M, C) the bias that (L,) shortest-path `weights` give."""
+        """Return the bias that given link lengths would produce.
+
+        Args:
+            weights: The length of each physical link, shape (L,). It must not be negative, and
+                infinity excludes a link. Virtual links keep the reference's lengths.
+
+        Returns:
+            The shortest distance from each subnode to each destination, shape (N, M, C).
+        """
         weights = checks.lengths("weights", weights, (self.graph.num_links,))
         return self._by_device(shortest_path_bias(self.graph, weights, self.destinations))
 
 
 class Fork(SlotState):
-    """What `SlotState.fork` gives: a state of its own episode, which `run` moves on."""
+    """The state of a copy of an episode, which `run` moves forward. `SlotState.fork` returns one.
+
+    It has all the attributes of a `SlotState`, and can itself be forked.
+
+    Args:
+        simulation: The copied episode, which is internal to the simulator.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("HetMuNet-v0", num_devices=20)
+        >>> _ = env.reset(seed=0)
+        >>> state = env.unwrapped.slot_state()
+        >>> fork = state.fork(seed=1)
+        >>> result = fork.run(10, schedule=state.lgs(state.weight))
+        >>> state.slot, fork.slot
+        (0, 10)
+    """
 
     @classmethod
     def of(cls, simulation: Simulation, seed: int | None) -> "Fork":
+        """Return a fork of a running episode. Call `SlotState.fork` rather than this method.
+
+        Args:
+            simulation: The episode to copy.
+            seed: The seed of all later random events, or `None` to keep the true future.
+        """
         plan, asking = simulation.plan, simulation.asking
         hooks = {phase: hook for phase, hook in plan.hooks.items() if phase != asking}
         bias = _papers_bias if asking == "bias" else plan.bias
@@ -202,9 +296,20 @@ class Fork(SlotState):
         return cls(twin)
 
     def run(self, slots: int, schedule: Any = None) -> Result:
-        """Play `slots` slots, this one first, or up to the end; return the episode's result so far.
+        """Simulate some slots, after which this state describes the start of the next one.
 
-        `schedule` is for this slot: what a scheduler returns, or a function of a state that does.
+        Args:
+            slots: The number of slots to simulate, of which the current slot is the first. The
+                fork stops earlier if the episode ends.
+            schedule: The links that transmit in the current slot, in the form that a scheduler
+                returns, or a function of a `SlotState` that returns them. With `None`, the
+                policy's scheduler decides, as it does in all later slots.
+
+        Returns:
+            The measures of the fork's episode from slot 0 until now.
+
+        Raises:
+            ValueError: If the schedule has conflicts, or is given under joint control.
         """
         simulation = self._live
         stop = min((self.slot + checks.whole("slots", slots, 1)) * PHASES, simulation.end)
@@ -239,7 +344,7 @@ def _schedule_by(scheduler: Stage, simulation: Simulation) -> bool:
 
 
 def ask(stage: Stage, simulation: Simulation) -> Any:
-    """What a user's stage returns. Its calls of `lgs` are charged."""
+    """Call a user's stage and return its result. Charge the rounds of its calls of `lgs`."""
 
     def run(own: Stage) -> Any:
         simulation.rounds_asked.clear()
@@ -258,6 +363,7 @@ def ask(stage: Stage, simulation: Simulation) -> Any:
 
 
 def warn_if_all_negative(receiver: str, weights: Array) -> None:
+    """Warn that nothing will be sent if some weights are negative and none is positive."""
     if weights.min(initial=0) < 0 >= weights.max(initial=0):
         warnings.warn(
             f"{receiver} got negative weights and no positive one, so nothing is sent. "
@@ -267,5 +373,6 @@ def warn_if_all_negative(receiver: str, weights: Array) -> None:
 
 
 def simulation_of(state: SlotState) -> Simulation:
+    """Return the episode behind a state, which must not have continued since."""
     checks.of_type("the state", state, SlotState)
     return state._live

@@ -17,11 +17,12 @@ _LIBRARIES = ("torch.", "torch_geometric.", "hetbp_gym.", "hetbp_agents.")
 
 
 def is_module(value: Any) -> bool:
+    """Return whether `value` is a torch module."""
     return hasattr(type(value), "named_buffers")
 
 
 def parts_of(model: Any) -> list[Any]:
-    """A torch module's layers, or an object and the layers that it holds; the outermost last."""
+    """Return a model and all the torch submodules that it holds, with the outermost last."""
     if is_module(model) or hasattr(type(model), "modules"):
         return list(model.modules())[::-1]
     held = filter(is_module, getattr(model, "__dict__", {}).values())
@@ -29,7 +30,7 @@ def parts_of(model: Any) -> list[Any]:
 
 
 def objects_of(model: Any) -> list[Any]:
-    """What a call of `model` may change."""
+    """Return the objects that a call may change, looking through partials and bound methods."""
     if type(model) is partial:
         members = model.func, *model.args, *model.keywords.values()
         return [each for member in members for each in objects_of(member)]
@@ -82,6 +83,7 @@ def has_lazy_weights(part: Any) -> bool:
 
 
 def is_lazy(tensor: Any) -> bool:
+    """Return whether `tensor` is a lazy parameter or buffer that has no values yet."""
     return sys.modules["torch"].nn.parameter.is_lazy(tensor)
 
 
@@ -94,11 +96,12 @@ def _is_value(value: Any) -> bool:
 
 
 def may_be_memory(value: Any) -> bool:
-    """A list or a dict that grows is mostly a record of what was seen."""
+    """Return whether a changed value may be memory. A growing list or dict is usually a log."""
     return _is_value(value) or isinstance(value, tuple | deque)
 
 
 def tensors_in(value: Any) -> list[Any]:
+    """Return `value` if it is a tensor, or the tensors directly inside it, as a list."""
     if isinstance(value, (tuple, *_CONTAINERS)):
         members = value.values() if isinstance(value, dict) else value
         return [each for each in members if _is_tensor(each)]
@@ -111,7 +114,7 @@ def _of_every_module() -> set[str]:
 
 
 class _Place(tuple):
-    """An object and an attribute's name. Objects count by identity."""
+    """An object and the name of one of its attributes. Objects are compared by identity."""
 
     def __hash__(self) -> int:
         return hash((id(self[0]), self[1]))
@@ -129,11 +132,12 @@ def _attributes(part: Any) -> dict[str, Any]:
 
 
 def attributes_of(model: Any) -> list[tuple[str, Any]]:
-    """The names and values of the attributes of a model and of its layers, other than weights."""
+    """Return the name and value of each attribute of a model and its submodules, except weights."""
     return [pair for part in parts_of(model) for pair in _attributes(part).items()]
 
 
 def snapshot(model: Any) -> dict[Any, Any]:
+    """Return a copy of each attribute of a model and its submodules, for `changes` to compare."""
     return {
         _Place((part, name)): _contents(value)
         for part in parts_of(model)
@@ -166,10 +170,12 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def changes(before: dict[Any, Any], after: dict[Any, Any]) -> list[Any]:
+    """Return the (object, name) of each attribute that is new or different in `after`."""
     return [key for key in after if key not in before or not _same(before[key], after[key])]
 
 
 def restore(before: dict[Any, Any], changed: list[Any]) -> None:
+    """Give the `changed` attributes their values from the snapshot `before`."""
     for place in changed:
         part, name = place
         if place in before:
@@ -181,10 +187,10 @@ def restore(before: dict[Any, Any], changed: list[Any]) -> None:
 
 
 class SavedState:
-    """A model's state before an extra call, so that the call leaves no trace in its records.
+    """A model's state before an extra call, saved so that the call can be undone.
 
-    It covers the attributes of the model and of its layers, the variables that its code mentions,
-    and the lists, dicts and tensors in either. A lazy layer keeps its new weights.
+    It covers the attributes of the model and its submodules, the variables that its code mentions,
+    and the lists, dicts and tensors in either. A lazy module keeps its new weights.
     """
 
     def __init__(self, model: Any) -> None:

@@ -1,4 +1,4 @@
-"""The modes and settings of the torch layers in a user's model, without importing torch."""
+"""The modes and settings of the submodules of a user's model, without importing torch."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -17,12 +17,12 @@ from hetbp_gym.sim.driver.snapshots import (
 
 
 def layers_of(model: Any) -> list[Any]:
-    """Return the torch modules within `model`, each before its own layers."""
+    """Return the torch modules within `model`, each before its own submodules."""
     return [part for part in reversed(parts_of(model)) if is_module(part)]
 
 
 def in_evaluation_mode(layers: Sequence[Any], run: Callable[[], Any]) -> Any:
-    """Call `run` with `layers` in evaluation mode, and then give each layer its own mode back."""
+    """Call `run` with these modules in evaluation mode, and then restore each one's mode."""
     modes = [layer.training for layer in layers]
     if not any(modes):
         return run()

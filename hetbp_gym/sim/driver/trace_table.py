@@ -18,6 +18,8 @@ _FATES = ("in network", "delivered", "dropped")
 
 @dataclass(frozen=True, eq=False)
 class Trace(Record):
+    """An episode's recorded packet events, with the names needed to make a table of them."""
+
     events: Array  # (4, events) first number, packets, kind and subject, slot
     device_ids: tuple[str, ...]
     layer_names: tuple[str, ...]
@@ -25,18 +27,20 @@ class Trace(Record):
 
     @classmethod
     def of(cls, events: Array, scenario: Scenario, layer_names: tuple[str, ...]) -> "Trace":
+        """Return the trace of the events that `events_of` read from the simulator."""
         columns = np.array([events[name] for name in ("number", "packets", "flow", "born")], int)
         ends = np.array([scenario.flow_source, scenario.flow_target])
         return cls(columns, scenario.network.device_ids, layer_names, ends)
 
     def _by_packet(self, kind: int) -> tuple[Array, Array, Array]:
-        """The packet, subject and slot of these events, packet by packet."""
+        """Return the packet, subject and slot of each event of this kind, sorted by packet."""
         first, packets, subject, slot = self.events[:, self.events[2] % KINDS == kind]
         packet = np.repeat(first - packets.cumsum() + packets, packets) + np.arange(packets.sum())
         order = np.argsort(packet, kind="stable")
         return packet[order], (subject // KINDS).repeat(packets)[order], slot.repeat(packets)[order]
 
     def table(self) -> "pd.DataFrame":
+        """Return the table that `Result.trace_table` describes."""
         import pandas as pd
 
         numbers, flow, birth = self._by_packet(BORN)

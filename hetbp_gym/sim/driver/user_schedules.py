@@ -1,4 +1,4 @@
-"""A schedule that Python code chose: checked for conflicts, and charged for its rounds."""
+"""Applying a schedule that Python code chose: checking it, and charging for its rounds."""
 
 import warnings
 
@@ -11,6 +11,7 @@ from hetbp_gym.sim.driver.simulation import Simulation
 
 
 def take_schedule(returned: object, simulation: Simulation) -> bool:
+    """Check and apply a scheduler's result. Return True, so that the built-in one is skipped."""
     graph, offers = simulation.graph, simulation.state.offers
     name = "the scheduler's result"
     result = checks.finite_array(name, returned)
@@ -33,7 +34,10 @@ def take_schedule(returned: object, simulation: Simulation) -> bool:
 
 
 def _charge_own_choices(simulation: Simulation, links: Array) -> None:
-    """A link that no call of `lgs` chose was agreed on somehow, in rounds that nobody counted."""
+    """Charge the maximum number of rounds if some link was not chosen by a call of `lgs`.
+
+    Devices would need some rounds to agree on such a link, and the simulator cannot count them.
+    """
     if set(links).difference(*(chosen for _, chosen in simulation.rounds_asked)):
         control = simulation.state.control
         control.rounds[0] += control.most_rounds

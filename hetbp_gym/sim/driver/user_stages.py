@@ -1,4 +1,8 @@
-"""Running a user's stage: call it, check all that it returned, and only then change the state."""
+"""Running a stage written in Python.
+
+Each function calls the stage, checks its whole result, and only then changes the state. Those that
+return True have done the work of the built-in stage, which is then skipped.
+"""
 
 from typing import Any
 
@@ -17,6 +21,7 @@ _LARGEST_BIAS = 1e250  # leaves room for weights, which multiply it
 
 
 def run_bias(stage: Stage, simulation: Simulation) -> BiasChoice:
+    """Call a bias stage, and return its checked link lengths or bias."""
     graph, commodities = simulation.graph, len(simulation.scenario.destinations)
     name = "the bias stage's result"
     result, virtual = ask(stage, simulation), None
@@ -37,6 +42,7 @@ def run_bias(stage: Stage, simulation: Simulation) -> BiasChoice:
 
 
 def run_admission(stage: Stage, simulation: Simulation) -> None:
+    """Call an admission stage, and set the most packets that each flow may bring in this slot."""
     quota = simulation.state.traffic.quota
     most = checks.lengths("the admission stage's result", ask(stage, simulation), quota.shape)
     quota[:] = np.minimum(most, _MOST_PACKETS)
@@ -48,6 +54,7 @@ def _bounded(name: str, value: object, shape: tuple[int, ...]) -> Array:
 
 
 def run_modality(stage: Stage, simulation: Simulation) -> bool:
+    """Call a modality stage, and apply its moves to the backlogs, in place of Stage V."""
     result = ask(stage, simulation)
     state = SlotState(simulation)
     devices, layers, commodities = state.backlog.shape
@@ -81,6 +88,7 @@ def run_modality(stage: Stage, simulation: Simulation) -> bool:
 
 
 def run_routing(stage: Stage, simulation: Simulation) -> bool:
+    """Call a routing stage, and store its offers for the scheduler."""
     graph, queues = simulation.graph, simulation.state.queues
     link, commodity, packets, weight = _loads_of(ask(stage, simulation), simulation)
     own, far = (graph.link_sender[link], commodity), (graph.link_receiver[link], commodity)
@@ -118,7 +126,7 @@ def run_routing(stage: Stage, simulation: Simulation) -> bool:
 
 
 def _loads_of(result: Any, simulation: Simulation) -> tuple[Array, Array, Array, Any]:
-    """The link, commodity and packets of each load, in link order; and the weights, if given."""
+    """Return each offered link, commodity and count of packets, in link order, and any weights."""
     links, commodities = simulation.graph.num_links, len(simulation.scenario.destinations)
     parts = (result, None) if isinstance(result, np.ndarray) and result.ndim == 2 else result
     parts = _parts("routing", parts, "(commodity, offer[, weight]) or (L, C) packets", 3)
@@ -133,6 +141,7 @@ def _loads_of(result: Any, simulation: Simulation) -> tuple[Array, Array, Array,
 
 
 def run_joint(stage: Stage, simulation: Simulation) -> None:
+    """Call a joint stage, and store its factors for joint control to apply."""
     result, state = ask(stage, simulation), simulation.state
     steering, graph = state.steering, simulation.graph
     form = "(L, C) factors on pressure, or (those, (L,) on weight[, (N, M, C) on shares])"
@@ -152,6 +161,7 @@ def run_joint(stage: Stage, simulation: Simulation) -> None:
 
 
 def run_scheduler(stage: Stage, simulation: Simulation) -> bool:
+    """Call a scheduler, and mark the links that it chose for transmission."""
     return take_schedule(ask(stage, simulation), simulation)
 
 
