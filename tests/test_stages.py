@@ -92,7 +92,7 @@ def switching(packets):
         ({"bias": lambda s: -s.edge_weights}, "negative"),
         ({"bias": lambda s: s.edge_weights * np.nan}, "NaN"),
         ({"bias": lambda s: s.edge_weights[1:]}, "shape"),
-        ({"bias": lambda s: (s.edge_weights, np.ones((2, 2)))}, "virtual weights must have shape"),
+        ({"bias": lambda s: (s.edge_weights, np.ones((2, 2)))}, "virtual lengths must have shape"),
         ({"bias": lambda s: (s.edge_weights, -s.virtual_rate - 1)}, "negative"),
     ],
 )

@@ -1,4 +1,7 @@
-"""Ant backpressure: forwarding by the trails that a rehearsal of SP-BP leaves."""
+"""Ant backpressure: forwarding along the trails that a preliminary simulation of SP-BP leaves.
+
+The code calls that preliminary simulation the rehearsal.
+"""
 
 from dataclasses import replace
 
@@ -25,7 +28,10 @@ _RATE_WEIGHTED = assign_modalities, make_offers, weigh_by_rate, schedule_greedil
 
 
 def rehearsal_of(scenario: Scenario, graph: LayeredGraph, load: float) -> Scenario:
-    """All flows stream at `load` times their mean, on other random draws."""
+    """Return the scenario to rehearse: all flows stream at `load` times their mean rate.
+
+    It has another seed, so the rehearsal does not see the real episode's arrivals or fading.
+    """
     rates = (
         load * flow.expected_packets(scenario.slots) / scenario.slots for flow in scenario.flows
     )
@@ -53,8 +59,11 @@ def rehearsal_of(scenario: Scenario, graph: LayeredGraph, load: float) -> Scenar
 def _rehearse(
     scenario: Scenario, graph: LayeredGraph, load: float, decay: float
 ) -> tuple[Array, float]:
-    """(L, C) the packets that each link sent, fading by `decay` in each slot; and the share of
-    all packets that were delivered."""
+    """Run the rehearsal, and return its trails and the share of packets that it delivered.
+
+    The trails, of shape (L, C), count the packets that each link sent, multiplied by `decay` for
+    each slot since.
+    """
     bias = BiasChoice(np.stack([inverse_rate_weights(graph.long_term_rate)] * 2))
     plan = Plan(lambda _: graph, lambda _: bias, _RATE_WEIGHTED)
     simulation = Simulation(rehearsal_of(scenario, graph, load), plan, quiet=True)
@@ -69,10 +78,13 @@ def _rehearse(
 def trails(
     scenario: Scenario, graph: LayeredGraph, load: float, carried: float, decay: float
 ) -> csr_array:
-    """A pair's packets less those that came back, shared among its radios as they carried them.
+    """Return the (L, C) forwarding table of `ant-bp`.
 
-    A rehearsal that delivers less than the share `carried` leaves the trails of a jam. It is
-    repeated at the load that it did carry, though not below the true one.
+    A pair of devices gets the trail in one direction minus the trail back, and divides it among its
+    radios in proportion to what each carried.
+
+    A rehearsal that delivers less than the share `carried` leaves trails that reflect congestion.
+    It is then repeated at the load that it did carry, but not below the true load.
     """
     counts, delivered = _rehearse(scenario, graph, load, decay)
     if load > 1 and delivered < carried:
@@ -92,6 +104,7 @@ def trails(
 
 @entry
 def _count(handle: Handle, counts: Array, weight: float) -> None:
+    """Add `weight` times the packets that each link sent in the last slot to its trail."""
     offers, scratch = handle.state.offers, handle.state.scratch
     for place, offer in enumerate(scratch.contenders[: scratch.sending[0]]):
         counts[offers.link[offer], offers.commodity[offer]] += weight * scratch.passing[place]

@@ -15,14 +15,15 @@ from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import Links
 from hetbp_gym.sim.stages.bias import distances
 
-# The search is exact unless more paths to one device than this are each best in some way.
+# The search is exact unless a device has more paths than this, none beaten on every modality.
 _MOST_LABELS = 64
 
 
 def least_wcett(scenario: Scenario, graph: LayeredGraph, beta: float) -> csr_array:
-    """Each flow's path of least (1 − β) · total time + β · the largest total on one modality.
+    """Return each flow's path of least (1 − β) · total time + β · the most time on one modality.
 
-    Those are the last F columns. The first C are shortest paths, for where such a path breaks.
+    The result has the shape (L, C + F). Its last F columns mark the links of the flows' paths. The
+    first C are a table of shortest paths, for packets whose path has broken.
     """
     network = graph.network
     passing = 1 - loss_by_link(scenario.loss, network) if scenario.loss else 1.0
@@ -39,7 +40,12 @@ def least_wcett(scenario: Scenario, graph: LayeredGraph, beta: float) -> csr_arr
 
 @entry
 def _search(links: Links, times: Array, remaining: Array, source: int, beta: float) -> Array:
-    """A* over paths, of which a device keeps those that no other beats on every modality."""
+    """Return the links of the best path from `source`, last link first, by A* search.
+
+    A label is a path to a device, stored as its total time on each modality. A device keeps only
+    the labels that no other beats on every modality. `remaining` is each device's least total time
+    to the destination.
+    """
     layers = links.layers
     totals = np.zeros((len(remaining), _MOST_LABELS, layers))
     counts = np.zeros(len(remaining), np.int64)

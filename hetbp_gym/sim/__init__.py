@@ -1,1 +1,5 @@
-"""The slot: fading, bias, switching, routing, scheduling, queues and metrics."""
+"""The simulator.
+
+`data` defines an episode's arrays, `channel` draws the links' rates, `stages` has the compiled
+steps of a slot, and `driver` runs them and calls the user's Python code.
+"""

@@ -1,1 +1,1 @@
-"""What an episode's arrays hold: the graph, the queues and their layout."""
+"""The data of an episode: the multi-layer graph, the queues, and the layout of their arrays."""

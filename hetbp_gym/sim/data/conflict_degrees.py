@@ -9,7 +9,7 @@ from hetbp_gym.sim.data.layout import Links
 
 @entry
 def count_conflicts(links: Links) -> Array:
-    """For each link, the number of other links with an end near one of its own."""
+    """Return the (L,) number of other links that have an end near an end of each link."""
     subnodes = len(links.first) - 1
     incoming = np.zeros(subnodes, np.int64)
     for receiver in links.receiver:

@@ -1,7 +1,10 @@
-"""The arrays that the kernels share.
+"""The arrays that the kernels share. A kernel is a function that Numba compiles.
 
-Sizes: N devices, M layers, S = N·M subnodes (device × M + layer), L directed links, C commodities,
-F flows, T slots. A link has K radios: one, unless a pair's radios are pooled.
+The shapes use these sizes: N devices, M layers, S = N·M subnodes, L directed links, C commodities,
+F flows and T slots. A subnode's index is device × M + layer. A link has K radios, which is one
+unless the policy pools a pair's radios.
+
+A FIFO is a first-in, first-out queue of packets. It is a linked list of runs; see `RUN`.
 """
 
 from typing import Any, NamedTuple
@@ -28,20 +31,22 @@ INDEX = np.uint32
 
 
 def zeros(dtype: type, *shape: str | int) -> Any:
-    """For an array that starts as zeros, which is then allocated from this description."""
+    """Declare a field that starts as zeros. The driver allocates it from this type and shape."""
     return dtype, shape
 
 
 def before(phase: int) -> tuple[int, int]:
-    """When a linked kernel runs: first in its phase, as that phase's own work, or last."""
+    """Return the time, for `linked`, of a kernel that runs before a phase's main work."""
     return phase, -1
 
 
 def during(phase: int) -> tuple[int, int]:
+    """Return the time, for `linked`, of a kernel that does a phase's main work."""
     return phase, 0
 
 
 def after(phase: int) -> tuple[int, int]:
+    """Return the time, for `linked`, of a kernel that runs after a phase's main work."""
     return phase, 1
 
 
@@ -49,7 +54,7 @@ Values = tuple[float, float, float]
 
 
 class Parameters(NamedTuple):
-    """Those of each stage's built-in rule, in the order of its record, and then zeros."""
+    """The parameters of each built-in stage, in the order of `builtin.RULES`, padded with zeros."""
 
     admission: Values = (0.0, 0.0, 0.0)
     backlog: Values = (0.0, 0.0, 0.0)
@@ -87,8 +92,8 @@ class Budget(NamedTuple):
     exponent: float
     shadowing: Array  # equally likely gains
     shadowing_key: np.uint64
-    # In a fork, which goes on from the amplitudes that it was made with. Else empty.
-    anchor: Array  # (K, L, 2) those, less what the new keys give for that slot
+    # These let a fork's fading continue from the amplitudes at the fork. Otherwise they are empty.
+    anchor: Array  # (K, L, 2) those amplitudes, minus what the new keys give for that slot
     memory: Array  # (modalities, T + 1) the amplitude's correlation, by lag
 
 
@@ -97,8 +102,8 @@ class Channel(NamedTuple):
 
     mean: Array  # (K, L) long-term rate; -inf where the link lacks that radio
     key: Array  # (K, L) start of the radio's random stream
-    fork_slot: int  # in which the keys were last drawn anew; -1 if never
-    former_key: Array  # (K, L) which still gives the rates of that slot
+    fork_slot: int  # the slot in which a fork last replaced the keys; -1 if none has
+    former_key: Array  # (K, L) the keys before that, which still give that slot's rates
     modality: Array  # (K, L)
     recording: Array  # (K, L, 2) start and length in `recorded`; the length is 0 under fading
     recorded: Array  # recorded rates, one link after another
@@ -107,7 +112,7 @@ class Channel(NamedTuple):
     noise: Array  # (2, levels) quantiles of the clipped normal noise
     model: int
     budget: Budget
-    loss: Array  # (K, L) the chance that a transmission fails; empty if there is none
+    loss: Array  # (K, L) the probability that a transmission fails; empty if there is none
     drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
     rate: Array  # (L,) r̀_e(t)
     virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode
@@ -116,6 +121,8 @@ class Channel(NamedTuple):
 
 
 class Traffic(NamedTuple):
+    """The flows, and this slot's arrivals."""
+
     source: Array  # (F,) device
     commodity: Array  # (F,)
     rate: Array  # (F,) λ
@@ -124,8 +131,8 @@ class Traffic(NamedTuple):
     recording: Array  # (F,) the flow's start in `recorded`, or -1
     recorded: Array  # recorded arrivals, one flow after another
     is_on: Array  # (F,) 0 or 1
-    turn_chance: Array  # (F, 2) of turning on when off, and off when on
-    spell_key: Array  # (F,) start of the random stream for that
+    turn_chance: Array  # (F, 2) the probability of turning on when off, and off when on
+    spell_key: Array  # (F,) start of the random stream for turning on and off
     bursty: Array  # (F,) 0 or 1
     key: Array  # (F,) start of the flow's random stream
     destination: Array  # (C,) device
@@ -134,6 +141,8 @@ class Traffic(NamedTuple):
 
 
 class Deadlines(NamedTuple):
+    """The flows' deadlines and priorities, and the counts needed to find late packets."""
+
     timed: bool  # some flow has a deadline
     weighted: bool  # some flow has a priority
     exact_priorities: bool  # they are binary fractions, whose sums need no rounding
@@ -148,6 +157,8 @@ class Deadlines(NamedTuple):
 
 
 class Queues(NamedTuple):
+    """The virtual queues q, the bias B, and the two ends of every FIFO."""
+
     backlog: Array  # (S, C) virtual queues q
     bias: Array  # (S, C) B
     # U = q + B, which routing reads of every neighbour. Each commodity has a stretch of S entries,
@@ -179,13 +190,13 @@ class Routes(NamedTuple):
 
     first: Array  # (N·C + 1,) as `Links.first`, into the arrays below
     link: Array
-    chance: Array  # of taking this link, for a packet that has declined the earlier ones
-    most_choices: int  # of any queue
+    chance: Array  # the probability of this link, if a packet took no earlier one
+    most_choices: int  # the greatest number of next links that any queue has
     stream: Array  # (2,) the key of the random choices, and how many have been made
 
 
 class Umw(NamedTuple):
-    """Source routing, under which each slot's packets of a flow get a path. Else empty."""
+    """The paths of `umw` and `wcett`, whose packets carry their route. Otherwise empty."""
 
     counts: Array = zeros(bool, 1)  # universal max-weight; else a flow's path is in `Routes`
     latest: Array = zeros(INDEX, "F")  # the first hop of the last path that was taken from there
@@ -205,28 +216,28 @@ class Umw(NamedTuple):
 
 
 class Ages(NamedTuple):
-    """A measure of each physical queue in place of its length. Else empty."""
+    """The measure that replaces a queue's length under `expq`, `hol` and `sjb`. Otherwise empty."""
 
     measure: Array = zeros(float, "N", "C")
-    packets: Array = zeros(np.int64, "N", "C")  # when that was taken
-    sent: Array = zeros(np.int64, "N", "C")  # since then
+    packets: Array = zeros(np.int64, "N", "C")  # the length when `measure` was updated
+    sent: Array = zeros(np.int64, "N", "C")  # the packets that have left since then
 
 
 class Control(NamedTuple):
-    """What `ControlCost` asks for."""
+    """The settings and the state of a `ControlCost`, which makes signalling slow or costly."""
 
-    past_biased: Array  # (delay, C·S) by slot, as a ring
+    past_biased: Array  # (delay, C·S) U in the last slots, as a ring buffer
     past_backlog: Array  # (delay, S, C)
     past_held: Array  # (delay, N)
     most_rounds: int  # 0: no limit
     round_airtime: float
-    rounds: Array  # (1,) of this slot so far
+    rounds: Array  # (1,) the scheduling rounds of this slot so far
     contention_key: np.uint64
     spreading: Array  # (1,) true while exchanges may still change the bias
     weights: Array  # (2, L) δ for large and for small commodities; empty under an instant bias
-    virtual: Array  # (S,)
-    is_small: Array  # (C,)
-    draft: Array  # (S, C)
+    virtual: Array  # (S,) the lengths of the virtual links into each subnode
+    is_small: Array  # (C,) see `SlotState.is_small`
+    draft: Array  # (S, C) working space for the next bias; empty unless it is exchanged
 
 
 # A run is some packets of one flow that arrived in one slot and are still together. Physical
@@ -237,7 +248,7 @@ RUN = np.dtype([(name, np.uint32) for name in ("next", "packets", "flow", "born"
 Pool = Array
 WHOLE_RUN = 2**32  # more packets than any run has
 
-# Of a FIFO's runs up to `last`, or of none if that is 0; see `stages/urgency.py`.
+# A summary of a FIFO's runs up to `last`, which is 0 for none; see `stages/urgency.py`.
 SUMMARY = np.dtype(
     [(name, np.int64) for name in ("last", "heap", "packets", "late", "gone")]
     + [("priority", float)]
@@ -245,7 +256,7 @@ SUMMARY = np.dtype(
 
 
 class Offers(NamedTuple):
-    """The links that want to send, in link order. The first size[0] entries hold."""
+    """The links that have an offer, in link order. Only the first `size[0]` entries are valid."""
 
     size: Array = zeros(np.int64, 1)
     link: Array = zeros(INDEX, "L")
@@ -254,11 +265,15 @@ class Offers(NamedTuple):
     pressure: Array = zeros(float, "L")  # Û
     weight: Array = zeros(float, "L")
     scheduled: Array = zeros(bool, "L")
-    first_load: Array = zeros(INDEX, "L")  # in `Cargo`
+    first_load: Array = zeros(INDEX, "L")  # the index of its first load in `Cargo`
 
 
 class Cargo(NamedTuple):
-    """For links that carry several commodities: each one's loads in a row, in the order sent."""
+    """The contents of links that carry several commodities.
+
+    A load is a commodity and a number of packets. A link's loads are consecutive, in the order in
+    which they are sent.
+    """
 
     size: Array  # (1,) 0 if each link carries its offer's commodity alone
     commodity: Array
@@ -266,7 +281,7 @@ class Cargo(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """Joint control, which lists the physical queues that have packets. Else empty."""
+    """The working arrays of joint control, with a list of the non-empty queues. Otherwise empty."""
 
     device_of: Array = zeros(INDEX, "S")  # these two spare a division for each link
     layer_of: Array = zeros(np.int64, "S")
@@ -278,14 +293,14 @@ class Joint(NamedTuple):
     commodity: Array = zeros(INDEX, "queues")
     own_distance: Array = zeros(float, "queues")
     level: Array = zeros(float, "queues")  # Q + D
-    left: Array = zeros(np.int64, "queues", "M + 1")  # untaken on each radio, and then new
-    room: Array = zeros(np.int64, "S + 1", "M")  # on the links into a subnode; last, a trial's
-    candidate: Array = zeros(np.int64, "C")  # the queues that the link in hand may serve
-    pressure: Array = zeros(float, 2, "C")  # theirs, as it is and as steered
+    left: Array = zeros(np.int64, "queues", "M + 1")  # not yet taken, by radio; last, new
+    room: Array = zeros(np.int64, "S + 1", "M")  # unused virtual rate; last row: a trial's
+    candidate: Array = zeros(np.int64, "C")  # the queues that the current link may serve
+    pressure: Array = zeros(float, 2, "C")  # their pressures, plain and adjusted
     wanted: Array = zeros(float, "M")
     surplus: Array = zeros(np.int64, "M")
-    untaken: Array = zeros(np.int64, "N")  # a device's packets that no winner has
-    wins: Array = zeros(np.int64, "N")  # of a device's links in this slot
+    untaken: Array = zeros(np.int64, "N")  # packets that no scheduled link has taken
+    wins: Array = zeros(np.int64, "N")  # the number of a device's links scheduled so far
     leader: Array = zeros(np.int64, "N")  # a device's heaviest undecided offer
     counting: Array = zeros(bool, 1)  # go round by round, for the count of messages
 
@@ -297,16 +312,18 @@ class JointLinks(NamedTuple):
     best: Array = zeros(np.int64, "L")  # the queue of highest pressure
     sums: Array = zeros(float, 3, "L")  # that pressure; and of all queues, packets and weight
     weighed_at: Array = zeros(np.int64, "L")  # its device's `wins` when an offer was weighed
-    rounds: Array = zeros(np.int64, "L")  # in which each offer took part
+    rounds: Array = zeros(np.int64, "L")  # the number of rounds in which each offer took part
 
 
 class Activity(NamedTuple):
-    last_slot: Array  # (L,) in which the link sent; -1 if it never has
-    slots: Array  # (L,) in which it has sent
+    """When and how often each link has transmitted."""
+
+    last_slot: Array  # (L,) the last slot in which the link sent; -1 if it never has
+    slots: Array  # (L,) the number of slots in which it has sent
 
 
 class Steering(NamedTuple):
-    """Adjustments to the paper's stages. An empty array means none."""
+    """The adjustments that an action or a model makes to the stages. An empty array means none."""
 
     preference: Array  # (S, C) lowers the biased backlog that Stage V sees
     commodity_scale: Array  # (S, C) scales pressure in the choice of commodity
@@ -331,7 +348,9 @@ class Transport(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    commodities: Array = zeros(INDEX, "C")  # those waiting at the subnode or device in hand
+    """Working space, allocated once so that the kernels need not allocate in each slot."""
+
+    commodities: Array = zeros(INDEX, "C")  # those waiting at the current subnode or device
     stretch: Array = zeros(INDEX, "C")  # where each starts in `Queues.biased`
     own_biased: Array = zeros(float, "C")
     own_scale: Array = zeros(float, "C")
@@ -361,7 +380,7 @@ class Scratch(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """What has happened so far."""
+    """The counters from which results and rewards are computed."""
 
     injected: Array = zeros(np.int64, "F")
     delivered: Array = zeros(np.int64, "F")
@@ -381,7 +400,7 @@ class Ledger(NamedTuple):
     )  # transmissions that failed, and their packets
     footprint: Array = zeros(float, 1)  # area covered, summed over transmissions
     tally: Array = zeros(float, "N", TALLY_COLUMNS)  # sums since an environment last cleared them
-    marks: Array = zeros(np.int64, 2, 6, "F")  # six of the counts before and after its last step
+    marks: Array = zeros(np.int64, 2, 6, "F")  # six counters, before and after an env's last step
 
 
 class State(NamedTuple):

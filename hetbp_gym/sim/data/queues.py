@@ -1,4 +1,8 @@
-"""The virtual queues (counters) and the physical queues (FIFOs of packets)."""
+"""The virtual queues q, which are counters, and the physical queues Q, which hold packets.
+
+A physical queue is a FIFO (a first-in, first-out list) of runs. A run is a group of packets of one
+flow that arrived in the same slot; see `layout.RUN`.
+"""
 
 import numpy as np
 
@@ -9,22 +13,24 @@ from hetbp_gym.sim.data.layout import Pool, Queues
 
 @inline
 def biased_index(queues: Queues, subnode: int, commodity: int) -> int:
+    """Return the index of a subnode and a commodity in `Queues.biased` and `Queues.heard`."""
     return commodity * len(queues.place) + queues.place[subnode]
 
 
 @inline
 def biased_backlog(queues: Queues, subnode: int, commodity: int) -> float:
+    """Return the biased backlog U of equation (3)."""
     return queues.biased[biased_index(queues, subnode, commodity)]
 
 
 @inline
 def heard_backlog(queues: Queues, subnode: int, commodity: int) -> float:
-    """U as the subnode's neighbours know it."""
+    """Return U as the subnode's neighbours know it, which may be some slots old."""
     return queues.heard[biased_index(queues, subnode, commodity)]
 
 
 def by_subnode(queues: Queues, biased: Array) -> Array:
-    """An (S, C) copy of `biased` or `heard`."""
+    """Return a copy of `Queues.biased` or `Queues.heard`, rearranged to the shape (S, C)."""
     return biased.reshape(queues.bias.T.shape).T[queues.place]
 
 
@@ -47,6 +53,7 @@ def add_backlog(queues: Queues, subnode: int, commodity: int, packets: int) -> N
 
 @inline
 def is_busy(queues: Queues, subnode: int) -> bool:
+    """Return whether any packet waits on the subnode."""
     bits = np.uint64(0)
     for word in range(queues.waiting.shape[1]):
         bits |= queues.waiting[subnode, word]
@@ -88,6 +95,7 @@ def link_queue(queues: Queues, link: int) -> int:
 
 @inline
 def new_run(pool: Pool, packets: int, flow: int, born: int, number: int) -> int:
+    """Take an entry of the pool, fill it in, and return its index. The pool must have room."""
     run = pool[0]["next"]
     if run:
         pool[0]["next"] = pool[run]["next"]
@@ -101,12 +109,14 @@ def new_run(pool: Pool, packets: int, flow: int, born: int, number: int) -> int:
 
 @inline
 def release(pool: Pool, run: int) -> None:
+    """Return a run's entry to the pool's list of free entries."""
     pool[run]["next"] = pool[0]["next"]
     pool[0]["next"] = run
 
 
 @inline
 def push(queues: Queues, pool: Pool, queue: int, run: int) -> None:
+    """Append a run to the end of a FIFO."""
     pool[run]["next"] = 0
     if queues.head[queue] == 0:
         queues.head[queue] = run
@@ -117,7 +127,7 @@ def push(queues: Queues, pool: Pool, queue: int, run: int) -> None:
 
 @inline
 def pop(queues: Queues, pool: Pool, queue: int, most: int) -> int:
-    """Take the oldest run, or its first `most` packets if it has more."""
+    """Remove and return a FIFO's oldest run, or only its first `most` packets if it has more."""
     run = queues.head[queue]
     if pool[run]["packets"] > most:
         pool[run]["packets"] -= most
@@ -129,7 +139,7 @@ def pop(queues: Queues, pool: Pool, queue: int, most: int) -> int:
 
 @kernel
 def grown(pool: Pool, size: int) -> Pool:
-    """The same runs in a pool of `size`. Entries cost no memory until they are used."""
+    """Return the same runs in a pool of `size` entries. Unused entries cost no memory."""
     larger = np.empty(size, pool.dtype)
     for run in range(pool[0]["packets"] + 1):
         larger[run] = pool[run]

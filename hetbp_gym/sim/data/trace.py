@@ -1,6 +1,8 @@
-"""The packet trace: a FIFO of events in the pool of runs, which grows as it must.
+"""The packet trace: a log of every packet's arrival, hops and drop.
 
-An event has its run's `number` and `packets`. `born` is its slot, and `flow` its kind and subject.
+The log is a FIFO in the pool of runs, so it grows as the queues do. An event reuses the fields of a
+run. `number` and `packets` say which packets it concerns, `born` holds its slot, and `flow` holds
+subject × KINDS + kind.
 """
 
 import numpy as np
@@ -10,7 +12,7 @@ from hetbp_gym.compiling import Handle, entry, inline
 from hetbp_gym.sim.data.layout import Pool, Queues
 from hetbp_gym.sim.data.queues import new_run, push
 
-# The subject is the flow, the receiving subnode, or nothing.
+# The kinds of event. Their subjects are the flow, the receiving subnode, and nothing.
 BORN, HOP, DROP, KINDS = range(4)
 
 
@@ -18,6 +20,7 @@ BORN, HOP, DROP, KINDS = range(4)
 def note(
     queues: Queues, pool: Pool, kind: int, subject: int, number: int, packets: int, slot: int
 ) -> None:
+    """Log an event for `packets` packets, numbered from `number`, if the episode has a trace."""
     if queues.trace >= 0 and packets > 0:
         push(
             queues, pool, queues.trace, new_run(pool, packets, subject * KINDS + kind, slot, number)
@@ -26,7 +29,7 @@ def note(
 
 @entry
 def events_of(handle: Handle) -> Array:
-    """In the order in which they happened."""
+    """Return all logged events, in the order in which they happened."""
     pool, run, count = handle.pool, handle.state.queues.head[handle.state.queues.trace], 0
     events = np.empty(pool[0]["packets"], pool.dtype)
     while run:

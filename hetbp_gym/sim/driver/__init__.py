@@ -1,1 +1,1 @@
-"""The Python around the kernels: running an episode, and reading it."""
+"""The Python around the compiled kernels: running an episode, calling stages, reading results."""

@@ -14,7 +14,7 @@ _DEEPEST, _LONGEST = 12, 1000  # limits of the search for shared objects
 
 
 def reset_hooks(model: Any) -> list[Callable[[], Any]]:
-    """Return the `reset()` methods of a model and of its torch layers."""
+    """Return the `reset()` methods of a model and of its torch submodules."""
     hooks = (getattr(part, "reset", None) for part in parts_of(model))
     return [hook for hook in hooks if callable(hook) and takes_nothing(hook)]
 

@@ -128,7 +128,7 @@ class Memories:
     def call(self, model: Any, run: Callable[[Any], Any], evaluating: bool = False) -> Any:
         """Return `run(own)`, where `own` stands for `model` in this episode.
 
-        With `evaluating`, the model's torch layers are in evaluation mode during the call.
+        With `evaluating`, the model's torch modules are in evaluation mode during the call.
         """
         entry = self._find(model)
         if entry and entry.may_draw and not (entry.watched_calls or entry.is_new or entry.layers):
@@ -179,7 +179,7 @@ class Memories:
 
 
 def _prepare(entry: _Entry, play: Callable[[], Any]) -> None:
-    """Before a model's first call, initialise its lazy layers and note its random generators."""
+    """Before a model's first call, initialise its lazy modules and note its random generators."""
     entry.is_new = False
     if any(map(has_lazy_weights, entry.layers)):
         saved = SavedState(entry.own)

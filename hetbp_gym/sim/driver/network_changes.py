@@ -30,14 +30,17 @@ def places_in(graph: LayeredGraph, other: LayeredGraph) -> Array:
 
 
 def carry(values: Array, places: Array, default: float | Array) -> Array:
-    """Values by old link, as values by new link. `places` has the old index of each new link."""
+    """Reorder values from the old links to the new ones. A link that is new gets `default`.
+
+    `places` has the old index of each new link, or -1.
+    """
     carried = np.full((len(places), *values.shape[1:]), default, values.dtype)
     carried[places >= 0] = values[places[places >= 0]]
     return carried
 
 
 def moved_state(state: State, scenario: Scenario, graph: LayeredGraph, places: Array) -> State:
-    """`state` on `graph`. The FIFOs of links that are gone must be empty."""
+    """Return `state` for the new `graph`. The queues of links that are gone must be empty."""
     queues = state.queues
     devices = len(queues.head) - len(queues.link_backlog)
     head = np.append(queues.head[:devices], carry(queues.head[devices:], places, 0))
@@ -74,6 +77,7 @@ def recall(handle: Handle, links: Array) -> None:
 
 @entry
 def drop_everything(handle: Handle, devices: Array) -> None:
+    """Drop all the packets on these devices, which have failed."""
     state, pool = handle.state, handle.pool
     queues, layers = state.queues, state.links.layers
     for device in devices:

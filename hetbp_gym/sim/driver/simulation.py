@@ -87,7 +87,7 @@ class Simulation:
         self.end = scenario.slots * PHASES
         self.bias_due = 0  # the position of the next refresh
         self.change_due = self.end + 1  # the position at which the network next changes
-        self.bias_scale: Array | None = None  # (L,) rescales link weights at a refresh
+        self.bias_scale: Array | None = None  # (L,) rescales link lengths at a refresh
         # (2, L) δ_e behind the bias, for large and for small commodities
         self.link_weights = np.tile(inverse_rate_weights(self.graph.long_term_rate), (2, 1))
         self._virtual: Array | None = None
@@ -233,7 +233,7 @@ class Simulation:
             self.link_weights = np.ascontiguousarray(weights * scale)
         elif self.bias_scale is not None:
             raise ValueError(
-                "control='bias' rescales link weights, but this policy's bias stage returns a table"
+                "control='bias' rescales link lengths, but this policy's bias stage returns a table"
             )
         self._exchanging = table is None and len(self.state.control.draft) > 0
         if self.position == 0 or not self._exchanging:

@@ -27,12 +27,12 @@ def run_bias(stage: Stage, simulation: Simulation) -> BiasChoice:
     result, virtual = ask(stage, simulation), None
     if isinstance(result, tuple) and [*map(np.ndim, result)] in ([1, 2], [2, 2]):
         shape = graph.num_devices, graph.num_layers
-        result, virtual = result[0], _bounded("the virtual weights", result[1], shape).ravel()
+        result, virtual = result[0], _bounded("the virtual lengths", result[1], shape).ravel()
     result = checks.numeric_array(name, result)
     weights, table = (graph.num_links,), (graph.num_devices, graph.num_layers, commodities)
     if result.shape not in (weights, (2, *weights), table):
         raise ValueError(
-            f"{name} must be link weights of shape {weights} or a bias of shape {table}, "
+            f"{name} must be link lengths of shape {weights} or a bias of shape {table}, "
             f"not {result.shape}"
         )
     result = _bounded(name, result, result.shape)

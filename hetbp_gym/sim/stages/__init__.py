@@ -1,1 +1,1 @@
-"""The paper's slot, one file for each step. `slot.py` gives their order."""
+"""The compiled steps of a slot, one file for each. `slot.py` runs them in order."""

@@ -1,7 +1,7 @@
-"""Measures of a queue that grow with waiting, in place of its length in U = q + B.
+"""The baselines `expq`, `hol` and `sjb`, which replace q in U = q + B by a measure of age.
 
-A device keeps one for each commodity, and splits it by the shares of its virtual queues. So
-switching neither resets age nor adds any.
+A device keeps one measure for each commodity, and divides it among its subnodes in proportion to
+their backlogs. Moving a packet to another radio therefore neither resets its age nor adds to it.
 """
 
 from numba import intp
@@ -24,21 +24,25 @@ _LARGEST = 1e100  # a queue without a route would overflow
 
 @linked(after(ARRIVE))
 def age_by_growth(state: State, pool: Pool, slot: int) -> None:
+    """Update the measure of `expq`, which grows by a constant factor in each slot."""
     _update_ages(state, pool, slot, _EXPQ)
 
 
 @linked(after(ARRIVE))
 def age_by_first_packet(state: State, pool: Pool, slot: int) -> None:
+    """Update the measure of `hol`: how long the first packet has waited on this device."""
     _update_ages(state, pool, slot, _HOL)
 
 
 @linked(after(ARRIVE))
 def age_by_all_packets(state: State, pool: Pool, slot: int) -> None:
+    """Update the measure of `sjb`: the total wait of all the packets on this device."""
     _update_ages(state, pool, slot, _SJB)
 
 
 @inline
 def _update_ages(state: State, pool: Pool, slot: int, kind: int) -> None:
+    """Update every queue's measure. New packets are added to the backlogs only meanwhile."""
     ages, queues, traffic, layers = state.ages, state.queues, state.traffic, state.links.layers
     for flow, count in enumerate(traffic.arrivals):
         queues.backlog[traffic.source[flow] * layers, traffic.commodity[flow]] += count
@@ -64,7 +68,7 @@ def _update(
     if kind == _EXPQ:
         measure = min(factor * measure * (1 - gone / max(before, 1)) + new, _LARGEST)
     else:
-        # A FIFO of its own has the slot from which each packet could first be sent on.
+        # A separate FIFO records the first slot in which each packet could leave this device.
         stamps = queues.first_stamps + device_queue(queues, device, commodity)
         while gone > 0:
             run = pop(queues, pool, stamps, gone)
@@ -83,7 +87,7 @@ def _update(
 
 @linked(after(ARRIVE), after(SWITCH), before(ROUTE))
 def weigh_by_age(state: State, pool: Pool, slot: int) -> None:
-    """Write U anew, since every change of a queue sets it to q + B."""
+    """Recompute U of equation (3) from the measures, since any change of a queue resets it."""
     ages, queues, commodities = state.ages, state.queues, state.scratch.commodities
     for subnode in range(len(queues.backlog)):
         device = subnode // state.links.layers

@@ -1,4 +1,4 @@
-"""New packets."""
+"""The arrivals A(t) of equation (1), and their admission."""
 
 from hetbp_gym.compiling import inline, kernel, linked
 from hetbp_gym.sim.channel.draws import poisson, random_bits, uniform
@@ -28,7 +28,11 @@ def draw_arrivals(traffic: Traffic, queues: Queues, slot: int) -> int:
 
 @linked(before(ARRIVE))
 def admit_by_backlog(state: State, pool: Pool, slot: int) -> None:
-    """Drift-plus-penalty for the utility log(1 + x). A burst has no rate to control, and passes."""
+    """Set each flow's quota by drift-plus-penalty, for the utility log(1 + x).
+
+    This is the baseline `admission`. A bursty flow has no steady rate to control, and is not
+    limited.
+    """
     traffic, layers = state.traffic, state.links.layers
     worth = state.parameters.admission[0] * max(state.rate_unit, 1.0) ** 2  # V
     for flow, device in enumerate(traffic.source):
@@ -43,8 +47,10 @@ def admit_by_backlog(state: State, pool: Pool, slot: int) -> None:
 
 @linked(during(ARRIVE))
 def enqueue_arrivals(state: State, pool: Pool, slot: int) -> None:
-    """Add A(t) to the physical queues, as in equation (1). What finds no room, or is not
-    admitted, is dropped."""
+    """Add the arrivals A(t) to the physical queues, as in equation (1).
+
+    Packets that are not admitted, or find the buffer full, are dropped.
+    """
     traffic, queues, ledger = state.traffic, state.queues, state.ledger
     for flow, offered in enumerate(traffic.arrivals):
         _turn_on_or_off(traffic, flow, slot)

@@ -14,12 +14,12 @@ _DIJKSTRA_START, _DIJKSTRA_STEP = 500_000, 25
 
 
 def inverse_rate_weights(rates: Array) -> Array:
-    """δ_e = r̄ · r_max / r_e for physical links; infinite where the rate is 0."""
+    """Return the (L,) lengths δ_e = r̄ · r_max / r_e of physical links; infinite at a rate of 0."""
     return _over_rates(rates.mean() * rates.max() if rates.size else 0.0, rates)
 
 
 def virtual_link_weights(graph: LayeredGraph) -> Array:
-    """(S,) 1 / r_ev for the virtual links into each subnode; infinite where that rate is 0."""
+    """Return the (S,) lengths 1 / r_ev of virtual links into each subnode; infinite at rate 0."""
     return _over_rates(1.0, graph.virtual_rate)
 
 
@@ -29,6 +29,7 @@ def _over_rates(scale: float, rates: Array) -> Array:
 
 
 def usable_virtual(graph: LayeredGraph, switching: bool, virtual: Array | None) -> Array:
+    """Return the (S,) virtual lengths, by default the paper's, with infinity where none exists."""
     virtual = virtual_link_weights(graph) if virtual is None else virtual
     return np.where((graph.virtual_rate > 0) & switching, virtual, np.inf)
 
@@ -51,8 +52,12 @@ def shortest_path_bias(
 
 
 def distances(links: Links, weights: Array, virtual: Array, destinations: Array) -> Array:
-    """Bellman-Ford is several times faster on most networks, and quadratic on long ones. So it
-    may take about as long as Dijkstra would, which then takes over. Both give the same bits."""
+    """Return the (S, C) shortest distances to the destinations, which are the bias B.
+
+    Bellman-Ford is several times faster than Dijkstra's algorithm on most networks, but takes
+    quadratic time on long ones. It may therefore run for about as long as Dijkstra's would, which
+    then takes over. Both give identical results.
+    """
     device = np.arange(len(virtual)) // links.layers
     bias = np.where(device[:, None] == destinations, 0.0, np.inf)
     budget = _DIJKSTRA_START + len(destinations) * _DIJKSTRA_STEP * (len(weights) + 6 * len(device))
@@ -62,7 +67,7 @@ def distances(links: Links, weights: Array, virtual: Array, destinations: Array)
 
 
 def _by_dijkstra(links: Links, weights: Array, virtual: Array, destinations: Array) -> Array:
-    """On the reversed graph, where a device's virtual links pass through one node of its own."""
+    """Search the reversed graph, in which a device's virtual links pass through one extra node."""
     subnodes = np.arange(len(virtual))
     hubs = len(virtual) + subnodes // links.layers
     tails = np.concatenate([links.receiver, subnodes, hubs]).astype(np.int32)

@@ -1,4 +1,4 @@
-"""Scheduling round by round, where the rounds count: LGS under a cost, and Luby's algorithm."""
+"""Stage P's scheduling, round by round: LGS under a `ControlCost`, and two baselines."""
 
 import math
 
@@ -16,6 +16,7 @@ _UNKNOWN = -1
 
 @linked(during(SCHEDULE))
 def schedule_in_rounds(state: State, pool: Pool, slot: int) -> None:
+    """Schedule the links of equation (9) by distributed LGS, counting and limiting its rounds."""
     undecided, rounds, most = list_contenders(state), 0, state.control.most_rounds
     while undecided > 0 and not 0 < most <= rounds:
         undecided, rounds = _play_round(state, undecided), rounds + 1
@@ -24,14 +25,14 @@ def schedule_in_rounds(state: State, pool: Pool, slot: int) -> None:
 
 @linked(during(SCHEDULE))
 def schedule_by_luby(state: State, pool: Pool, slot: int) -> None:
-    """In each round, a link draws up to its weight to a power."""
+    """Schedule by Luby's algorithm: in each round, a link's priority is U(0, weight^power)."""
     control, offers, scratch = state.control, state.offers, state.scratch
     most, power, _ = state.parameters.scheduler
     undecided, rounds = list_contenders(state), 0
     while undecided > 0 and rounds < most and not 0 < control.most_rounds <= rounds:
         key = random_bits(random_bits(control.contention_key, slot), rounds)
         for offer in scratch.contenders[:undecided]:
-            top = power * math.log(offers.weight[offer])  # logarithms, for the range
+            top = power * math.log(offers.weight[offer])  # logarithms avoid overflow
             scratch.priority[offer] = top + math.log(uniform(key, offers.link[offer]))
         undecided, rounds = _play_round(state, undecided), rounds + 1
     control.rounds[0] += rounds
@@ -39,6 +40,7 @@ def schedule_by_luby(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def list_contenders(state: State) -> int:
+    """Clear the schedule, list the offers of positive weight, and return their number."""
     offers, scratch, undecided = state.offers, state.scratch, 0
     for subnode in range(len(scratch.blocked)):
         scratch.blocked[subnode] = False
@@ -51,7 +53,7 @@ def list_contenders(state: State) -> int:
 
 @inline
 def better(priority: Array, one: int, other: int) -> int:
-    """Of two offers, or -1 for none. Ties go to the lower link."""
+    """Return the offer of higher priority, where -1 stands for none. Ties go to the lower link."""
     if one < 0 or other < 0:
         return max(one, other)
     if priority[one] == priority[other]:
@@ -61,6 +63,7 @@ def better(priority: Array, one: int, other: int) -> int:
 
 @inline
 def _leader_near(state: State, subnode: int) -> int:
+    """Return the best undecided offer at any subnode that interferes with this one."""
     links, leader, priority = state.links, state.scratch.leader, state.scratch.priority
     if leader[_NEAR, subnode] == _UNKNOWN:
         best = -1
@@ -72,6 +75,7 @@ def _leader_near(state: State, subnode: int) -> int:
 
 @inline
 def find_leaders(state: State, undecided: int) -> None:
+    """Start a round: find the undecided offer of highest priority at each subnode."""
     links, offers, scratch, leader = state.links, state.offers, state.scratch, state.scratch.leader
     for subnode in range(leader.shape[1]):
         leader[_AT, subnode] = leader[_NEAR, subnode] = _UNKNOWN
@@ -82,6 +86,7 @@ def find_leaders(state: State, undecided: int) -> None:
 
 @inline
 def beats_its_rivals(state: State, offer: int) -> bool:
+    """Return whether the offer beats all its undecided conflict neighbours in this round."""
     link = state.offers.link[offer]
     ends = state.links.sender[link], state.links.receiver[link]
     return _leader_near(state, ends[0]) == offer and _leader_near(state, ends[1]) == offer
@@ -89,7 +94,7 @@ def beats_its_rivals(state: State, offer: int) -> bool:
 
 @kernel
 def _play_round(state: State, undecided: int) -> int:
-    """Schedule each contender that beats its undecided rivals; return how many remain."""
+    """Schedule each offer that beats its undecided conflict neighbours; return how many remain."""
     links, offers, scratch = state.links, state.offers, state.scratch
     find_leaders(state, undecided)
     for offer in scratch.contenders[:undecided]:
@@ -110,7 +115,7 @@ def sparsify(state: State, pool: Pool, slot: int) -> None:
     for weight in weights:
         positive += weight > 0.0
     kept, low, high = positive - int(quantile * positive), 0, 2**63 - 1
-    while high - low > 1:  # the highest rank that so many reach
+    while high - low > 1:  # bisect for the highest rank that `kept` offers reach
         middle, reaching = low + (high - low) // 2, 0
         for offer in range(len(weights)):
             reaching += rank_of(weights[offer]) >= middle

@@ -23,13 +23,14 @@ from hetbp_gym.sim.stages.urgency import forget_summary, has_summary, late_from,
 
 @inline
 def _place(state: State, flow: int, born: int) -> int:
-    """In `pending`; -1 for a flow whose deadline cannot pass."""
+    """Return the index in `pending` of a flow's packets of one slot; -1 if they cannot be late."""
     first, end = state.deadlines.first[flow], state.deadlines.first[flow + 1]
     return first + intp(born) % (end - first) if end > first else -1
 
 
 @linked(before(ARRIVE))
 def note_arrivals(state: State, pool: Pool, slot: int) -> None:
+    """Record this slot's new packets as pending, until they are delivered or become late."""
     for flow, offered in enumerate(state.traffic.arrivals):
         place = _place(state, flow, slot)
         if place >= 0:
@@ -38,6 +39,7 @@ def note_arrivals(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def note_delivery(state: State, flow: int, packets: int, born: int, delay: int) -> None:
+    """Count delivered packets as late, or else remove them from the pending ones."""
     place = _place(state, flow, born)
     if delay > state.deadlines.slots[flow]:
         state.ledger.delivered_late[flow] += packets
@@ -47,6 +49,7 @@ def note_delivery(state: State, flow: int, packets: int, born: int, delay: int) 
 
 @linked(after(TRANSMIT))
 def count_late(state: State, pool: Pool, slot: int) -> None:
+    """Count the pending packets whose deadline passes at the end of this slot."""
     for flow, commodity in enumerate(state.traffic.commodity):
         place = _place(state, flow, slot + 1)
         if place >= 0:
@@ -56,6 +59,7 @@ def count_late(state: State, pool: Pool, slot: int) -> None:
 
 @linked(after(TRANSMIT))
 def drop_late(state: State, pool: Pool, slot: int) -> None:
+    """Drop the packets that have just become late, from the devices' and the links' queues."""
     queues, overdue, layers = state.queues, state.deadlines.overdue, state.links.layers
     for commodity in range(len(overdue)):
         for device in range(len(queues.held) * overdue[commodity]):
@@ -127,7 +131,7 @@ def _drop_from(state: State, pool: Pool, queue: int, device: int, slot: int) -> 
 
 @kernel
 def _leave_hop_classes(state: State, pool: Pool, link: int, slot: int) -> None:
-    """Under `umw`, a link's FIFO is in classes, which must not count on the runs about to go."""
+    """Remove the late packets from `umw`'s counts by hops made, before they are dropped."""
     umw, run = state.umw, intp(state.queues.head[link_queue(state.queues, link)])
     forget_sent(state, link)
     for hops in range(HOP_CLASSES):

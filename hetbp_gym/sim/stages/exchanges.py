@@ -1,4 +1,4 @@
-"""What neighbours tell each other between slots: their queues, late, and their distances."""
+"""Signalling under a `ControlCost`: delayed queue lengths, and a bias that spreads hop by hop."""
 
 import math
 
@@ -10,7 +10,7 @@ from hetbp_gym.sim.data.queues import biased_index
 
 @linked(before(TRANSMIT))
 def announce_queues(state: State, pool: Pool, slot: int) -> None:
-    """Keep the queues as this slot's routing saw them."""
+    """Store the queues as this slot's routing saw them, for neighbours to receive later."""
     control, queues = state.control, state.queues
     place = slot % len(control.past_biased)
     _copy(queues.biased, control.past_biased[place])
@@ -20,7 +20,7 @@ def announce_queues(state: State, pool: Pool, slot: int) -> None:
 
 @linked(after(TRANSMIT))
 def hear_queues(state: State, pool: Pool, slot: int) -> None:
-    """The oldest announcement is the news of the next slot."""
+    """Make the oldest stored queues the ones that neighbours know in the next slot."""
     control, queues = state.control, state.queues
     place = (slot + 1) % len(control.past_biased)
     _copy(control.past_biased[place], queues.heard)
@@ -36,7 +36,11 @@ def _copy(source: Array, target: Array) -> None:
 
 @linked(after(TRANSMIT))
 def exchange_bias(state: State, pool: Pool, slot: int) -> None:
-    """B_i ← the least of B_j + δ_ij, from the last slot's values; within a device, at once."""
+    """Update the bias by one step of distributed Bellman-Ford.
+
+    Each subnode takes the least B_j + δ_ij over its links, from its neighbours' values of the last
+    slot. Within a device, the new values spread at once.
+    """
     links, control, queues = state.links, state.control, state.queues
     if not control.spreading[0]:
         return

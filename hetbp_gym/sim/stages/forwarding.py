@@ -18,10 +18,11 @@ from hetbp_gym.sim.stages.umw import has_virtual_queues, insert_by_hops, next_on
 def forwarding_table(
     graph: LayeredGraph, shares: csr_array, places: Array, stream: Array
 ) -> Routes:
-    """The table for positive `shares` by link and commodity, which need not sum to 1 on a device.
+    """Convert (L, C) `shares`, which need not sum to 1 on a device, into the kernels' table.
 
-    `places` gives each of those links' index in `graph`, or -1 if it is gone. Under source
-    routing, a column for each flow may follow those of the commodities, and holds its path.
+    `places` gives the index in `graph` of each link of `shares`, or -1 if it is gone. If packets
+    carry their route, a column for each flow may follow those of the commodities, and holds its
+    path.
     """
     entries = shares.tocoo()
     present = places[entries.row] >= 0
@@ -59,7 +60,7 @@ def dispatch(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def _dispatch_on_paths(state: State, pool: Pool, subnode: int, commodity: int) -> None:
-    """Packets whose path has broken go by their commodity's column of the table."""
+    """Move packets to the next link of their path, or of the table if their path has broken."""
     queues, device = state.queues, intp(subnode // state.links.layers)
     queue = device_queue(queues, device, commodity)
     while queues.backlog[subnode, commodity]:
@@ -78,6 +79,7 @@ def _dispatch_on_paths(state: State, pool: Pool, subnode: int, commodity: int) -
 
 @inline
 def _dispatch_oldest(state: State, pool: Pool, queue: int) -> None:
+    """Divide a queue's oldest run at random among its next links."""
     routes, queues = state.routes, state.queues
     left = intp(pool[queues.head[queue]]["packets"])
     for choice in range(routes.first[queue], routes.first[queue + 1]):

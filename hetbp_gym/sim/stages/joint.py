@@ -1,7 +1,8 @@
 """Joint control: the MaxWeight problem (5) in one greedy pass, without a Stage V before it.
 
-Every link of a device may offer the device's packets. A link that wins takes them: from its own
-subnode, then from the other radios within the caps of the virtual links, then from the new ones.
+Every link of a device may offer any of the device's packets. A link that is scheduled, or "wins",
+takes them first from its own subnode, then from the other radios within the rates of the virtual
+links, and then from the new packets.
 """
 
 from numba import intp
@@ -25,6 +26,7 @@ _HIGHEST, _PACKETS, _WEIGHT = range(3)  # rows of `JointLinks.sums`
 
 @inline
 def pressure_of(joint: Joint, commodity: int, level: float, distance: float, target: int) -> float:
+    """Return a commodity's pressure towards device `target`, or 0 if it may not go there."""
     far, there = joint.distance[target, commodity], joint.total[target, commodity]
     pressure, sends = pressure_between(level, distance, far, there)
     return pressure if sends else 0.0
@@ -47,7 +49,7 @@ def _scale(state: State, link: int, commodity: int) -> float:
 
 @inline
 def _list_candidates(state: State, device: int, link: int) -> int:
-    """The device's queues that have a pressure on the link."""
+    """List the device's queues that have a positive pressure on the link; return their number."""
     joint, target, count = state.joint, state.joint_links.target[link], 0
     for queue in range(joint.first[device], joint.first[device + 1]):
         own = joint.commodity[queue], joint.level[queue], joint.own_distance[queue]
@@ -61,7 +63,10 @@ def _list_candidates(state: State, device: int, link: int) -> int:
 
 @kernel
 def _fill(state: State, offer: int, device: int, winning: bool) -> None:
-    """Weigh the offer by filling its rate with commodities, in order of pressure."""
+    """Compute an offer by filling its link's rate with commodities, in order of pressure.
+
+    If the link is `winning`, it also takes those packets from the device's queues.
+    """
     joint, offers, link, pressure = (
         state.joint,
         state.offers,
@@ -98,6 +103,7 @@ def _fill(state: State, offer: int, device: int, winning: bool) -> None:
 
 @inline
 def _draw(state: State, sender: int, queue: int, room: Array, most: int, winning: bool) -> int:
+    """Return how many of a queue's packets, up to `most`, the sender gets. A winner takes them."""
     joint, layers = state.joint, state.links.layers
     own, commodity = joint.layer_of[sender], joint.commodity[queue]
     taken = present = min(joint.left[queue, own], most)
@@ -119,6 +125,7 @@ def _draw(state: State, sender: int, queue: int, room: Array, most: int, winning
 
 @linked(during(ROUTE))
 def offer_jointly(state: State, pool: Pool, slot: int) -> None:
+    """Make every link's offer for problem (5), from all the packets on its device."""
     count = 0
     list_queues(state, slot)
     for device, held in enumerate(state.queues.held):
@@ -130,7 +137,10 @@ def offer_jointly(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def _sum_queues(state: State, device: int) -> None:
-    """Queue by queue over all the device's links: long loops without a branch."""
+    """For each of the device's links, find the highest pressure and sum the packets and weights.
+
+    The outer loop is over the queues, so that the inner loops are long and have no branches.
+    """
     joint, by_link, layers = state.joint, state.joint_links, state.links.layers
     first, end = state.links.first[device * layers], state.links.first[(device + 1) * layers]
     targets, best, sums = by_link.target[first:end], by_link.best[first:end], by_link.sums
@@ -190,7 +200,7 @@ def _offer_from(state: State, device: int, count: int) -> int:
 
 @inline
 def _reach(joint: Joint, queue: int, layer: int, cap: int) -> int:
-    """The most of a queue's packets that can be on this radio."""
+    """Return the most packets of a queue that this radio can get, at the virtual rate `cap`."""
     layers = joint.left.shape[1] - 1
     packets = joint.left[queue, layers] + max(joint.left[queue, layer] - cap, 0)
     for origin in range(layers):
@@ -211,12 +221,13 @@ def _can_send(state: State, offer: int) -> bool:
 
 @inline
 def _is_stale(state: State, offer: int) -> bool:
+    """Return whether another link of the device has won since this offer was computed."""
     return state.joint_links.weighed_at[offer] != state.joint.wins[_device(state, offer)]
 
 
 @kernel
 def _weigh_again(state: State, offer: int, winning: bool) -> None:
-    """With the packets that the device's winners have left. A winner then takes its own."""
+    """Recompute an offer from the packets that are left. If `winning`, also schedule it."""
     joint, offers, device = state.joint, state.offers, _device(state, offer)
     link = offers.link[offer]
     offers.first_load[offer] = state.cargo.size[0]
@@ -232,7 +243,11 @@ def _weigh_again(state: State, offer: int, winning: bool) -> None:
 
 @linked(during(SCHEDULE))
 def schedule_jointly(state: State, pool: Pool, slot: int) -> None:
-    """Both ways give the same schedule, unless the rounds are limited."""
+    """Schedule the offers greedily for problem (5), then distribute the unsent packets.
+
+    The rounds are simulated only if they are limited, charged or counted. Unless they are limited,
+    they give the same schedule as the single pass.
+    """
     control, joint = state.control, state.joint
     if control.most_rounds or control.round_airtime or joint.counting[0]:
         _schedule_in_rounds(state)
@@ -276,7 +291,7 @@ def _schedule_in_one_pass(state: State) -> None:
 
 @kernel
 def _schedule_in_rounds(state: State) -> None:
-    """As LGS, but a link also waits for the heavier ones of its device, which share its packets."""
+    """Run LGS in rounds. A link also waits for its device's heavier links, which share packets."""
     joint, offers, scratch, most = (
         state.joint,
         state.offers,

@@ -1,4 +1,4 @@
-"""The queues under joint control: listing those with packets, and spreading what stays."""
+"""The queues under joint control: listing those with packets, and spreading unsent packets."""
 
 import math
 
@@ -14,12 +14,17 @@ from hetbp_gym.sim.stages.switching import least_biased
 
 @inline
 def is_downhill(own: float, far: float) -> bool:
-    """A distance of 0 away from the destination knows no direction, so it forbids none."""
+    """Return whether a hop from the distance `own` to the distance `far` is allowed.
+
+    It must lead closer to the destination. A distance of 0, as without a bias, gives no direction,
+    and allows every hop.
+    """
     return ((far < own) & (own < math.inf)) | (own == 0.0)
 
 
 @entry
 def follow_bias(handle: Handle, weights: Array, max_rate: float) -> None:
+    """Recompute the devices' distances D and the radios' shares, after the bias has changed."""
     handle.state.joint.max_rate[0] = max_rate
     _find_shares(handle.state, weights)
 
@@ -113,7 +118,10 @@ def _forget_totals(state: State, late: bool) -> None:
 
 @inline
 def _list_device(state: State, device: int, count: int) -> int:
-    """`total` holds the new packets alone until here."""
+    """List a device's queues after the first `count`, and return the new count.
+
+    On entry, `Joint.total` holds only the new packets. On return, it includes the older ones.
+    """
     joint, queues, layers = state.joint, state.queues, state.links.layers
     base, listed = device * layers, state.scratch.commodities
     waiting = list_waiting(queues, base, base + layers, listed)
@@ -131,7 +139,7 @@ def _list_device(state: State, device: int, count: int) -> int:
 
 @kernel
 def spread_waiting(state: State) -> None:
-    """Packets that stay use what is left of the caps to approach each radio's share."""
+    """Move unsent packets towards each radio's share, within the virtual links' unused rates."""
     joint, layers = state.joint, state.links.layers
     for device in range(len(joint.wins)):
         if joint.untaken[device] == 0:
@@ -142,7 +150,7 @@ def spread_waiting(state: State) -> None:
                 packets += joint.left[queue, place]
             if packets and _apportion(state, device, queue, packets):
                 _move_surplus(state, device, queue)
-            elif joint.left[queue, layers]:  # without a way on, new packets wait anywhere
+            elif joint.left[queue, layers]:  # without a downhill link, new packets wait anywhere
                 subnode = least_biased(state, device, joint.commodity[queue])
                 add_backlog(
                     state.queues, subnode, joint.commodity[queue], joint.left[queue, layers]

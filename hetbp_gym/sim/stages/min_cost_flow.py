@@ -10,10 +10,10 @@ from hetbp_gym.sim.data.layout import Transport
 
 @inline
 def solve_transport(problem: Transport, layers: int, rows: int) -> int:
-    """Find the moves of most total gain, using up `supply` and `room`.
+    """Solve Stage V's problem (7) for one sending subnode, using up `supply` and `room`.
 
-    Return the number of rows that take part. They are listed in `used`, their moves in `moved`,
-    which must be all zero at the start.
+    It finds the moves of greatest total gain, and returns the number of rows that take part. Those
+    rows are listed in `used`, and their moves are in `moved`, which must be all zero at the start.
     """
     room = used = 0
     exhausted = False

@@ -16,7 +16,7 @@ _ALIKE, _BY_SLACK, _BY_PRIORITY = range(3)
 
 @linked(during(ROUTE))
 def make_offers(state: State, pool: Pool, slot: int) -> None:
-    """List the links with a positive weight."""
+    """Choose each link's commodity, packets and weight for equation (9), and list the offers."""
     layers, count = state.links.layers, 0
     for device, held in enumerate(state.queues.held):
         if held == 0:
@@ -31,7 +31,10 @@ def make_offers(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def list_routable(state: State, subnode: int) -> int:
-    """Gather the subnode's commodities. Packets with no route (infinite bias) wait."""
+    """Gather the subnode's waiting commodities in `scratch`, and return their number.
+
+    A commodity with no route, whose bias is infinite, is left out, so its packets wait.
+    """
     scratch, scale = state.scratch, state.steering.commodity_scale
     routable = 0
     for index in range(list_waiting(state.queues, subnode, subnode + 1, scratch.commodities)):
@@ -88,6 +91,7 @@ def _offer_from(state: State, subnode: int, waiting: int, count: int) -> int:
 
 @linked(after(ROUTE))
 def weigh_by_rate(state: State, pool: Pool, slot: int) -> None:
+    """Set each weight to pressure × rate, in place of pressure × packets (`rate-weighted`)."""
     offers = state.offers
     for offer in range(offers.size[0]):
         offers.weight[offer] = offers.pressure[offer] * state.channel.rate[offers.link[offer]]
@@ -95,7 +99,7 @@ def weigh_by_rate(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def _pressure(state: State, link: int, index: int) -> float:
-    """Of a gathered commodity; 0 if it may not take the link."""
+    """Return the pressure of a gathered commodity on the link, or 0 if it may not take it."""
     links, queues, commodity = state.links, state.queues, state.scratch.commodities[index]
     receiver = links.receiver[link]
     if (
@@ -108,24 +112,27 @@ def _pressure(state: State, link: int, index: int) -> float:
 
 @linked(after(ROUTE))
 def keep_downhill(state: State, pool: Pool, slot: int) -> None:
-    """Make each offer anew among the commodities whose bias does not rise on its link."""
+    """Remake each offer from the commodities whose bias does not rise on its link (`downhill`)."""
     _offer_anew(state, pool, slot, _ALIKE)
 
 
 @linked(after(ROUTE))
 def favour_least_slack(state: State, pool: Pool, slot: int) -> None:
+    """Remake each offer, favouring queues that are close to a deadline (`least-slack`)."""
     if state.deadlines.timed:
         _offer_anew(state, pool, slot, _BY_SLACK)
 
 
 @linked(after(ROUTE))
 def favour_priority(state: State, pool: Pool, slot: int) -> None:
+    """Remake each offer, favouring queues with a high mean priority (`priority`)."""
     if state.deadlines.weighted:
         _offer_anew(state, pool, slot, _BY_PRIORITY)
 
 
 @inline
 def _worth(state: State, pool: Pool, subnode: int, commodity: int, slot: int, kind: int) -> float:
+    """Return the factor on a queue's pressure under `least-slack` or `priority`; otherwise 1."""
     if kind == _ALIKE:
         return 1.0
     queue = subnode_queue(state.queues, subnode, subnode // state.links.layers, commodity)
@@ -136,7 +143,7 @@ def _worth(state: State, pool: Pool, subnode: int, commodity: int, slot: int, ki
 
 @inline
 def _offer_anew(state: State, pool: Pool, slot: int, kind: int) -> None:
-    """Each commodity's pressure counts by its worth, in a link's choice and in its weight."""
+    """Remake the offers, with each pressure times `_worth` in the choice and in the weight."""
     offers, scratch, gathered, waiting, count = state.offers, state.scratch, -1, 0, 0
     worth = scratch.unserved
     for offer in range(offers.size[0]):
@@ -161,6 +168,7 @@ def _offer_anew(state: State, pool: Pool, slot: int, kind: int) -> None:
 
 @linked(after(ROUTE))
 def share_links(state: State, pool: Pool, slot: int) -> None:
+    """Fill each offer's unused rate with further commodities, and update its weight."""
     links, offers, gathered, waiting = state.links, state.offers, -1, 0
     for offer in range(offers.size[0]):
         if offers.packets[offer] < state.channel.rate[offers.link[offer]]:
@@ -174,6 +182,7 @@ def share_links(state: State, pool: Pool, slot: int) -> None:
 
 @linked(before(TRANSMIT))
 def load_shared_links(state: State, pool: Pool, slot: int) -> None:
+    """Record in `Cargo` which commodities each scheduled link carries under link sharing."""
     offers = state.offers
     for offer in range(offers.size[0]):
         if offers.scheduled[offer]:
@@ -184,6 +193,7 @@ def load_shared_links(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def add_load(state: State, commodity: int, packets: int) -> None:
+    """Append one commodity's packets to the loads of the link that is being filled."""
     cargo = state.cargo
     cargo.commodity[cargo.size[0]], cargo.packets[cargo.size[0]] = commodity, packets
     cargo.size[0] += 1
@@ -218,6 +228,7 @@ def _share_link(
 
 @linked(during(STEER))
 def steer_weights(state: State, pool: Pool, slot: int) -> None:
+    """Multiply each offer's weight by the factor that an action or a model has set."""
     offers, link_scale = state.offers, state.steering.link_scale
     for offer in range(offers.size[0]):
         offers.weight[offer] *= link_scale[offers.link[offer]]

@@ -1,8 +1,9 @@
-"""Stage P, second half: the local greedy scheduler (LGS).
+"""Stage P, second half: the local greedy scheduler (LGS), which approximates equation (9).
 
-Under a strict order, the rounds of LGS give the set that one pass in descending weight gives.
-That pass needs no conflict graph, only a mark on each subnode near a scheduled link. Nor does it
-need a full sort: most offers are blocked before their turn, so they are only put in buckets.
+With ties broken in a fixed order, the rounds of distributed LGS choose the same links as one pass
+in order of decreasing weight. That pass needs no conflict graph, only a mark on each subnode near a
+scheduled link. It needs no full sort either. Most offers are blocked before their turn, so they are
+only put into buckets of similar weight.
 """
 
 import numpy as np
@@ -13,7 +14,10 @@ from hetbp_gym.sim.data.layout import SCHEDULE, Links, Offers, Pool, Scratch, St
 
 @linked(during(SCHEDULE))
 def schedule_greedily(state: State, pool: Pool, slot: int) -> None:
-    """Set `offers.scheduled`. Ties go to the lower link index; a weight of 0 stays silent."""
+    """Choose the links of equation (9) by LGS, and mark them in `offers.scheduled`.
+
+    Ties go to the lower link index. A link of weight 0 is never scheduled.
+    """
     links, offers, scratch = state.links, state.offers, state.scratch
     for subnode in range(len(scratch.blocked)):
         scratch.blocked[subnode] = False
@@ -65,11 +69,13 @@ def fill_buckets(offers: Offers, scratch: Scratch) -> tuple[int, int, int]:
 
 @inline
 def is_free(links: Links, scratch: Scratch, link: int) -> bool:
+    """Return whether the link conflicts with no link that has been scheduled so far."""
     return not (scratch.blocked[links.sender[link]] | scratch.blocked[links.receiver[link]])
 
 
 @inline
 def activate(links: Links, offers: Offers, scratch: Scratch, winner: int) -> None:
+    """Schedule an offer, and block every subnode that interferes with either end of its link."""
     offers.scheduled[winner] = True
     for end in (links.sender[offers.link[winner]], links.receiver[offers.link[winner]]):
         for index in range(links.first_nearby[end], links.first_nearby[end + 1]):

@@ -1,6 +1,13 @@
 """The order of a slot, and the compiled calls that Python makes on a running episode.
 
-Each phase runs the linked kernels that `State.program` lists for it.
+Each phase runs the kernels that `State.program` lists for it. Under the reference, they are:
+
+1. ARRIVE: `enqueue_arrivals` adds the new packets, as in equation (1).
+2. SWITCH: `assign_modalities` is Stage V, equations (7) and (8).
+3. ROUTE: `make_offers` is the first half of Stage P, equation (9).
+4. STEER: nothing, unless an action or a model rescales the offers' weights.
+5. SCHEDULE: `schedule_greedily` is the second half of Stage P.
+6. TRANSMIT: `transmit` moves the packets, as in equations (1) and (2).
 """
 
 from hetbp_gym.compiling import Handle, call, entry, inline
@@ -20,10 +27,11 @@ def _run_phase(state: State, pool: Pool, phase: int) -> None:
 
 @inline
 def _most_runs(state: State, pool: Pool, packets: int) -> int:
-    """The runs that there can be by the end of this slot. Each holds at least one packet.
+    """Return an upper bound on the entries of the pool that this slot can need.
 
-    Each flow adds one, a forwarding table splits one among its choices, and a sending subnode
-    splits two for each commodity: at the link's rate, and at the receiver's room.
+    Each run holds at least one packet. Each flow adds one run, a forwarding table splits a run
+    among its next links, and a sending subnode splits two for each commodity: one at the link's
+    rate, and one at the receiver's free space.
     """
     runs = (pool[0]["packets"] + len(state.traffic.rate)) * state.routes.most_choices
     subnodes, commodities = state.queues.backlog.shape
@@ -39,7 +47,7 @@ def _most_runs(state: State, pool: Pool, packets: int) -> int:
 
 @entry
 def advance(handle: Handle, stop: int) -> None:
-    """Run the built-in stages up to position `stop`."""
+    """Run the compiled phases up to position `stop`, solving problem (5) in each slot."""
     state, pool = handle.state, handle.pool
     while state.clock[NOW] < stop:
         slot, phase = state.clock[NOW] // PHASES, state.clock[NOW] % PHASES
@@ -65,4 +73,5 @@ def preview_offers(handle: Handle) -> None:
 
 @entry
 def preview_schedule(handle: Handle) -> None:
+    """Run the built-in scheduler on the current offers, without advancing the clock."""
     _run_phase(handle.state, handle.pool, SCHEDULE)

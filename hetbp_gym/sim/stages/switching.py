@@ -1,7 +1,8 @@
 """Stage V, equations (7) and (8): which modality each packet waits on.
 
-The paper's minimum-cost flow splits without loss. New packets all go to the subnode of least
-biased backlog. What remains is one transportation problem for each subnode that packets leave.
+The paper's minimum-cost flow problem splits into smaller ones with the same optimum. New packets
+all go to the subnode of least biased backlog. What remains is one transportation problem for each
+subnode that packets leave.
 """
 
 import math
@@ -29,7 +30,7 @@ _MOST_PRESSURE = 2.0**28
 
 @linked(during(SWITCH))
 def assign_modalities(state: State, pool: Pool, slot: int) -> None:
-    """Every choice is made on the biased backlogs as they stand before any move."""
+    """Perform Stage V, equations (7) and (8), on the biased backlogs from before any move."""
     choose_injection(state)
     for device, held in enumerate(state.queues.held):
         if held > 0 and state.links.layers > 1:
@@ -39,6 +40,7 @@ def assign_modalities(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def choose_injection(state: State) -> None:
+    """Choose the subnode of least biased backlog for each flow's new packets (Stage V)."""
     traffic, injection = state.traffic, state.scratch.injection
     for flow, count in enumerate(traffic.arrivals):
         if count > 0:
@@ -47,6 +49,7 @@ def choose_injection(state: State) -> None:
 
 @inline
 def inject(state: State) -> None:
+    """Add the new packets to the backlogs of their chosen subnodes, as in equation (8)."""
     traffic, injection = state.traffic, state.scratch.injection
     for flow, count in enumerate(traffic.arrivals):
         if count > 0:
@@ -56,7 +59,7 @@ def inject(state: State) -> None:
 
 @linked(during(SWITCH))
 def enter_layers(state: State, pool: Pool, slot: int) -> None:
-    """Without virtual links, new packets move on to the FIFO of the subnode that they joined."""
+    """Perform Stage V for `siloed`: new packets join one subnode's own FIFO, and none switch."""
     choose_injection(state)
     inject(state)
     queues, traffic = state.queues, state.traffic
@@ -80,7 +83,7 @@ def _biased(state: State, subnode: int, commodity: int) -> float:
 
 @inline
 def least_biased(state: State, device: int, commodity: int) -> int:
-    """Among subnodes with an outgoing link."""
+    """Return the device's subnode of least biased backlog, among those with an outgoing link."""
     first, layers = state.links.first, state.links.layers
     best, least = -1, math.inf
     for subnode in range(device * layers, (device + 1) * layers):
@@ -104,6 +107,7 @@ def _parking(state: State, device: int, commodity: int) -> int:
 
 @inline
 def _switch_device(state: State, device: int, layers: int, slot: int) -> None:
+    """Move one device's older packets over its virtual links, as problem (7) asks."""
     scratch, base = state.scratch, device * layers
     waiting = list_waiting(state.queues, base, base + layers, scratch.commodities)
     for index in range(waiting):
@@ -169,7 +173,10 @@ def _pose_for_three(state: State, waiting: int, origin: int) -> int:
 
 @inline
 def _pose_transport(state: State, layers: int, waiting: int, origin: int) -> int:
-    """One row for each commodity on layer `origin` that gains by leaving; return their number."""
+    """Set up the transportation problem for layer `origin`, and return its number of rows.
+
+    It has a row for each commodity that gains by leaving that layer.
+    """
     scratch, problem = state.scratch, state.transport
     for layer in range(layers):
         scratch.demand[layer] = 0

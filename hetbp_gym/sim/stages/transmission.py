@@ -20,6 +20,7 @@ _RUNS_AHEAD = 5
 
 @linked(during(TRANSMIT))
 def transmit(state: State, pool: Pool, slot: int) -> None:
+    """Send the scheduled links' packets, and update the queues by equations (1) and (2)."""
     offers, sending, passing = state.offers, state.scratch.contenders, state.scratch.passing
     count = state.scratch.sending[0]
     for index in range(count):  # what leaves in this slot makes room for what comes
@@ -41,7 +42,7 @@ def transmit(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def _warm_cache(state: State, pool: Pool, count: int) -> None:
-    """Read the first runs of all sending queues side by side, so that their misses overlap."""
+    """Read the first runs of all sending queues in turn, so that their cache misses overlap."""
     offers, sending, ahead = state.offers, state.scratch.contenders, state.scratch.run_ahead
     for index in range(count):
         sender = state.links.sender[offers.link[sending[index]]]
@@ -55,7 +56,7 @@ def _warm_cache(state: State, pool: Pool, count: int) -> None:
 
 @inline
 def _take_next(state: State, pool: Pool, offer: int, most: int) -> tuple[int, int, int]:
-    """The FIFO, commodity and number of the link's next packets, taken off the counters."""
+    """Take the link's next packets off the backlog, and return their FIFO, commodity and number."""
     queues, link = state.queues, state.offers.link[offer]
     if queues.forwards:
         queue = link_queue(queues, link)
@@ -77,6 +78,7 @@ def _take_next(state: State, pool: Pool, offer: int, most: int) -> tuple[int, in
 def _send(
     state: State, pool: Pool, link: int, outgoing: int, commodity: int, count: int, slot: int
 ) -> None:
+    """Move `count` packets over the link, to be delivered, queued, or dropped at a full buffer."""
     links, queues = state.links, state.queues
     source, target = links.sender[link] // links.layers, links.receiver[link] // links.layers
     arrived = target == state.traffic.destination[commodity]

@@ -1,6 +1,7 @@
-"""Source routing: new packets get a path, and carry it with them.
+"""Source routing, for the baselines `umw` and `wcett`: new packets get a path and carry it.
 
-Under universal max-weight it is the path of least counters. Otherwise it is their flow's own.
+Under `umw` (universal max-weight), it is the path with the least sum of link counters and lengths.
+Under `wcett`, it is their flow's path from the forwarding table.
 """
 
 import heapq
@@ -15,6 +16,7 @@ from hetbp_gym.sim.data.queues import link_queue, new_run
 
 @linked(after(ARRIVE))
 def choose_paths(state: State, pool: Pool, slot: int) -> None:
+    """Give each flow's new packets their `umw` path, and add them to its links' counters."""
     links, umw, traffic = state.links, state.umw, state.traffic
     for flow, count in enumerate(traffic.arrivals):
         source, device = traffic.source[flow], intp(traffic.destination[traffic.commodity[flow]])
@@ -55,7 +57,10 @@ def _search(state: State, source: int, target: int) -> bool:
 
 @linked(after(ARRIVE))
 def copy_paths(state: State, pool: Pool, slot: int) -> None:
-    """From the forwarding table, as far as the path's links exist. Slots share an equal one."""
+    """Give each flow's new packets their `wcett` path from the table, as far as its links exist.
+
+    The packets of successive slots share one stored path for as long as it stays the same.
+    """
     links, umw = state.links, state.umw
     for flow, count in enumerate(state.traffic.arrivals):
         if count == 0:
@@ -78,6 +83,7 @@ def copy_paths(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def _is_current(state: State, pool: Pool, flow: int) -> bool:
+    """Return whether the flow's last stored path is still the one in the table."""
     links, hop = state.links, state.umw.latest[flow]
     link = _flow_link(state, flow, state.traffic.source[flow])
     while link >= 0 and hop and pool[hop]["flow"] == links.receiver[link]:
@@ -116,7 +122,10 @@ def next_on_path(state: State, pool: Pool, run: int, device: int) -> tuple[int, 
 
 @inline
 def forget_sent(state: State, link: int) -> None:
-    """What has left the link's FIFO since its classes were last counted was at the front."""
+    """Remove the packets that have been sent from the link's counts by hops made.
+
+    They were at the front of its FIFO, so they had made the fewest hops.
+    """
     packets, sent = state.umw.packets, -state.queues.link_backlog[link]
     for hops in range(HOP_CLASSES):
         sent += packets[link, hops]
@@ -127,7 +136,7 @@ def forget_sent(state: State, link: int) -> None:
 
 @kernel
 def insert_by_hops(state: State, pool: Pool, link: int, run: int, made: int) -> None:
-    """Behind the runs in the link's FIFO that have made no more hops."""
+    """Insert a run into the link's FIFO, behind all runs that have made at most `made` hops."""
     queues, packets, last = state.queues, state.umw.packets, state.umw.last_run
     ahead, queue = 0, link_queue(queues, link)
     forget_sent(state, link)
@@ -145,8 +154,11 @@ def insert_by_hops(state: State, pool: Pool, link: int, run: int, made: int) -> 
 
 @linked(after(TRANSMIT))
 def serve_counters(state: State, pool: Pool, slot: int) -> None:
-    """A link that has sent sets its counter to its real queue. A virtual queue falls by the rate
-    instead, or only by what got through if some packets did not."""
+    """Update the `umw` counter of each link that has sent.
+
+    By default, the counter is set to the length of the link's real queue. With `virtual=1`, it
+    falls by the link's rate, or only by the packets that got through if some did not.
+    """
     offers, scratch, counter = state.offers, state.scratch, state.umw.counter
     for place in range(scratch.sending[0]):
         offer, passed = scratch.contenders[place], scratch.passing[place]
@@ -160,4 +172,5 @@ def serve_counters(state: State, pool: Pool, slot: int) -> None:
 
 @inline
 def has_virtual_queues(state: State) -> bool:
+    """Return whether the policy is `umw` with `virtual=1`, which schedules on the counters."""
     return len(state.umw.distance) > 0 and state.parameters.routing[1] > 0

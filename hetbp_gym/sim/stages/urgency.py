@@ -27,8 +27,10 @@ def late_from(state: State, pool: Pool, run: int) -> int:
 
 @kernel
 def urgency(state: State, pool: Pool, queue: int, slot: int) -> tuple[int, float, float]:
-    """Of a FIFO's packets: the fewest slots left to any that is not late, the share that is late,
-    and the mean priority."""
+    """Return a FIFO's slack, the share of its packets that are late, and their mean priority.
+
+    The slack is the fewest slots left to any packet that is not late, and at most `NO_HURRY`.
+    """
     if len(state.deadlines.summary) == 0 or state.queues.head[queue] == 0:
         return NO_HURRY, 0.0, 1.0
     summary = state.deadlines.summary[queue]
@@ -44,9 +46,10 @@ def urgency(state: State, pool: Pool, queue: int, slot: int) -> tuple[int, float
 
 @kernel
 def mean_priority(state: State, pool: Pool, queue: int, slot: int) -> float:
-    """That of `urgency`, to the last bit, for a rule whose ties would turn on it.
+    """Return the mean priority of a FIFO's packets, without accumulated rounding errors.
 
-    A running sum of priorities such as 0.3 gathers rounding errors, so those are added up anew.
+    The running sum in `urgency` drifts for priorities such as 0.3, which would break ties
+    differently. Such priorities are therefore summed again on each call.
     """
     if state.deadlines.exact_priorities:
         return urgency(state, pool, queue, slot)[2]
@@ -59,6 +62,7 @@ def mean_priority(state: State, pool: Pool, queue: int, slot: int) -> float:
 
 @inline
 def has_summary(state: State, queue: int) -> bool:
+    """Return whether a summary is being kept for this FIFO."""
     return queue < len(state.deadlines.summary) and state.deadlines.summary[queue]["last"] > 0
 
 
@@ -81,7 +85,7 @@ def note_leaving(state: State, pool: Pool, queue: int, run: int, count: int, slo
 
 @kernel
 def forget_summary(state: State, pool: Pool, queue: int) -> None:
-    """For any other change than at the FIFO's two ends. The next question builds it anew."""
+    """Discard a FIFO's summary after a change other than at its ends. `urgency` rebuilds it."""
     if has_summary(state, queue):
         summary = state.deadlines.summary[queue]
         while summary["heap"]:
