@@ -111,7 +111,7 @@ def test_a_feature_of_ones_own_is_a_column():
 @pytest.mark.parametrize(
     ("features", "model", "message"),
     [
-        (None, lambda graph: np.zeros(3), r"one value for each of the \d+ rows"),
+        (None, lambda graph: np.zeros(3), r"one value for each of the \d+ nodes"),
         (None, lambda graph: np.zeros((len(graph.x), 3)), "one value for each"),
         (None, lambda graph: graph.x[:, 0] * np.nan, "scheduler model's output must be finite"),
         (None, lambda graph: None, "must be an array of numbers"),

@@ -1,4 +1,4 @@
-"""The bias stage's rows: every link, with features that hold until the next refresh."""
+"""The bias stage's nodes, one for each link, and the link lengths that a model's outputs give."""
 
 from collections.abc import Collection
 
@@ -20,7 +20,7 @@ _FLOW_FEATURES = _NAMES[_NAMES.index("price") : _NAMES.index(UNIFORM + "price")]
 
 _LARGEST_EXPONENT = 8.0
 _FAR = 1e3  # in units of r_max; it stands in for an infinite distance
-_SWITCHING_UNIT = 0.2  # of r_max, so that a useful output is near 1
+_SWITCHING_UNIT = 0.2  # in units of r_max, so that a useful output is near 1
 
 # A burst's packets are taken to drain over its own length and this many slots more.
 _DRAIN_SLOTS = 100
@@ -28,11 +28,12 @@ _UNIFORM_RATE = 1.0  # packets per slot from each device, when the flows are not
 
 
 def degree_feature(graph: LayeredGraph) -> Array:
+    """Return the (L,) feature `conflict_degree`."""
     return np.log(np.maximum(graph.conflict_degree, 1) / 100)
 
 
 def traffic_features(simulation: Simulation) -> Array:
-    """(3, C) `volume`, `demand` and `burst`."""
+    """Return the features `volume`, `demand` and `burst` of each commodity, of shape (3, C)."""
     scenario = simulation.scenario
     packets, in_bursts = np.zeros((2, len(scenario.destinations)))
     expected = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
@@ -44,10 +45,12 @@ def traffic_features(simulation: Simulation) -> Array:
 
 
 def _relative(values: Array) -> Array:
+    """Return the logarithm of 0.1 plus each value over the mean."""
     return np.log(0.1 + values / max(values.sum() / max(len(values), 1), 1e-12))
 
 
 def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
+    """Return a node for each link. Costly features are computed only if they are `wanted`."""
     graph = simulation.graph
     return Rows(
         features=_features(simulation.scenario, graph, wanted),
@@ -59,7 +62,7 @@ def describe(simulation: Simulation, wanted: Collection[str]) -> Rows:
 
 
 def for_each_commodity(simulation: Simulation, links: Rows) -> Rows:
-    """A copy of the links' rows for each commodity, with `COMMODITY_FEATURES` after their own."""
+    """Return a copy of the links' nodes for each commodity, with `COMMODITY_FEATURES` added."""
     graph, destinations = simulation.graph, simulation.scenario.destinations
     lengths, copies = inverse_rate_weights(graph.long_term_rate), len(destinations)
     bias = np.minimum(shortest_path_bias(graph, lengths, destinations).T / graph.max_rate, _FAR)
@@ -79,7 +82,7 @@ def for_each_commodity(simulation: Simulation, links: Rows) -> Rows:
 
 
 def table_of(simulation: Simulation, outputs: Array) -> Array:
-    """(N, M, C) the shortest paths under each commodity's own weights."""
+    """Return the (N, M, C) bias when each commodity has link lengths of its own."""
     graph, destinations = simulation.graph, simulation.scenario.destinations
     by_commodity = outputs.reshape(len(outputs), len(destinations), graph.num_links)
     table = np.empty((graph.num_subnodes, len(destinations)))
@@ -94,13 +97,18 @@ def table_of(simulation: Simulation, outputs: Array) -> Array:
 
 
 def scale_of(outputs: Array) -> Array:
-    """(L,) each link's shortest-path weight is multiplied by e^(first output)."""
+    """Return the (L,) factors on the links' lengths: e to the power of the first output."""
     return np.exp(outputs[0].astype(float).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 def weights_of(graph: LayeredGraph, outputs: Array) -> Array | tuple[Array, Array]:
-    """A second output, as a mean over a subnode's links, adds to the weight of switching to it.
-    A third is added to the first for small commodities."""
+    """Return what a bias stage returns for these (outputs, L) outputs.
+
+    One output gives the (L,) link lengths. A second, averaged over a subnode's outgoing links,
+    lengthens the virtual links into that subnode, and the result is then a pair of the link lengths
+    and the (N, M) virtual lengths. A third gives small commodities their own link lengths, which
+    then have the shape (2, L).
+    """
     weights = inverse_rate_weights(graph.long_term_rate) * scale_of(outputs)
     if len(outputs) == 1:
         return weights
@@ -113,9 +121,9 @@ def weights_of(graph: LayeredGraph, outputs: Array) -> Array | tuple[Array, Arra
 
 
 def _features(scenario: Scenario, graph: LayeredGraph, wanted: Collection[str]) -> Array:
-    """The costly load features are left at 0 unless one of their kind is `wanted`."""
+    """Return (features, L). Those of load stay 0 unless one of their kind is `wanted`."""
     rate, unit = graph.long_term_rate, graph.mean_rate
-    # Fading clips at 0, so even a link of no rate carries about 0.4 standard deviations.
+    # A faded rate is never negative, so even a link of rate 0 averages 0.4 standard deviations.
     faded = np.maximum(np.hypot(rate, 0.4 * scenario.fading_std), 1e-3 * unit)
     *_, pair = graph.pairs
     rows = {
@@ -163,6 +171,7 @@ def _load_features(
 
 
 def _felt_rate(flow: Flow, slots: int) -> float:
+    """Return the flow's effective rate in the congestion estimate, in packets per slot."""
     if flow.stop is None:
         return flow.rate * flow.on_share
     return flow.expected_packets(slots) / (flow.stop - flow.start + _DRAIN_SLOTS)

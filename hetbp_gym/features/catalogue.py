@@ -1,4 +1,4 @@
-"""The features of each stage, and what a device must know for each."""
+"""The built-in features of each stage, their sets, and what a device must know for each."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,22 +8,44 @@ from typing import Any
 
 from hetbp_gym import checks
 
-# From the least to the most: a device's own state, its neighbours' and distance vectors; the
-# demands as well; anything.
+# The labels of what a device must know, from the least to the most: its neighbourhood and the
+# distances that routing messages give; also every flow's endpoints and rate; the whole network.
 KNOWLEDGE = ("local", "flows", "global")
 
 
 def most_knowing(labels: Iterable[str]) -> str:
+    """Return the most demanding of the labels, or "local" if there are none."""
     return max(labels, key=KNOWLEDGE.index, default=KNOWLEDGE[0])
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A column of a stage's observation.
+    """One input value of each node of an observation graph: a column of `StageGraph.x`.
 
-    For one of your own, `function(state, rows)` gets the `SlotState` and the stage's rows, and
-    returns a number for each row. `rows.link` and `rows.commodity` say what each row is (-1 where
-    that does not apply), and `rows.ends` is its (2, rows) sending and receiving subnode.
+    The built-in features are listed in `FEATURES`, and are chosen by name. Make a `Feature` to add
+    one of your own.
+
+    Args:
+        name: The name of the column. For a feature of your own, it must not be one of the stage's
+            names in `FEATURES`, or "raw", "local", "flows" or "global".
+        function: `function(state, nodes)` returns a finite number for each of one episode's n
+            nodes, in an array of shape (n,). `state` is the `SlotState`. `nodes.link` and
+            `nodes.commodity`, of shape (n,), give each node's link and commodity, or -1 if it has
+            none. `nodes.ends`, of shape (2, n), gives its sending and its receiving subnode. The
+            function is `None` for a built-in feature.
+        knows: What a device must know to compute the feature: "local" (its neighbourhood), "flows"
+            (also every flow's endpoints and rate) or "global" (the whole network).
+        meaning: A short description for readers. It has no effect.
+
+    Raises:
+        ValueError: If `knows` is not one of the three labels, or `function` cannot be called.
+
+    Example:
+        >>> def layer_of_link(state, nodes):
+        ...     return state.graph.link_layer[nodes.link]
+        >>> layer = hb.Feature("layer", layer_of_link, knows="local")
+        >>> hb.StageView("scheduler", ["offer", layer]).names
+        ('offer', 'layer')
     """
 
     name: str
@@ -44,140 +66,142 @@ def _listed(knows: str, **meanings: str) -> tuple[Feature, ...]:
 
 UNIFORM = "uniform_"
 _LOAD = {
-    "price": "the marginal cost of its airtime, after balancing",
-    "exposure": "the crowding of all that it disturbs, after balancing",
-    "crowding": "the airtime used near it, after balancing",
-    "direct_crowding": "the same before balancing",
-    "load": "its traffic, after balancing",
-    "overall_load": "the mean crowding",
+    "price": "the marginal cost of the link's airtime",
+    "exposure": "the crowding of the subnodes that the link disturbs",
+    "crowding": "the airtime used near the link",
+    "direct_crowding": "the airtime used near the link before traffic is balanced",
+    "load": "the traffic on the link",
+    "overall_load": "the mean crowding of all links",
 }
 _VOLUME = _listed(
     "flows",
-    volume="the commodity's expected packets against the mean",
-    demand="the rates of its flows",
-    burst="twice the share of its packets that come in bursts (plain)",
+    volume="the commodity's expected packets relative to the mean",
+    demand="the commodity's arrival rate",
+    burst="the share of the commodity's packets that come in bursts",
 )
 
-# A name fixes its definition for good, since checkpoints refer to it. The order is that in which
-# the kernels write.
+# A feature's definition must never change, since checkpoints refer to it by name. The order is
+# that in which the kernels write the features.
 FEATURES: Mapping[str, tuple[Feature, ...]] = MappingProxyType(
     {
         "bias": (
             *_listed(
                 "local",
-                rate="long-term rate",
-                faded_rate="the same, allowing for fading's floor at 0",
-                conflict_degree="links in conflict",
-                zone_size="subnodes near its ends",
-                pair_share="its share of the rate between its two devices",
-                peak_rate="r_max",
+                rate="the link's long-term rate",
+                faded_rate="the link's long-term rate, allowing for fading",
+                conflict_degree="the number of the link's conflict neighbours",
+                zone_size="the number of subnodes near the link's ends",
+                pair_share="the link's share of the rate between its two devices",
+                peak_rate="the largest long-term rate in the network",
             ),
-            *_listed("flows", **_LOAD, burstiness="the bursty share of traffic (plain)"),
+            *_listed("flows", **_LOAD, burstiness="the bursty share of the traffic"),
             *_listed(
                 "local",
-                **{UNIFORM + name: f"`{name}` if all pairs had equal traffic" for name in _LOAD},
+                **{
+                    UNIFORM + name: f"{text}, under uniform traffic" for name, text in _LOAD.items()
+                },
             ),
         ),
         "modality": _listed(
             "local",
-            detour="the extra distance of leaving by this radio",
-            onward_rate="the long-term rate of this radio's best link",
-            prospect="this radio's heaviest offer with the device's packets, against the best's",
+            detour="the extra distance of leaving the device by this radio",
+            onward_rate="the long-term rate of the radio's best link towards the destination",
+            prospect="the radio's best possible offer relative to the best radio's",
             backlog="the commodity's packets on the subnode",
             rivals="other commodities' packets on the subnode",
-            nearby_load="packets on nearby subnodes",
+            nearby_load="the packets on the other subnodes nearby",
             total="the commodity's packets on the device",
-            on_path="1 if the detour is 0 (plain)",
-            distance="B",
-            virtual_rate="the cap of the virtual links into the subnode",
+            on_path="whether a shortest path leaves the device by this radio",
+            distance="the distance to the destination",
+            virtual_rate="the packets that a virtual link can move to the subnode",
         ),
         "routing": (
             *_listed(
                 "local",
-                fill="packets, up to 2.5 r̄",
-                backlog="all packets",
-                distance="B",
-                detour="the extra distance of leaving by this radio",
+                fill="the packets in the queue, up to what a fast link carries in a slot",
+                backlog="the packets in the queue",
+                distance="the distance to the destination",
+                detour="the extra distance of leaving the device by this radio",
             ),
             *_VOLUME,
         ),
         "scheduler": (
             *_listed(
                 "local",
-                offer="packets offered",
-                pressure="their pressure",
-                distance="B at the sender",
-                remaining="B at the receiver",
-                rate="the rate in this slot",
-                fading="that over the long-term rate",
+                offer="the packets offered",
+                pressure="the pressure of the offer",
+                distance="the distance from the sender to the destination",
+                remaining="the distance from the receiver to the destination",
+                rate="the link's rate in this slot",
+                fading="the link's rate in this slot relative to its long-term rate",
                 sender_backlog="the commodity's packets on the sending subnode",
-                receiver_backlog="the same on the receiving subnode",
-                detour="δ less the fall in B",
-                contention="its weight over the sum of the largest at each nearby subnode",
-                sender_share="its weight over the largest at the sender",
-                receiver_share="its weight over the largest at the receiver",
-                age="of the commodity's oldest packet on the device",
+                receiver_backlog="the commodity's packets on the receiving subnode",
+                detour="the extra distance of a path through the link",
+                contention="the offer's weight relative to the offers nearby",
+                sender_share="the offer's weight relative to the heaviest at the sender",
+                receiver_share="the offer's weight relative to the heaviest at the receiver",
+                age="the age of the packet at the head of the queue",
                 sender_load="other commodities' packets on the sending device",
-                receiver_load="the same on the receiving device; none at the destination",
-                device_share="the sender's share of the commodity's packets on its device",
-                progress="the fall in B (plain)",
-                efficiency="that over δ (plain)",
-                last_hop="1 into the destination (plain)",
-                conflict_degree="links in conflict",
-                company="1 if the receiving device holds the commodity (plain)",
-                air_progress="`progress` by the air distance, a second distance vector (plain)",
-                air_efficiency="`efficiency` by the air distance (plain)",
+                receiver_load="other commodities' packets on the receiving device",
+                device_share="the sending subnode's share of its device's queue",
+                progress="the distance gained by the hop",
+                efficiency="the distance gained relative to the link's length",
+                last_hop="whether the hop delivers the packets",
+                conflict_degree="the number of the link's conflict neighbours",
+                company="whether the receiving device holds the commodity",
+                air_progress="the air distance gained by the hop",
+                air_efficiency="the air distance gained relative to the link's air length",
             ),
             *_VOLUME,
         ),
         "joint": (
             *_listed(
                 "local",
-                offer="the commodity's packets on the device, up to the rate",
-                pressure="Q_i − Q_j + D_i − D_j",
-                rate="the rate in this slot",
-                distance="D at the sender",
-                remaining="D at the receiver",
-                sender_backlog="Q_i",
-                receiver_backlog="Q_j",
-                link_offer="the offers of all the link's pairs, up to the rate",
-                contention="the link's weight over the sum of the largest at each nearby subnode",
-                fading="the rate over the long-term rate",
-                radio_rate="the mean rate of the radio's links in this slot",
-                age="of the commodity's oldest packet on the device",
+                offer="the commodity's packets on the device, up to the link's rate",
+                pressure="the commodity's pressure between the two devices",
+                rate="the link's rate in this slot",
+                distance="the distance from the sending device to the destination",
+                remaining="the distance from the receiving device to the destination",
+                sender_backlog="the commodity's packets on the sending device",
+                receiver_backlog="the commodity's packets on the receiving device",
+                link_offer="the packets of all commodities that the link could send",
+                contention="the link's weight relative to the links nearby",
+                fading="the link's rate in this slot relative to its long-term rate",
+                radio_rate="the mean rate of the sending radio's links in this slot",
+                age="the age of the packet at the head of the queue",
                 sender_load="other commodities' packets on the sending device",
-                receiver_load="the same on the receiving device; none at the destination",
-                progress="the fall in D (plain)",
-                efficiency="that over δ (plain)",
-                last_hop="1 into the destination (plain)",
-                conflict_degree="links in conflict",
-                company="1 if the receiving device holds the commodity (plain)",
-                on_radio="the share of Q_i that waits on this radio (plain)",
-                air_progress="`progress` by the air distance, a second distance vector (plain)",
-                air_efficiency="`efficiency` by the air distance (plain)",
+                receiver_load="other commodities' packets on the receiving device",
+                progress="the distance gained by the hop",
+                efficiency="the distance gained relative to the link's length",
+                last_hop="whether the hop delivers the packets",
+                conflict_degree="the number of the link's conflict neighbours",
+                company="whether the receiving device holds the commodity",
+                on_radio="the sending subnode's share of its device's queue",
+                air_progress="the air distance gained by the hop",
+                air_efficiency="the air distance gained relative to the link's air length",
             ),
             *_VOLUME,
         ),
     }
 )
-# With any of these, a bias has a row for each commodity on each link.
+# With any of these, the bias's graph has a node for each commodity on each link.
 COMMODITY_FEATURES = (
     *_listed(
         "local",
-        distance="the paper's B at the sender",
-        remaining="the same at the receiver",
-        detour="δ less the fall in that B",
+        distance="the distance from the sender to the destination",
+        remaining="the distance from the receiver to the destination",
+        detour="the extra distance of a path through the link",
     ),
     *_VOLUME,
 )
-# Every stage but the bias has these. A row's packets are its commodity's on the sending device.
+# Every stage but the bias has these. They describe the node's commodity on its sending device.
 TASK_FEATURES = _listed(
     "local",
-    slack="the fewest slots left to one of its packets that is not late, up to 1000",
-    late="the share of its packets that are late (plain)",
-    priority="their mean priority",
-    energy="what the link, or the queue's radio, spends in a slot of sending",
-    relative_energy="the same on a scale that does not depend on the unit of energy",
+    slack="the time left to the most urgent packet that can still be on time",
+    late="the share of the queue's packets that are late",
+    priority="the mean priority of the queue's packets",
+    energy="the energy of sending for one slot, in the scenario's unit",
+    relative_energy="the energy of sending for one slot, on a scale without a unit",
 )
 
 
@@ -218,18 +242,19 @@ Choice = str | Iterable[str | Feature] | None
 
 
 def feature_names(control: str) -> tuple[str, ...]:
+    """Return the names in `FEATURES[control]`, in the order in which the kernels write them."""
     return tuple(feature.name for feature in FEATURES[control])
 
 
 def offered(control: str) -> dict[str, Feature]:
-    """A stage's built-in features by name, in the order in which they are worked out."""
+    """Return all of a stage's built-in features by name, in the order of their computation."""
     listed = FEATURES[checks.one_of("control", control, FEATURES)]
     more = COMMODITY_FEATURES if control == "bias" else TASK_FEATURES
     return {each.name: each for each in (*listed, *more)}
 
 
 def choose(control: str, choice: Choice) -> tuple[Feature, ...]:
-    """Names and `Feature`s as features. The name of a set stands for its features."""
+    """Return the features that a `features=` argument names, with each set expanded."""
     built_in = offered(control)
     entries = [choice or "local"] if isinstance(choice, str | Feature | None) else choice
     if not isinstance(entries, Iterable):
@@ -254,8 +279,10 @@ def choose(control: str, choice: Choice) -> tuple[Feature, ...]:
 
 
 def features_for(controls: Sequence[str], choice: Any) -> dict[str, Any]:
-    """One choice for several stages. Each gets the sets and names that it has, and all `Feature`s
-    of the user's."""
+    """Divide one `features=` argument among several stages.
+
+    Each stage gets the sets and names that it has, and all of the user's own `Feature` objects.
+    """
     if len(controls) == 1 or not choice:
         return dict.fromkeys(controls, choice)
     entries = [choice] if isinstance(choice, str | Feature) else list(choice)

@@ -1,7 +1,7 @@
-"""A quick estimate of where traffic will crowd the air, as features of the bias.
+"""A quick estimate of where traffic will compete for airtime, for the features of the bias.
 
-Frank-Wolfe steps spread the demands so as to lower the sum over subnodes of (airtime used
-nearby)^4. The marginal cost of a link at the end is its congestion price.
+Frank-Wolfe steps spread the demands over paths so as to lower the sum over subnodes of (airtime
+used nearby)^4. A link's marginal cost after the last step is its congestion price.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,9 @@ _STEPS = 10
 
 
 class Congestion(NamedTuple):
-    load: Array  # (L,) packets per slot, balanced
+    """The estimate for each link, after the traffic has been balanced over paths."""
+
+    load: Array  # (L,) packets per slot
     crowding: Array  # (L,) airtime used near the link's ends
     direct_crowding: Array  # (L,) the same before balancing
     exposure: Array  # (L,) the crowding of all subnodes that the link disturbs
@@ -30,7 +32,10 @@ class Congestion(NamedTuple):
 def estimate_congestion(
     graph: LayeredGraph, rate: Array, destinations: Array, demand: Array
 ) -> Congestion:
-    """`demand` is (N, C) packets per slot from each device to each of `destinations`."""
+    """Balance the demands over paths, on links with these (L,) rates.
+
+    `demand`, of shape (N, C), has the packets per slot from each device to each of `destinations`.
+    """
     devices, links = graph.num_devices, graph.arrays
     source, target, pair_of_link = graph.pairs
     first = np.searchsorted(source, np.arange(devices + 1))
@@ -62,6 +67,7 @@ def estimate_congestion(
 
 @entry
 def _near(links: Links, values: Array) -> Array:
+    """Return each subnode's sum of the (S,) `values` over the subnodes near it."""
     zones = np.empty(len(values))
     spread(links, values, zones)
     return zones
@@ -69,7 +75,7 @@ def _near(links: Links, values: Array) -> Array:
 
 @entry
 def _best_links(pair_of_link: Array, lengths: Array, pairs: int) -> tuple[Array, Array]:
-    """The length of each pair's shortest link, and that link."""
+    """Return the length of the shortest link between each pair of devices, and that link."""
     weights, best_link = np.full(pairs, np.inf), np.zeros(pairs, np.int64)
     for link, pair in enumerate(pair_of_link):
         if lengths[link] < weights[pair]:
@@ -93,5 +99,5 @@ def _follow_paths(
                         best, least = intp(pair), through
                 load[best_link[best]] += demand[source, commodity]
                 if not distance[pairs.receiver[best], commodity] < distance[device, commodity]:
-                    break  # a weight was lost to rounding
+                    break  # rounding has absorbed this link's length, so the path might loop
                 device = intp(pairs.receiver[best])

@@ -1,4 +1,4 @@
-"""How two rows that an edge joins are related."""
+"""The edge features, which say how two nodes of an observation graph are related."""
 
 import math
 
@@ -8,7 +8,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry
 from hetbp_gym.features.gains import Gains, gain
 
-# From the rival to the row that hears it. `StageGraph` defines them.
+# The columns of `StageGraph.edge_attr`, whose docstring defines them.
 EDGE_FEATURES = (
     "shared_radio",
     "shared_device",
@@ -28,7 +28,10 @@ EDGE_FEATURES = (
 def describe_edges(
     gains: Gains, edges: Array, ends: Array, base: int, commodity: Array, weight: Array, out: Array
 ) -> None:
-    """All columns but the last, for edges within the episode whose first subnode is `base`."""
+    """Write all the edge features but the last into `out`, of shape (edges, features).
+
+    `edges`, of shape (edges, 2), belong to one episode, whose first subnode has the number `base`.
+    """
     layers = len(gains.bands)
     for edge in range(len(edges)):
         rival, row = edges[edge, 0], edges[edge, 1]

@@ -1,4 +1,4 @@
-"""The mean power between subnodes under a link budget, worked out when first needed."""
+"""The mean received power between subnodes under a link budget, computed on first use."""
 
 import math
 from typing import NamedTuple
@@ -16,9 +16,11 @@ _MOST_KEPT = 2**20
 
 
 class Gains(NamedTuple):
+    """A network's link budget, with a fixed-size cache of the values that `gain` has returned."""
+
     budget: Budget
-    bands: Array  # (M, bands) those of each layer; no columns without a link budget
-    pairs: Array  # (kept,) the pair whose value is at each place, or -1
+    bands: Array  # (M, bands) whether a layer uses a band; no columns without a link budget
+    pairs: Array  # (kept,) the pair whose value each entry of the cache holds, or -1
     values: Array  # (kept,)
 
 
@@ -26,6 +28,7 @@ _OF_GRAPHS: WeakKeyDictionary[LayeredGraph, Gains] = WeakKeyDictionary()
 
 
 def gains_of(graph: LayeredGraph) -> Gains:
+    """Return the `Gains` of a network, which are kept for as long as its graph exists."""
     if graph not in _OF_GRAPHS:
         radio = graph.network.radio
         names = [] if radio is None else [band.name for band in radio.bands]
@@ -43,7 +46,7 @@ def gains_of(graph: LayeredGraph) -> Gains:
 
 @inline
 def gain(gains: Gains, sender: int, receiver: int) -> float:
-    """log₁₀(1 + mean power over noise) between subnodes of one layer, and 0 between others."""
+    """Return log₁₀(1 + mean power over noise) between two subnodes of one layer, or else 0."""
     layers, bands = gains.bands.shape
     layer, target = sender % layers, receiver // layers
     if bands == 0 or sender == receiver or receiver % layers != layer:

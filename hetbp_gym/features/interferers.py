@@ -1,4 +1,4 @@
-"""Rows that do not conflict, and under SINR can still drown each other."""
+"""Interferers: links that do not conflict, but under SINR can spoil each other's transmission."""
 
 import math
 
@@ -12,17 +12,21 @@ from hetbp_gym.sim.channel.budget import threshold
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.driver.simulation import Simulation
 
-INTERFERERS = 6  # of a row, where a trainer chooses
+INTERFERERS = 6  # for each node, when the trainer chooses the number
 _FAINTEST = math.log10(1.25)  # a quarter of the noise
-_WITHIN_A_SCHEME = 1.25  # the typical faded power, over the least that allows its rate
+_WITHIN_A_SCHEME = 1.25  # a link's typical power, relative to the least that allows its rate
 
 
 def interferes(graph: LayeredGraph) -> bool:
+    """Return whether scheduled links can disturb each other, as under a link budget with SINR."""
     return graph.network.radio is not None and graph.network.radio.sinr
 
 
 def find_interferers(graph: LayeredGraph, ends: Array, weight: Array, most: int) -> Array:
-    """(n, most) each row's loudest interferers, then -1. A radio's heaviest row stands for it."""
+    """Return each node's loudest interferers, of shape (n, most) and padded with -1.
+
+    Only the heaviest node of each sending subnode is a candidate, since a radio sends on one link.
+    """
     found = np.full((len(weight), most), -1, np.int32)
     if most and interferes(graph):
         links, ends = graph.arrays, np.ascontiguousarray(ends, np.int64)
@@ -56,6 +60,7 @@ def _find_loudest(
 
 @kernel
 def _insert(other: int, loud: float, found: Array, loudness: Array) -> None:
+    """Insert the node `other` into a list that is sorted by loudness, dropping the faintest."""
     place = len(found) - 1
     while place > 0 and loud > loudness[place - 1]:
         found[place], loudness[place] = found[place - 1], loudness[place - 1]
@@ -64,10 +69,12 @@ def _insert(other: int, loud: float, found: Array, loudness: Array) -> None:
 
 
 def exposure(simulation: Simulation, offers: Rows) -> Array:
-    """(3, offers) logarithms of the interference that each offer can bear, of how many
-    interferers may drown it, and of how many it may drown. Heavier ones count for more.
+    """Return three measures of each offer's interference under SINR, of shape (3, offers).
 
-    A model can work out all three from its rows' features and their edges.
+    They are the logarithms of the interference that the offer can tolerate, of the number of
+    interferers that may spoil it, and of the number that it may spoil. Heavier interferers count
+    for more. A linear teacher reads these, and a GNN can compute them from its node and edge
+    features.
     """
     graph, out = simulation.graph, np.zeros((3, len(offers.weight)), np.float32)
     if interferes(graph):
@@ -86,7 +93,7 @@ def _add_up(
         link = offers.link[row]
         band, rate = max(channel.modality[0, link], 0), channel.rate[link]
         signal = threshold(budget, band, rate) * budget.margin * _WITHIN_A_SCHEME
-        if threshold(budget, band, rate + 1) == threshold(budget, band, rate):  # the fastest
+        if threshold(budget, band, rate + 1) == threshold(budget, band, rate):  # the top rate
             signal = max(signal, 0.7 * channel.budget.snr[0, link])
         needed = threshold(budget, band, offers.packets[row])
         bearable[row] = max(signal / max(needed, 1e-9) - 1, 0.1)
@@ -105,6 +112,6 @@ def _add_up(
 
 @kernel
 def _drowning(loudness: float, bearable: float) -> float:
-    """From 0 to 1, and a half where the interference is just what can be borne."""
+    """Return a soft indicator, from 0 to 1, that the interference exceeds what is tolerated."""
     excess = ((math.exp(loudness * math.log(10.0)) - 1) / bearable) ** 2
     return excess / (1 + excess)

@@ -1,4 +1,4 @@
-"""The rows of joint control: each (link, commodity) pair that may send."""
+"""The nodes of joint control: each pair of a link and a commodity that may send."""
 
 import numpy as np
 from numba import intp
@@ -23,12 +23,16 @@ _FAR = 1e30  # stands in for an infinite distance
 
 
 def inputs(simulation: Simulation) -> tuple:
+    """Return the second argument of `rows_of`: the fields of `LinkFacts`, as a plain tuple."""
     return tuple(simulation.until_change.of(link_facts, simulation))
 
 
 @entry
 def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
-    """`ModelStage` says what the outputs do. Rows come link by link, as `rows_of` lists them."""
+    """Write the (outputs, n) `outputs` into `Steering`, with the effects that `ModelStage` lists.
+
+    The nodes must be sorted by link, as `rows_of` returns them.
+    """
     state = handle.state
     links, steering, row, link = state.links, state.steering, 0, 0
     while row < len(commodity):
@@ -43,13 +47,13 @@ def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: f
             total += outputs[1, row] if len(outputs) > 1 else 0.0
             row += 1
         steering.link_scale[link] = bounded_exp(total / (row - first))
-    if len(outputs) > 2 or len(commodity) == 0:  # without rows, no model was asked
+    if len(outputs) > 2 or len(commodity) == 0:  # without nodes, the model was not called
         _steer_waiting(state, ends[0], commodity, outputs[min(len(outputs) - 1, 2)])
 
 
 @kernel
 def _steer_waiting(state: State, senders: Array, commodity: Array, outputs: Array) -> None:
-    """A queue's preference is the mean output of its rows, and 0 without any."""
+    """Set each radio's preference for a commodity to r̄ × the mean output of its nodes, or 0."""
     joint, preference, layers = state.joint, state.steering.preference, state.links.layers
     for device in range(len(joint.wins)):
         for queue in range(joint.first[device], joint.first[device + 1]):
@@ -68,6 +72,7 @@ def _steer_waiting(state: State, senders: Array, commodity: Array, outputs: Arra
 
 @entry
 def rows_of(handle: Handle, given: tuple) -> Rows:
+    """Return this slot's nodes with all of `FEATURES["joint"]`. `given` comes from `inputs`."""
     state, facts = handle.state, LinkFacts(*given)
     list_queues(state, state.clock[NOW] // PHASES)
     most = _most_pairs(state)
@@ -89,6 +94,7 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
 
 @kernel
 def _most_pairs(state: State) -> int:
+    """Return an upper bound on the number of nodes, plus one."""
     first, queues, layers, most = state.links.first, state.joint.first, state.links.layers, 1
     for device in range(len(state.queues.held)):
         links = intp(first[(device + 1) * layers]) - intp(first[device * layers])
@@ -98,7 +104,7 @@ def _most_pairs(state: State) -> int:
 
 @kernel
 def _list_pairs(state: State, pairs: Array, pressures: Array) -> int:
-    """Fill in the link and the queue of each pair with a pressure, and return their number."""
+    """Write the link, queue and pressure of each pair that may send, and return their number."""
     joint, first, layers, count = state.joint, state.links.first, state.links.layers, 0
     links, queues, commodities = pairs[0], pairs[1], joint.commodity
     levels, distances = joint.level, joint.own_distance
@@ -123,7 +129,7 @@ def _list_pairs(state: State, pairs: Array, pressures: Array) -> int:
 
 @kernel
 def _describe_queues(state: State, runs: Pool, by_queue: Array) -> None:
-    """Each queue's packets, and the feature of its age."""
+    """Write each queue's packets, and its feature `age` before the logarithm, into `by_queue`."""
     joint, queues, slot = state.joint, state.queues, state.clock[NOW] // PHASES
     for device in range(len(queues.held)):
         for queue in range(joint.first[device], joint.first[device + 1]):
@@ -136,7 +142,10 @@ def _describe_queues(state: State, runs: Pool, by_queue: Array) -> None:
 
 @kernel
 def _sum_by_link(rows: Rows, attention: Array) -> None:
-    """`attention` gets each row's link's weight, as if its pairs shared the rate evenly."""
+    """Write the feature `link_offer`, and write the weight of each node's link into `attention`.
+
+    A link's weight is computed as if its commodities shared its rate in proportion to their offers.
+    """
     out, first, packets, weight = rows.features, 0, 0.0, 0.0
     for row in range(len(attention)):
         packets, weight = packets + out[_OFFER, row], weight + rows.weight[row]

@@ -1,4 +1,4 @@
-"""Stage V's rows: how good each of a device's radios looks for each commodity on it."""
+"""The modality stage's nodes: each radio of a device, for each commodity on that device."""
 
 import numpy as np
 from numba import intp
@@ -18,13 +18,14 @@ _DISTANCE, _VIRTUAL_RATE, _COUNT = range(8, 11)
 
 
 def inputs(simulation: Simulation) -> tuple:
+    """Return the second argument of `rows_of`: the exit detours, the exit rates, r̄ and r_max."""
     graph = simulation.graph
     return *simulation.until_change.of(onward_links, simulation), graph.mean_rate, graph.max_rate
 
 
 @entry
 def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
-    """Stage V sees each queue's biased backlog lowered by r̄ × output."""
+    """Lower each queue's biased backlog by `unit` × its output, for the modality stage alone."""
     preference = handle.state.steering.preference
     for row in range(len(commodity)):
         preference[ends[0, row], commodity[row]] = unit * outputs[0, row]
@@ -32,6 +33,7 @@ def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: f
 
 @entry
 def rows_of(handle: Handle, given: tuple) -> Rows:
+    """Return this slot's nodes with all of `FEATURES["modality"]`. `given` comes from `inputs`."""
     state, (detour, onward_rate, rate_unit, bias_unit) = handle.state, given
     subnodes, commodities = state.queues.backlog.shape
     places = np.empty((2, subnodes * commodities), np.uint32)
@@ -53,7 +55,10 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
 
 @kernel
 def _list_queues(state: State, places: Array, listed: Array, load: Array, unit: float) -> int:
-    """List the queues that Stage V will look at, M in a row; sum each subnode's `load`."""
+    """Write each node's subnode and commodity into `places`, and return the number of nodes.
+
+    A device's M nodes for one commodity are consecutive. `load` gets each subnode's sum of `_fill`.
+    """
     queues, traffic, layers = state.queues, state.traffic, state.links.layers
     count, commodities = 0, state.scratch.commodities
     for subnode in range(len(load)):
@@ -80,6 +85,7 @@ def _list_queues(state: State, places: Array, listed: Array, load: Array, unit: 
 
 @kernel
 def _spread_heard_load(state: State, load: Array, heard: Array, nearby: Array, unit: float) -> None:
+    """Write the load near each subnode, with its own as it is and the others' as it knows them."""
     for subnode in range(len(load)):
         heard[subnode] = 0.0
         for backlog in state.queues.heard_backlog[subnode]:
@@ -92,13 +98,13 @@ def _spread_heard_load(state: State, load: Array, heard: Array, nearby: Array, u
 
 @inline
 def _fill(backlog: int, unit: float) -> float:
-    """How much of a fast link's slot these packets would take."""
+    """Return the backlog in units of r̄, up to about what a fast link carries in a slot."""
     return min(backlog / unit, 2.5)
 
 
 @kernel
 def _describe_prospects(state: State, places: Array, unit: float, out: Array) -> None:
-    """Each radio's heaviest offer if it had the device's packets, against the best radio's."""
+    """Write the features `prospect` and `total`, before their logarithms."""
     links, queues, layers = state.links, state.queues, state.links.layers
     slot = state.clock[NOW] // PHASES
     for first in range(0, out.shape[1], layers):

@@ -1,4 +1,4 @@
-"""Narrowing the scheduler's rows to each device's heaviest offers."""
+"""The option `per_device`, which keeps only each device's heaviest offers as nodes."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ OFFERS_SHOWN = 8
 
 @entry
 def heaviest_offers(ends: Array, weight: Array, layers: int, most: int) -> Array:
-    """The rows of each device's `most` heaviest offers: device by device, the heaviest first."""
+    """Return the indices of each device's `most` heaviest offers, by device and heaviest first."""
     shown, start, count = np.empty(len(weight) + 1, np.int64), 0, 0
     for row in range(len(weight)):
         if row > 0 and ends[0, row] // layers != ends[0, row - 1] // layers:
@@ -29,6 +29,7 @@ def heaviest_offers(ends: Array, weight: Array, layers: int, most: int) -> Array
 def narrowed(
     shown: Array, features: Array, ends: Array, weight: Array, link: Array, commodity: Array
 ) -> Rows:
+    """Return the nodes with the indices `shown`. The other arguments are the fields of `Rows`."""
     rows = new_rows(len(features), len(shown))
     for feature in range(len(features)):
         source, target = features[feature], rows.features[feature]
@@ -43,8 +44,11 @@ def narrowed(
 
 @entry
 def widened(outputs: Array, shown: Array, ends: Array, layers: int, devices: int) -> Array:
-    """Outputs for all offers. One that is not shown gets the lowest output of its device, so it
-    never overtakes one that is."""
+    """Extend the (outputs, shown) `outputs` to all offers.
+
+    An offer that was not shown gets the lowest output of its device, so that it never overtakes one
+    that was.
+    """
     wide = np.empty((len(outputs), ends.shape[1]), np.float32)
     for output in range(len(outputs)):
         lowest = np.full(devices, np.inf, np.float32)

@@ -1,4 +1,7 @@
-"""A stage's graph as PyTorch Geometric's data. It imports torch, so only `pyg()` imports it."""
+"""An observation graph as PyTorch Geometric data.
+
+This module imports torch, which is optional, so import it through `stage_graph.pyg_data()`.
+"""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -11,8 +14,9 @@ from torch_geometric.data import Batch, Data, HeteroData
 from hetbp_gym.checks import Array
 from hetbp_gym.features.stage_graph import no_edge_attr
 
-# Each field of indices, and the field that has a row for each thing that they number.
+# Each field of indices, with the field that those indices point into.
 _NUMBERS = {"subnode_device": "device_x", "queue_device": "device_x", "row_queues": "queue_x"}
+# Each type of edge, with the name of its reverse.
 _RELATIONS = {
     ("row", "sends_from", "subnode"): "sends",
     ("row", "sends_to", "subnode"): "receives",
@@ -23,7 +27,7 @@ _RELATIONS = {
 }
 
 
-# What can be read or done without the postponed fields. Anything else fills them in first.
+# The attributes that work without `edge_attr` and `ptr`. Using any other fills those in first.
 _NEEDS_NOTHING = {
     *("x", "edge_index", "batch", "ends", "weight", "link", "commodity", "nearby", "edge_attr"),
     *("ptr", "num_nodes", "num_edges", "num_graphs", "batch_size", "to"),
@@ -32,10 +36,11 @@ _NEEDS_NOTHING = {
 
 
 class StageData(Data):
-    """It behaves and batches like any `Data`, but two of its fields may be postponed.
+    """A PyG `Data` that fills in two of its fields only when they are needed.
 
-    `edge_attr` is costly, so it can be computed on first use, by the function `later`. And PyG
-    makes no `ptr` when it collates items that are batches already, so that is added afterwards.
+    `edge_attr` is costly, so it can be computed on first use, by a function that is stored as
+    `later`. And PyG makes no `ptr` when it collates items that are already batches, so that is
+    added afterwards.
     """
 
     def __getattribute__(self, name: str) -> Any:
@@ -56,17 +61,20 @@ class StageData(Data):
                 self["ptr"] = _ptr_of(batch, max(at_least, int(batch[-1]) + 1 if len(batch) else 0))
 
     def stores_as(self, data: Any) -> "StageData":
+        """Mark this object as the result of collating, so that it later gets a `ptr`."""
         # PyG calls this on the result of collating, before it fills in the fields.
         self.__dict__["collated"] = True
         return super().stores_as(data)
 
     @property
     def ptr(self) -> Any:
+        """The index of each episode's first node, and then the number of nodes."""
         self._add_ptr()
         return self.__getattr__("ptr")
 
     @property
     def num_nodes(self) -> Any:
+        """The number of nodes. Reading it does not compute `edge_attr`."""
         return self.__getattr__("num_nodes")
 
     @num_nodes.setter
@@ -75,9 +83,11 @@ class StageData(Data):
 
     @property
     def num_edges(self) -> int:
+        """The number of edges. Reading it does not compute `edge_attr`."""
         return self.__getattr__("num_edges")
 
     def to(self, *args: Any, **kwargs: Any) -> "StageData":
+        """Move the tensors as `Data.to` does, without computing `edge_attr`."""
         later = self.__dict__.pop("later", None)  # it is computed on the device of x, if at all
         try:
             return super().to(*args, **kwargs)
@@ -89,6 +99,7 @@ class StageData(Data):
         return super().__iter__()
 
     def __call__(self, *keys: str) -> Any:
+        """Iterate over the fields as `Data` does, after filling in the postponed ones."""
         self._complete()
         return super().__call__(*keys)
 
@@ -110,7 +121,7 @@ class StageData(Data):
             return int(self.nearby.max()) + 1  # each subnode is near itself
         if key in _NUMBERS:
             return len(self[_NUMBERS[key]])
-        if key == "batch" and "ptr" in self:  # an episode without rows counts too
+        if key == "batch" and "ptr" in self:  # an episode without nodes counts too
             return len(self.ptr) - 1
         return super().__inc__(key, value, *args, **kwargs)
 
@@ -132,6 +143,7 @@ class StageData(Data):
 
     @property
     def edge_attr(self) -> Any:
+        """The edge features, computed on first use, or `None` if this graph has none."""
         later = self.__dict__.get("later")
         if later is not None and (values := later()) is not None:
             self["edge_attr"] = edge_attr = torch.from_numpy(values).to(self.x.device)
@@ -144,7 +156,7 @@ class StageData(Data):
 
 
 class HeteroStageData(HeteroData):
-    """Each type of node has `batch` and `ptr`, as it has in a batch from a `DataLoader`."""
+    """A `HeteroData` in which each type of node has `batch` and `ptr`, as after a `DataLoader`."""
 
     def __inc__(self, key: str, value: Any, store: Any = None, *args: Any, **kwargs: Any) -> Any:
         if key == "batch" and "ptr" in store:  # PyG would fail on a type without nodes
@@ -153,6 +165,7 @@ class HeteroStageData(HeteroData):
 
     @property
     def num_graphs(self) -> int:
+        """The number of episodes in the graph."""
         return len(self["row"].ptr) - 1 if "ptr" in self["row"] else 1
 
     batch_size = num_graphs
@@ -164,14 +177,14 @@ def _ptr_of(batch: torch.Tensor, episodes: int) -> torch.Tensor:
 
 @cache
 def _empty_batch() -> Any:
-    """Copying one takes a fraction of the time of making one."""
+    """Return an empty batch to copy, which is much faster than making a new one."""
     batch: Any = object.__new__(type(Batch.from_data_list([StageData(num_nodes=0)])))
     StageData.__init__(batch)
     return batch
 
 
 def batch_of(arrays: Mapping[str, Array], later: Callable[[], Array | None] | None = None) -> Any:
-    """On the same memory. `later` gives `edge_attr`, if that is read."""
+    """Return a PyG `Batch` that shares the arrays' memory. `later` computes `edge_attr` on use."""
     batch = copy.copy(_empty_batch())
     (store,) = batch.stores
     for name, array in arrays.items():
@@ -181,7 +194,7 @@ def batch_of(arrays: Mapping[str, Array], later: Callable[[], Array | None] | No
 
 
 def as_hetero(data: Any) -> HeteroData:
-    """From a batch that has the fields of `Surroundings`. Each relation has its reverse."""
+    """Return the heterogeneous graph of a batch that has the fields of `Surroundings`."""
     hetero, fields = HeteroStageData(), data.to_dict()
     hetero["row"].update(
         {name: fields[name] for name in ("x", "weight", "link", "commodity", "batch", "ptr")}

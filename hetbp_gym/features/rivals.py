@@ -1,15 +1,15 @@
-"""Which rows hear each other, found without the conflict graph."""
+"""Finding each node's heaviest conflict neighbours without building the conflict graph."""
 
 import numpy as np
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry, kernel
 
-_NONE = 2**31 - 1  # ranks after every row
+_NONE = 2**31 - 1  # a rank after that of every node
 
 
 def heaviest_first(weight: Array) -> Array:
-    """The order of positive float32 weights, ties to the lower index."""
+    """Return the indices that sort positive float32 weights downwards, ties to the lower index."""
     # Sorting whole numbers is several times faster than an argsort.
     keys = (~weight.view(np.uint32)).astype(np.uint64) << np.uint64(32)
     keys |= np.arange(len(weight), dtype=np.uint64)
@@ -19,9 +19,10 @@ def heaviest_first(weight: Array) -> Array:
 
 @entry
 def find_rivals(order: Array, ends: Array, first: Array, nearby: Array, most: int) -> Array:
-    """(n, most) each row's first rivals in `order`, then -1.
+    """Return each node's first conflict neighbours in `order`, of shape (n, most), padded with -1.
 
-    A rival has an end near one of the row's own. `first` and `nearby` are as in `Links`.
+    A conflict neighbour has an end near one of the node's own. `first` and `nearby` are like
+    `first_nearby` and `nearby` of `Links`.
     """
     places = len(first) - 1
     zones = np.full((places, most + 2), _NONE, np.int32)
@@ -35,7 +36,10 @@ def find_rivals(order: Array, ends: Array, first: Array, nearby: Array, most: in
 def _fill_zones(
     order: Array, ends: Array, first: Array, nearby: Array, counts: Array, zones: Array
 ) -> None:
-    """The first ranks near each place: one more than a row needs, since it meets itself."""
+    """Write into `zones`, for each subnode, the ranks of the heaviest nodes with an end near it.
+
+    Each list has room for one more than a node needs, because a node finds itself in its own lists.
+    """
     room, sizes, touching = zones.shape[1] - 1, counts[0], counts[1]
     for rank, row in enumerate(order):
         for side in range(2):
@@ -54,6 +58,7 @@ def _fill_zones(
 
 @kernel
 def _merge_zones(order: Array, ends: Array, zones: Array, rivals: Array) -> None:
+    """Merge the sorted lists of each node's two ends into its conflict neighbours."""
     for rank, row in enumerate(order):
         one, other = ends[0, row], ends[1, row]
         here = there = count = 0
@@ -71,7 +76,7 @@ def _merge_zones(order: Array, ends: Array, zones: Array, rivals: Array) -> None
 
 @entry
 def edges_of(rivals: Array) -> Array:
-    """(2, edges) from each rival to the row that hears it."""
+    """Return the (2, edges) edges that lead to each node from the nodes in its row of `rivals`."""
     count = 0
     for row in range(len(rivals)):
         for place in range(rivals.shape[1]):

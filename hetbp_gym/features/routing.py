@@ -1,4 +1,4 @@
-"""The routing stage's rows: the queues of subnodes that have a choice of commodities."""
+"""The routing stage's nodes: the queues of subnodes that hold more than one commodity."""
 
 import numpy as np
 
@@ -17,8 +17,11 @@ _LONGEST = 1000.0  # in units of r_max; stands in for "no route"
 
 
 def onward_links(simulation: Simulation) -> tuple[Array, Array]:
-    """For each (S, C) queue: how much further it is to leave by this very subnode than by the
-    device's best, in units of r_max; and the long-term rate of the best link to leave by."""
+    """Return the exit detour and the exit rate of each queue, both of shape (S, C).
+
+    The detour is how much longer the best path is if it must leave the device by this subnode, in
+    units of r_max. The rate is the long-term rate of that path's first link.
+    """
     graph, bias = simulation.graph, simulation.state.queues.bias
     rates = graph.long_term_rate.copy()
     weights, small = simulation.link_weights, simulation.state.control.is_small
@@ -44,6 +47,7 @@ def _best_links(
 
 
 def inputs(simulation: Simulation) -> tuple:
+    """Return the second argument of `rows_of`: exit detours, traffic features, r̄ and r_max."""
     graph, (detour, _) = simulation.graph, simulation.until_change.of(onward_links, simulation)
     traffic = simulation.until_refresh.of(traffic_features, simulation)
     return detour, traffic, graph.mean_rate, graph.max_rate
@@ -51,7 +55,7 @@ def inputs(simulation: Simulation) -> tuple:
 
 @entry
 def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
-    """A link chooses its commodity by pressure × e^output."""
+    """Multiply each commodity's pressure by e^output while links choose their commodities."""
     scale = handle.state.steering.commodity_scale
     for row in range(len(commodity)):
         scale[ends[0, row], commodity[row]] = bounded_exp(outputs[0, row])
@@ -59,6 +63,7 @@ def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: f
 
 @entry
 def rows_of(handle: Handle, given: tuple) -> Rows:
+    """Return this slot's nodes with all of `FEATURES["routing"]`. `given` comes from `inputs`."""
     state, (detour, traffic, rate_unit, bias_unit) = handle.state, given
     places = np.empty((2, state.queues.backlog.size), np.uint32)
     rows = new_rows(_COUNT, _list_queues(state, places))

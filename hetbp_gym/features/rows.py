@@ -1,4 +1,4 @@
-"""The rows of one stage in one slot, and what the four stages' kernels share."""
+"""`Rows`, the nodes of one stage in one slot, and the kernels that the stages' features share."""
 
 from typing import NamedTuple
 
@@ -10,17 +10,18 @@ from hetbp_gym.sim.data.layout import Links, State
 
 
 class Rows(NamedTuple):
-    """The links or the queues that a stage decides on."""
+    """The n nodes of one episode's observation graph, with all their built-in features."""
 
     features: Array  # (all the stage's features, n) float32
     ends: Array  # (2, n) sending and receiving subnode; a queue's own subnode twice
-    weight: Array  # (n,) float32, positive: how much the row counts among its rivals
+    weight: Array  # (n,) float32, positive: conflict neighbours are ranked by it
     link: Array  # (n,) -1 for a queue
     commodity: Array  # (n,) -1 for the bias
 
 
 @entry
 def new_rows(features: int, count: int) -> Rows:
+    """Return `count` nodes with room for `features` features. The arrays are not initialised."""
     return Rows(
         np.empty((features, count), np.float32),
         np.empty((2, count), np.uint32),
@@ -32,7 +33,7 @@ def new_rows(features: int, count: int) -> Rows:
 
 @kernel
 def name_queues(state: State, places: Array, rate_unit: float, rows: Rows) -> None:
-    """Make `rows` the queues at these (2, n) subnodes and commodities."""
+    """Fill in all but the features, for queues at these (2, n) subnodes and commodities."""
     for row in range(len(rows.weight)):
         subnode, commodity = places[0, row], places[1, row]
         rows.ends[0, row] = rows.ends[1, row] = subnode
@@ -42,11 +43,17 @@ def name_queues(state: State, places: Array, rate_unit: float, rows: Rows) -> No
 
 @kernel
 def pool(links: Links, ends: Array, values: Array, peaks: Array, zones: Array, out: Array) -> None:
-    """Link → subnode (the largest value) → nearby subnodes (their sum) → link (both ends)."""
+    """Write into `out` the sum of the largest `values` around each link.
+
+    `peaks` gets each subnode's largest value among the links that have an end on it, and `zones`
+    the sum of `peaks` over the subnodes near it. A link's result is the sum of `zones` at its two
+    ends.
+    """
     for subnode in range(len(peaks)):
         peaks[subnode] = 0.0
     senders, receivers, half = ends[0], ends[1], (len(values) + 1) // 2
-    # Neighbouring rows share their ends, and would wait for each other: so two halves take turns.
+    # Consecutive links share their ends, so each update would wait for the one before it.
+    # Alternating between the two halves of the list lets the processor overlap them.
     for link in range(half):
         twin = min(link + half, len(values) - 1)
         _lift(peaks, senders[link], receivers[link], values[link])
@@ -64,7 +71,7 @@ def _lift(peaks: Array, sender: int, receiver: int, value: float) -> None:
 
 @inline
 def spread(links: Links, values: Array, zones: Array) -> None:
-    """Each subnode's sum of `values` over the subnodes near it."""
+    """Write into `zones` each subnode's sum of `values` over the subnodes near it."""
     # One flat loop with a running sum: a loop for each subnode would mispredict at every end.
     subnode, total = 0, 0.0
     for index in range(len(links.nearby)):
@@ -77,7 +84,10 @@ def spread(links: Links, values: Array, zones: Array) -> None:
 
 @kernel
 def take_logs(values: Array, rows: int) -> None:
-    """Natural logarithms of the first rows, to within 0.001, and clipped to ±8."""
+    """Replace the first `rows` features of `values` by their natural logarithms, clipped to ±8.
+
+    The logarithm is approximated from the bits of the float, with an error below 0.001.
+    """
     for row in range(rows):
         for item in range(values.shape[1]):
             value = values[row, item]
@@ -94,4 +104,5 @@ def take_logs(values: Array, rows: int) -> None:
 
 @inline
 def bounded_exp(value: float) -> float:
+    """Return e to the power of `value`, which is first clipped to ±30."""
     return np.exp(min(max(np.float32(value), np.float32(-30.0)), np.float32(30.0)))

@@ -1,6 +1,6 @@
-"""The scheduler's rows: the links with an offer.
+"""The scheduler's nodes: the links with an offer.
 
-Each feature is known to the link's own ends, or is pooled from the links that it conflicts with.
+Each feature is known to the link's own ends, or is pooled from its conflict neighbours.
 """
 
 from typing import NamedTuple
@@ -28,17 +28,22 @@ _FAR = 1e30  # stands in for an infinite distance
 
 
 class LinkFacts(NamedTuple):
-    """What the features need that lasts until the bias is refreshed."""
+    """The inputs of the features that change only with the network or the bias."""
 
     rate_unit: float  # r̄
     bias_unit: float  # r_max
-    table: Array  # (L, 5) long-term rate, air weight, conflict degree as a feature, and δ twice
-    air_distance: Array  # (S, C) by the air weights
-    traffic: Array  # (3, C) features
+    # (L, 5) the long-term rate, the air length, the feature `conflict_degree`, and the length δ
+    # for large and for small commodities. Lengths are in units of r_max.
+    table: Array
+    air_distance: Array  # (S, C) shortest distances under the air lengths
+    traffic: Array  # (3, C) the features `volume`, `demand` and `burst`
 
 
 def inputs(simulation: Simulation) -> tuple:
-    """What `rows_of` needs. Numba takes a plain tuple faster than a named one."""
+    """Return the second argument of `rows_of`, after computing the offers if routing has not run.
+
+    The result has the fields of `LinkFacts`, as a plain tuple, which Numba accepts faster.
+    """
     if simulation.position % PHASES <= ROUTE:
         preview_offers(simulation.handle)
     return tuple(simulation.until_change.of(link_facts, simulation))
@@ -54,7 +59,7 @@ def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: f
 
 
 def _air_weights(graph: LayeredGraph) -> Array:
-    """(L,) weights less steep in the rate than δ_e, which grow with the links that are silenced."""
+    """Return the (L,) air lengths, which fall with the rate and grow with the conflict degree."""
     delay = inverse_rate_weights(graph.long_term_rate)
     return np.sqrt(delay * graph.max_rate * np.exp(degree_feature(graph)))
 
@@ -65,6 +70,7 @@ def _air_distance(simulation: Simulation) -> Array:
 
 
 def link_facts(simulation: Simulation) -> LinkFacts:
+    """Compute the `LinkFacts` of the current network and bias."""
     graph = simulation.graph
     lengths = np.clip(simulation.link_weights / graph.max_rate, 1e-9, 1e9)
     air_lengths = np.clip(_air_weights(graph) / graph.max_rate, 1e-9, 1e9)
@@ -72,7 +78,7 @@ def link_facts(simulation: Simulation) -> LinkFacts:
         graph.mean_rate,
         graph.max_rate,
         np.column_stack([graph.long_term_rate, air_lengths, degree_feature(graph), *lengths]),
-        # Distances are news from afar, so they go stale when the bias does.
+        # These two come from distant devices, so they are refreshed only with the bias.
         simulation.until_refresh.of(_air_distance, simulation),
         simulation.until_refresh.of(traffic_features, simulation),
     )
@@ -80,6 +86,7 @@ def link_facts(simulation: Simulation) -> LinkFacts:
 
 @entry
 def rows_of(handle: Handle, given: tuple) -> Rows:
+    """Return this slot's nodes with all of `FEATURES["scheduler"]`. `given` comes from `inputs`."""
     state, facts = handle.state, LinkFacts(*given)
     rows = new_rows(_COUNT, state.offers.size[0])
     features, ends, attention, links, commodities = rows
@@ -130,7 +137,7 @@ def _describe(state: State, facts: LinkFacts, out: Array, ends: Array, attention
 
 @kernel
 def _describe_devices(state: State, runs: Pool, facts: LinkFacts, out: Array) -> None:
-    """What waits on the two devices, over all their radios."""
+    """Write the features that count packets over all the radios of the link's two devices."""
     offers, queues, layers = state.offers, state.queues, state.links.layers
     per_rate, slot = 1 / facts.rate_unit, state.clock[NOW] // PHASES
     for offer in range(out.shape[1]):
@@ -152,7 +159,7 @@ def _describe_devices(state: State, runs: Pool, facts: LinkFacts, out: Array) ->
 
 @kernel
 def _compare(out: Array, ends: Array, attention: Array, peaks: Array) -> None:
-    """Each weight against its rivals', scaled so that typical logarithms are near 0."""
+    """Write the features that compare an offer's weight with those nearby, before logarithms."""
     for offer in range(len(attention)):
         out[_CONTENTION, offer] = np.float32(16) * attention[offer] / out[_CONTENTION, offer]
         out[_SENDER_SHARE, offer] = attention[offer] / peaks[ends[0, offer]]

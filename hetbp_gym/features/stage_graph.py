@@ -1,4 +1,4 @@
-"""A stage's observation: the rows of one or more episodes as one graph."""
+"""`StageGraph`, the observation graph of one stage in one or more episodes."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -27,48 +27,68 @@ _OF_ROWS = ("x", "weight", "link", "commodity")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StageGraph:
-    """n rows of B episodes, without padding. Subnodes are numbered on from episode to episode.
+    """The observation graph that a model receives: n nodes from B episodes, without padding.
 
-    `weight` is an offer's weight over r̄ · r_max; (1 + a queue's packets) / r̄; or for the bias,
-    the rate over r̄. The columns of `edge_attr`, which `EDGE_FEATURES` names, are:
+    A `StageView` makes it. Its fields are NumPy arrays, and `to_pyg` turns it into PyTorch
+    Geometric data. The nodes of each episode are consecutive, and no edge joins two episodes. The
+    manual's page "Features" gives the formulas of `x`, `weight` and `edge_attr`.
 
-    - `shared_radio`, `shared_device`: 1 if the rival and the row have an end on one subnode; on one
-      device.
-    - `same_sender`, `same_commodity`: 1 if they send from one device; carry one commodity.
-    - `feeds`, `is_fed`: 1 if the rival sends to the row's sender; if the row sends to the rival's.
-    - `weight_ratio`: the logarithm of the rival's weight over the row's, within ±8.
-    - `interference_heard`, `interference_caused`, `signal`: under a link budget, log₁₀(1 + mean
-      power over noise) from the rival's sender at the row's receiver; the reverse; of the row's own
-      link. Otherwise 0.
-    - `interferer`: 1 if the two do not conflict.
+    Attributes:
+        x: The nodes' features, as float32 of shape (n, features), in the order of
+            `StageView.names`.
+        ptr: Shape (B + 1,). Episode b has the nodes from `ptr[b]` to `ptr[b + 1] - 1`.
+        ends: Shape (2, n). Each node's sending and receiving subnode. A queue has its own subnode
+            twice. Each episode's subnodes are numbered after those of the episode before it.
+        weight: Shape (n,). The positive weight by which conflict neighbours are ranked. For an
+            offer, it is the offer's weight divided by the mean and by the largest link rate. For
+            a queue, it is 1 plus its packets, and for the bias the link's long-term rate, both
+            divided by the mean link rate.
+        link: Shape (n,). Each node's link within its own episode, or -1 for a queue.
+        commodity: Shape (n,). Each node's commodity, or -1 for a node of the bias that has none.
+        surroundings: The subnodes, devices and queues that `to_hetero` uses, as arrays. It is
+            `None` unless the view has `hetero=True`.
+
+    Example:
+        >>> graphs = []
+        >>> def model(graph):
+        ...     graphs.append(graph)
+        ...     return 0 * graph.weight
+        >>> policy = hb.ModelStage(hb.StageView("scheduler", "raw"), model).policy()
+        >>> result = hb.simulate(hb.random_scenario(10, slots=5), policy)
+        >>> graph = graphs[-1]
+        >>> graph.x.shape, graph.edge_index.shape, graph.edge_attr.shape
+        ((4, 7), (2, 12), (12, 11))
     """
 
-    x: Array  # (n, features) float32
-    ptr: Array  # (B + 1,) episode b has the rows ptr[b] to ptr[b + 1] - 1
-    ends: Array  # (2, n) sending and receiving subnode; a queue's own subnode twice
-    weight: Array  # (n,) what makes a rival heavy: an offer's weight, a backlog, or a link's rate
-    link: Array  # (n,) within its episode; -1 for a queue
-    commodity: Array  # (n,) -1 for the bias
+    x: Array
+    ptr: Array
+    ends: Array
+    weight: Array
+    link: Array
+    commodity: Array
     _graphs: tuple[LayeredGraph, ...]
     _most_rivals: int
     _own_device_only: bool
-    surroundings: Surroundings | None = None  # the nodes of a heterogeneous view, as arrays
+    surroundings: Surroundings | None = None
     _most_interferers: int = 0
     _per_commodity: bool = False  # each episode has a copy of its links for each commodity
 
     @cached_property
     def batch(self) -> Array:
-        """(n,) each row's episode."""
+        """Each node's episode, of shape (n,)."""
         return np.arange(len(self.ptr) - 1).repeat(self.ptr[1:] - self.ptr[:-1])
 
     @cached_property
     def rivals(self) -> Array:
-        """(n, rivals) the heaviest rows that each row conflicts with, then -1."""
+        """Each node's conflict neighbours, the heaviest first, of shape (n, rivals).
+
+        The entries are indices of nodes, and -1 fills the places that are left over.
+        """
         first, nearby, _ = _side_by_side(self._graphs, self._own_device_only)
         ends = self.ends[[0, 0]] if self._own_device_only else self.ends
         if not self._per_commodity:
             return find_rivals(heaviest_first(self.weight), ends, first, nearby, self._most_rivals)
-        # A commodity's rows hear only each other, and as those of the first commodity do.
+        # Edges stay within a commodity, so find those of the first and repeat them for the rest.
         own = np.flatnonzero(self.commodity == 0)
         order, ends = heaviest_first(self.weight[own]), np.ascontiguousarray(ends[:, own])
         among_own = find_rivals(order, ends, first, nearby, self._most_rivals)
@@ -78,7 +98,10 @@ class StageGraph:
 
     @cached_property
     def interferers(self) -> Array:
-        """(n, interferers) under SINR, the loudest rows that do not conflict with it, then -1."""
+        """Each node's interferers under SINR, the loudest first, of shape (n, interferers).
+
+        The entries are indices of nodes, and -1 fills the places that are left over.
+        """
         parts = []
         for graph, base, (start, stop) in self._episodes(self.ptr):
             ends, weight = self.ends[:, start:stop] - base, self.weight[start:stop]
@@ -93,23 +116,45 @@ class StageGraph:
         return self.rivals
 
     def _episodes(self, bounds: Array) -> Iterator[tuple[LayeredGraph, int, tuple[int, int]]]:
-        """Each episode's graph, its first subnode, and its part of `bounds`."""
+        """Yield each episode's network, its first subnode, and its start and stop in `bounds`."""
         bases = accumulate((graph.num_subnodes for graph in self._graphs), initial=0)
         return zip(self._graphs, bases, pairwise(bounds.tolist()), strict=False)
 
     @cached_property
     def edge_index(self) -> Array:
-        """(2, edges) from each of `rivals` and `interferers` to the row that hears it."""
+        """The directed edges, of shape (2, edges).
+
+        An edge leads from one of a node's `rivals` or `interferers`, in the first row, to that
+        node, in the second.
+        """
         return edges_of(self._heard)
 
     @property
     def nearby(self) -> Array:
-        """(2, pairs) subnodes that interfere, in both orders and each with itself."""
+        """The pairs of subnodes that interfere, of shape (2, pairs).
+
+        Each pair appears in both orders, and each subnode is paired with itself. Under
+        `per_device`, the pairs are those of subnodes on the same device.
+        """
         return _side_by_side(self._graphs, self._own_device_only)[2].copy()
 
     @cached_property
     def edge_attr(self) -> Array:
-        """(edges, EDGE_FEATURES) how each rival and the row that hears it are related."""
+        """The edges' features, as float32 of shape (edges, 11). They are computed on first use.
+
+        `EDGE_FEATURES` names the columns. An edge leads from a neighbour to a node:
+
+        - `shared_radio`, `shared_device`: 1 if the two have an end on the same subnode, or on the
+          same device.
+        - `same_sender`, `same_commodity`: 1 if they send from the same device, or carry the same
+          commodity.
+        - `feeds`: 1 if the neighbour sends to the node's sending device. `is_fed` is the reverse.
+        - `weight_ratio`: the logarithm of the neighbour's weight over the node's, clipped to ±8.
+        - `interference_heard`: log₁₀(1 + mean power over noise) of the neighbour's sender at the
+          node's receiver. `interference_caused` is the reverse, and `signal` is the same for the
+          node's own link. All three are 0 without a link budget.
+        - `interferer`: 1 if the neighbour is an interferer, and 0 if it is a conflict neighbour.
+        """
         edges = np.ascontiguousarray(self.edge_index.T)
         values = np.zeros((len(edges), len(EDGE_FEATURES)), np.float32)
         for graph, base, bounds in self._episodes(np.searchsorted(self.edge_index[1], self.ptr)):
@@ -120,7 +165,14 @@ class StageGraph:
         return values
 
     def episode(self, index: int) -> "StageGraph":
-        """Return a copy of one episode's rows, as the graph that it would have alone."""
+        """Return the graph that one episode would have alone.
+
+        Args:
+            index: The episode's position in the batch. A negative one counts from the end.
+
+        Returns:
+            A new graph that holds copies of that episode's arrays.
+        """
         index = range(len(self._graphs))[index]
         start, stop = self.ptr[index : index + 2].tolist()
         rows, earlier, graph = slice(start, stop), self._graphs[:index], self._graphs[index]
@@ -140,9 +192,16 @@ class StageGraph:
         )
 
     def to_pyg(self, lazy: bool = False) -> Any:
-        """A `torch_geometric.data.Batch` with these fields, on the same memory.
+        """Return the graph as PyTorch Geometric data.
 
-        With `lazy`, `edge_attr` is computed only when it is first needed.
+        Args:
+            lazy: Whether to compute `edge_attr` only when it is first read, which saves time for
+                a model that does not use it.
+
+        Returns:
+            A `torch_geometric.data.Batch` with the fields `x`, `edge_index`, `edge_attr`, `batch`,
+            `ptr`, `ends`, `weight`, `link`, `commodity` and `nearby`. Its tensors share their
+            memory with this graph's arrays.
         """
         arrays = {name: getattr(self, name) for name in _PYG_FIELDS}
         if self.surroundings is not None:
@@ -154,14 +213,23 @@ class StageGraph:
         return pyg_data().batch_of(arrays | {"edge_attr": self.edge_attr})
 
     def to_hetero(self) -> Any:
-        """A `torch_geometric.data.HeteroData` of rows, subnodes, devices and queues."""
+        """Return the heterogeneous graph.
+
+        Returns:
+            A `torch_geometric.data.HeteroData` with the node types `row` (this graph's nodes),
+            `subnode`, `device` and `queue`. The manual's page "The graph that a model sees" lists
+            its types of edge.
+
+        Raises:
+            ValueError: If the graph's view does not have `hetero=True`.
+        """
         if self.surroundings is None:
             raise ValueError("a heterogeneous graph comes from StageView(..., hetero=True)")
         return pyg_data().as_hetero(self.to_pyg())
 
     def __repr__(self) -> str:
         rows, features = self.x.shape
-        return f"StageGraph({rows} rows, {features} features, {len(self.ptr) - 1} episodes)"
+        return f"StageGraph({rows} nodes, {features} features, {len(self.ptr) - 1} episodes)"
 
 
 def _part_of(around: Surroundings, rows: slice, subnodes: slice, devices: slice) -> Surroundings:
@@ -177,17 +245,17 @@ def _part_of(around: Surroundings, rows: slice, subnodes: slice, devices: slice)
 
 
 def no_edge_attr() -> None:
-    """Stand in for the `edge_attr` of a graph that cannot have one, with a warning."""
+    """Warn that this graph has no `edge_attr`. It replaces the function that would compute it."""
     warnings.warn(
         "edge_attr is None here: a copy of an observation, as in a learner's buffer, holds only x "
-        "and the rivals. Convert the observation itself, or train by evolution strategies",
+        "and edge_index. Convert the observation itself, or train by evolution strategies",
         stacklevel=3,
     )
 
 
 @cache
 def pyg() -> tuple[Any, Any]:
-    """torch, and PyTorch Geometric's module `data`."""
+    """Import and return `torch` and `torch_geometric.data`, or explain how to install them."""
     require_extra("learn", "A PyG graph", "torch", "torch_geometric")
     import torch
     from torch_geometric import data
@@ -197,6 +265,7 @@ def pyg() -> tuple[Any, Any]:
 
 @cache
 def pyg_data() -> Any:
+    """Import and return the module `pyg_data`, which needs torch."""
     pyg()
     from hetbp_gym.features import pyg_data
 
@@ -205,7 +274,11 @@ def pyg_data() -> Any:
 
 @lru_cache(maxsize=4)
 def _side_by_side(graphs: tuple[LayeredGraph, ...], own_device: bool) -> tuple[Array, Array, Array]:
-    """The subnodes near each subnode: as `first` and `nearby` of `Links`, and as pairs."""
+    """Return the subnodes near each subnode of a batch of networks.
+
+    The first two arrays are like `first_nearby` and `nearby` of `Links`, and the third has the same
+    relation as (2, pairs). With `own_device`, a subnode is near those of its own device only.
+    """
     blocks = [graph.nearby for graph in graphs]
     if own_device:
         siblings = (csr_array(np.ones((each.num_layers,) * 2, bool)) for each in graphs)
@@ -225,7 +298,11 @@ def joined(
     rivals: int,
     own_device_only: bool,
 ) -> StageGraph:
-    """`columns` has the index of each chosen feature; -1 for one that is left to the caller."""
+    """Return the nodes of several episodes as one graph.
+
+    `columns` has the index of each chosen feature among the built-in ones, or -1 for a column that
+    the caller fills in.
+    """
     starts = [0, *accumulate([len(part.weight) for part in parts])]
     ptr, count, subnodes = np.array(starts), starts[-1], 0
     x, ends = np.empty((count, len(columns)), np.float32), np.empty((2, count), np.int64)
@@ -240,7 +317,7 @@ def joined(
 def _place(
     features: Array, own_ends: Array, columns: Array, start: int, base: int, x: Array, ends: Array
 ) -> None:
-    # Unsigned indices spare each access the test for a negative one.
+    # With unsigned indices, Numba omits the test for a negative index.
     count, first = np.uint64(features.shape[1]), np.uint64(start)
     for place in range(np.uint64(len(columns))):
         values = features[max(columns[place], 0)]

@@ -1,4 +1,4 @@
-"""One record for each stage that an action or a model can steer."""
+"""A description of each stage that an action or a model can control."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,13 +13,27 @@ from hetbp_gym.sim.driver.simulation import Simulation
 
 @dataclass(frozen=True)
 class StageSpec:
-    phase: int  # in which it runs
-    observed: int  # the phase before which an environment shows it
-    rows: ModuleType  # with `inputs`, `rows_of` and `steer`; the bias has `describe`
-    on_links: bool  # its rows are links, and else queues or pairs
-    outputs: int  # the most for a row; `ModelStage` says what each does
-    steers: tuple[str, ...]  # the arrays of `Steering` that an action writes
-    run: Callable[[user.Stage, Simulation], Any]  # a user's function in its place
+    """When a stage runs, how its nodes are found, and where its adjustments are written.
+
+    Attributes:
+        phase: The phase of a slot in which the stage runs.
+        observed: The phase before which an environment takes its observation.
+        rows: The module that builds the stage's nodes, with the functions `inputs`, `rows_of` and
+            `steer`. That of the bias has `describe` instead.
+        on_links: Whether the nodes are links. Otherwise they are queues, or pairs of a link and a
+            commodity.
+        outputs: The most outputs that a node may have. `ModelStage` says what each does.
+        steers: The names of the arrays of `Steering` that an action writes.
+        run: Runs a user's function in place of the stage.
+    """
+
+    phase: int
+    observed: int
+    rows: ModuleType
+    on_links: bool
+    outputs: int
+    steers: tuple[str, ...]
+    run: Callable[[user.Stage, Simulation], Any]
 
 
 SPECS = {
@@ -31,9 +45,10 @@ SPECS = {
     ),
     "joint": StageSpec(ROUTE, ROUTE, joint, False, 4, Steering._fields, user.run_joint),
 }
-STAGES = tuple(SPECS)[:4]  # the paper's
-JOINED = STAGES[1:]  # those that joint control stands for
+STAGES = tuple(SPECS)[:4]  # the four stages of the reference policy
+JOINED = STAGES[1:]  # the three that joint control replaces
 
 
 def steered_by(controls: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the names of the arrays of `Steering` that actions on these stages write."""
     return tuple(array for control in controls for array in SPECS[control].steers)

@@ -1,4 +1,4 @@
-"""A choice of what to see of a stage."""
+"""`StageView`, which builds a stage's observation graph from the state of a slot."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,28 +22,58 @@ _MOST_RIVALS = 256
 
 
 class ShownRows(NamedTuple):
-    """What a view shows of one episode."""
+    """The nodes of one episode in one slot, before they are joined into a graph.
+
+    Attributes:
+        rows: The nodes that the model sees.
+        whole: All the stage's nodes. These differ from `rows` only under `per_device`.
+        shown: The indices of `rows` within `whole`, or `None` if the two are the same.
+    """
 
     rows: Rows
-    whole: Rows  # all the stage's rows
-    shown: Array | None  # the place of `rows` among those; None if they are the same
+    whole: Rows
+    shown: Array | None
 
 
 class StageView:
-    """Turns a `SlotState`, or several, into the `StageGraph` of one stage.
+    """The choice of stage, features and edges that defines an observation graph.
 
-    - `control`: "bias", "modality", "routing", "scheduler" or "joint".
-    - `features`: names from `FEATURES` or `TASK_FEATURES`, your own `Feature`s, and sets such as
-      "raw", "local" (the default) and "urgency".
-    - `rivals`: each row hears this many of the heaviest rows that it conflicts with.
-    - `per_device`: for the scheduler, only each device's heaviest offers, which hear only each
-      other.
-    - `hetero`: also gather subnodes, devices and queues, for `StageGraph.to_hetero`.
-    - `interferers`: under SINR, an offer also hears this many of the loudest offers that it does
-      not conflict with.
+    Call a view on a `SlotState` to get that state's `StageGraph`, or on a list of states to get one
+    graph for all of them. Pass it to `ModelStage` to run a model on that graph in each slot. The
+    manual's page "The graph that a model sees" explains the nodes and edges of each stage.
 
-    A bias with one of `COMMODITY_FEATURES` is `per_commodity`: it has a row for each commodity on
-    each link.
+    Args:
+        control: The stage: "bias", "modality", "routing", "scheduler" or "joint".
+        features: The columns of `x`: a name, or a list of names and `Feature` objects. A name is
+            that of a built-in feature, or of a set such as "raw", "local", "flows" or "urgency".
+            `None` means "local".
+        rivals: The most conflict neighbours that a node has edges from, 0 to 256. The heaviest
+            are chosen.
+        per_device: For the scheduler, keep only this many of each device's heaviest offers, 1 to
+            256, and join only offers of the same device. `None` keeps all offers.
+        hetero: Whether to add nodes for the subnodes, devices and queues, which
+            `StageGraph.to_hetero` needs. It cannot be combined with `per_device`.
+        interferers: For the scheduler and joint control under SINR, the most interferers that a
+            node also has edges from, 0 to 256. The loudest are chosen. It cannot be combined with
+            `per_device`.
+
+    Attributes:
+        names: The names of the columns of `x`, in order, with each set expanded.
+        per_commodity: Whether the graph has a node for each commodity on each link. That is so
+            for a bias with any of `COMMODITY_FEATURES`.
+
+    Raises:
+        ValueError: If a feature is unknown or repeated, or the options do not go together.
+
+    Example:
+        >>> view = hb.StageView("scheduler", features=["offer", "pressure", "age"])
+        >>> graphs = []
+        >>> def scheduler(state):
+        ...     graphs.append(view(state))
+        ...     return state.lgs(state.weight)
+        >>> result = hb.simulate(hb.random_scenario(10, slots=5), hb.Policy(scheduler=scheduler))
+        >>> graphs[-1].x.shape  # (nodes, features)
+        (4, 3)
     """
 
     # A view that an earlier release pickled, as in a saved SB3 model, may lack these.
@@ -73,7 +103,9 @@ class StageView:
                 raise ValueError(f"a device's compact view is of the scheduler, not the {control}")
         if checks.whole("interferers", interferers, 0, _MOST_RIVALS):
             if control not in ("scheduler", "joint") or per_device is not None:
-                raise ValueError("interferers are for the whole view of a scheduler or joint stage")
+                raise ValueError(
+                    "interferers= needs a scheduler or joint stage without per_device="
+                )
             self.interferers = interferers
         self.names = tuple(feature.name for feature in self.features)
         built_in = list(offered(control))
@@ -86,10 +118,18 @@ class StageView:
 
     @property
     def knows(self) -> str:
-        """What a device must know for these features: "local", "flows" or "global"."""
+        """What a device must know to compute these features: "local", "flows" or "global"."""
         return most_knowing(feature.knows for feature in self.features)
 
     def __call__(self, states: SlotState | Sequence[SlotState]) -> StageGraph:
+        """Return the observation graph of a state, or the joined graph of several.
+
+        Args:
+            states: A `SlotState`, or a list of them. A state is valid only during its own slot.
+
+        Returns:
+            A `StageGraph` with one episode for each state.
+        """
         listed: Any = states if isinstance(states, list | tuple) and states else [states]
         simulations = [simulation_of(state) for state in listed]
         return self.graph(simulations, [self.look(each) for each in simulations])
@@ -98,6 +138,20 @@ class StageView:
         return f"StageView({self.control!r}, {list(self.names)})"
 
     def look(self, simulation: Simulation) -> ShownRows:
+        """Compute one episode's nodes and their built-in features.
+
+        This is the first step of calling the view. It is meant for the package's own environments
+        and trainers, as are `graph`, `for_all_rows` and `steer`.
+
+        Args:
+            simulation: The running episode, paused before the stage.
+
+        Returns:
+            The nodes. There are none once the episode has ended.
+
+        Raises:
+            ValueError: If the episode's policy does not have this stage.
+        """
         if simulation.plan.routes is not None:
             raise ValueError("a policy that forwards by a table has no pressures, so no features")
         if self.control != "bias" and simulation.plan.is_joint != (self.control == "joint"):
@@ -118,6 +172,15 @@ class StageView:
         return ShownRows(per_device.narrowed(shown, *whole), whole, shown)
 
     def graph(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> StageGraph:
+        """Join the nodes of several episodes into one graph, and add the user's own features.
+
+        Args:
+            simulations: The running episodes.
+            sights: What `look` returned for each of them.
+
+        Returns:
+            The graph, with the episodes in the order given.
+        """
         graphs = tuple(simulation.graph for simulation in simulations)
         parts = [sight.rows for sight in sights]
         graph = joined(parts, graphs, self.columns, self.rivals, self.per_device is not None)
@@ -136,7 +199,7 @@ class StageView:
         if len(x) == 0:
             return
         state = SlotState(simulation)
-        # Copies, since compiled code trusts the originals.
+        # The user's function gets copies, since compiled code reads the originals unchecked.
         copies = Rows(*(part.copy() for part in rows))._replace(ends=rows.ends.astype(np.int64))
         memories = simulation.memories
         memories.register([feature.function for _, feature in self._own])
@@ -147,14 +210,32 @@ class StageView:
             x[:, column] = values.astype(float).clip(-1e30, 1e30)
 
     def for_all_rows(self, simulation: Simulation, sight: ShownRows, outputs: Array) -> Array:
-        """(outputs, n) float32 for the rows shown, as the same for all the stage's rows."""
+        """Extend a model's outputs to the nodes that `per_device` left out.
+
+        Each such node gets the lowest output of its device.
+
+        Args:
+            simulation: The running episode.
+            sight: What `look` returned for it.
+            outputs: The outputs for the nodes that the model saw, as float32 of shape
+                (outputs, nodes).
+
+        Returns:
+            The outputs for all the stage's nodes, of shape (outputs, all nodes).
+        """
         if sight.shown is None:
             return outputs
         graph, ends = simulation.graph, sight.whole.ends
         return per_device.widened(outputs, sight.shown, ends, graph.num_layers, graph.num_devices)
 
     def steer(self, simulation: Simulation, sight: ShownRows, outputs: Array) -> None:
-        """Apply finite, contiguous (outputs, n) float32 to the stage that is about to run."""
+        """Apply a model's outputs to the stage that is about to run.
+
+        Args:
+            simulation: The running episode, which is changed in place.
+            sight: What `look` returned for it.
+            outputs: A finite, contiguous float32 array of shape (outputs, nodes).
+        """
         outputs = self.for_all_rows(simulation, sight, outputs)
         if self.control == "bias":
             simulation.bias_scale = bias.scale_of(outputs)

@@ -1,4 +1,4 @@
-"""What lies around a stage's rows in a heterogeneous graph: subnodes, devices and queues."""
+"""The nodes that the heterogeneous graph adds: subnodes, devices and queues."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,17 +13,21 @@ from hetbp_gym.sim.driver.simulation import Simulation
 
 
 class Surroundings(NamedTuple):
-    """Nodes are numbered on from episode to episode. docs/features.md defines the columns."""
+    """The subnodes, devices and queues of a batch, numbered consecutively across its episodes.
+
+    The manual's page "Features" defines the columns of the first three arrays.
+    """
 
     subnode_x: Array  # (S, 2)
     device_x: Array  # (N, 1)
-    queue_x: Array  # (queues, 3) those with packets, and those at a row's ends
+    queue_x: Array  # (queues, 3) those with packets, and those at the ends of a stage's node
     subnode_device: Array  # (S,)
     queue_device: Array  # (queues,)
-    row_queues: Array  # (2, rows) at the sender and at the receiver; none for a row of no commodity
+    row_queues: Array  # (2, n) at each node's sender and receiver; empty without commodities
 
 
 def surroundings(simulations: Sequence[Simulation], parts: Sequence[Rows]) -> Surroundings:
+    """Return the subnodes, devices and queues of these episodes, whose own nodes are `parts`."""
     listed, devices, queues = [], 0, 0
     for simulation, rows in zip(simulations, parts, strict=True):
         own = _of_one(simulation, rows)
@@ -62,7 +66,7 @@ def _of_one(simulation: Simulation, rows: Rows) -> Surroundings:
 
 @kernel
 def _count_packets(state: State, packets: Array, on_radio: Array) -> None:
-    """Queues count as neighbours know them, so that no message carries news early."""
+    """Count packets as neighbours know them, so that no message bypasses a `queue_delay`."""
     heard, traffic = state.queues.heard_backlog, state.traffic
     for subnode in range(len(heard)):
         device, total = subnode // state.links.layers, 0
@@ -79,7 +83,10 @@ def _count_packets(state: State, packets: Array, on_radio: Array) -> None:
 def _number_queues(
     handle: Handle, ends: Array, commodities: Array, places: Array, on_radio: Array
 ) -> int:
-    """`places` gets each queue's packets, and its number or -1. Return how many are shown."""
+    """Choose the queues that become nodes, and return how many there are.
+
+    `places`, of shape (2, N, C), gets each queue's packets, and its index as a node or -1.
+    """
     packets, numbers, count = places[0], places[1], 0
     _count_packets(handle.state, packets, on_radio)
     for row in range(len(commodities)):
@@ -103,7 +110,7 @@ def _describe_queues(
     queue_device: Array,
     row_queues: Array,
 ) -> None:
-    """`x` gets each shown queue's packets, its distance, and whether it is at the destination."""
+    """Write into `x` each queue's packets, its distance, and whether it is at the destination."""
     state, layers = handle.state, handle.state.links.layers
     for device in range(places.shape[1]):
         for commodity in range(places.shape[2]):

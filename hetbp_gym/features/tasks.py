@@ -1,4 +1,4 @@
-"""The features of deadlines, priorities and energy, worked out only for a view that has one."""
+"""The features of deadlines, priorities and energy, computed only for a view that uses one."""
 
 import numpy as np
 from numba import intp
@@ -19,10 +19,11 @@ _LEAST_ENERGY, _ENERGY_RATIO = 20.0, 4.0
 
 
 def relative_energies(simulation: Simulation) -> Array:
-    """(L,) each link's energy on a scale that has no unit.
+    """Return each link's energy on a scale that has no unit, of shape (L,).
 
-    Modalities that all spend the same get 1. Those that differ by a factor of 4 or more get 20 to
-    80, evenly in the logarithm. Smaller differences keep their ratios, and lie in between.
+    If all modalities spend the same, they get 1. If they differ by a factor of 4 or more, they get
+    20 to 80, spaced as their logarithms are. Smaller differences keep their ratios, on a scale in
+    between.
     """
     network = simulation.graph.network
     energies = np.array([each.energy for each in network.modalities])
@@ -37,6 +38,7 @@ def relative_energies(simulation: Simulation) -> Array:
 
 
 def with_task_features(simulation: Simulation, rows: Rows) -> Rows:
+    """Return the same nodes, with `TASK_FEATURES` after the stage's own features."""
     relative = simulation.until_change.of(relative_energies, simulation)
     features = np.empty((len(rows.features) + _COUNT, len(rows.link)), np.float32)
     features[:-_COUNT] = rows.features
@@ -59,7 +61,11 @@ def _fill(
 def _describe(
     state: State, pool: Pool, ends: Array, commodity: Array, known: Array, out: Array
 ) -> None:
-    """Many rows share a FIFO, so `known` keeps the first of each, counted from 1."""
+    """Write the features `slack`, `late` and `priority`, before their logarithms.
+
+    Many nodes share a queue, so `known` keeps the first node of each queue, counted from 1, and the
+    others copy its values.
+    """
     links, slot = state.links, state.clock[NOW] // PHASES
     if len(state.deadlines.summary) == 0:  # no flow has a deadline or a priority
         for row in range(len(commodity)):
@@ -78,7 +84,7 @@ def _describe(
 
 @kernel
 def _describe_energy(state: State, ends: Array, link: Array, relative: Array, out: Array) -> None:
-    """A queue takes the energy of its radio's first link, or 1 if the radio has none."""
+    """Write both energies. A queue takes those of its radio's first link, or 1 if it has none."""
     first = state.links.first
     for row in range(len(link)):
         own = link[row] if link[row] >= 0 else intp(first[ends[0, row]])

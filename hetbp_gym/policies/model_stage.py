@@ -1,4 +1,4 @@
-"""Any function of a stage's graph, as that stage."""
+"""`ModelStage`, which turns any function of an observation graph into a stage of a policy."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -26,30 +26,58 @@ from hetbp_gym.sim.stages.slot import advance, preview_offers
 
 
 class ModelStage(Adjuster):
-    """A stage for a `Policy`: `model` gets the `StageGraph` of `view`, and returns (rows,) outputs.
+    """A stage of a policy that is adjusted by a model of its observation graph.
 
-    | stage     | effect of y; 0 is the paper's stage | a second column y₂, if there is one       |
-    |-----------|-------------------------------------|-------------------------------------------|
-    | bias      | the link's weight δ × e^y           | adds to the weight of switching to it     |
-    | modality  | Stage V sees the U lower by r̄ · y   |                                           |
-    | routing   | the commodity's pressure × e^y      |                                           |
-    | scheduler | the link's weight × e^y             | and × max(0, 1 + y₂), which can silence it |
+    Each time that the stage runs, the model receives the `StageGraph` of `view`, and returns an
+    output y for each node. Outputs of zero leave the stage unchanged. Otherwise:
 
-    Under joint control, a pair's pressure is × e^y. Its link's weight is × e^y₂, and its radio's
-    share of the commodity's waiting packets × e^y₃, each by the mean over the rows concerned.
-    With a fourth column, the pressure is also × max(0, 1 + y₄), which can silence the pair.
+    - `bias`: the link's length is multiplied by exp(y).
+    - `modality`: the queue's biased backlog is lowered by y times the mean link rate, which draws
+      packets to that radio.
+    - `routing`: the commodity's pressure is multiplied by exp(y) while a link chooses its
+      commodity.
+    - `scheduler`: the offer's weight is multiplied by exp(y).
+    - `joint`: the pressure of the pair of a link and a commodity is multiplied by exp(y).
 
-    A bias may have a third column y₃: for small commodities (`SlotState.is_small`), δ × e^(y + y₃).
-    If its view is `per_commodity`, each commodity has its own weights and shortest paths.
+    Three stages accept further columns of output:
 
-    Its label is that of its features. Give `knows` if the model itself sees more, as by pooling
-    over the whole network. A model with a method `reset()` has memory: each episode gets its own
-    copy, resets it, and shows it that episode's rows alone. A model also sees one episode at a
-    time if it draws random numbers, or if its output for an episode depends on the others in a
-    batch. Its torch layers run in evaluation mode.
+    - `scheduler`: the weight is also multiplied by max(0, 1 + y₂), which can silence the link.
+    - `bias`: a positive mean of y₂ over a subnode's links lengthens the virtual links into that
+      subnode. For small commodities (`SlotState.is_small`), a link's length is also multiplied by
+      exp(y₃).
+    - `joint`: a link's weight is multiplied by exp(y₂), and a radio's share of a commodity's
+      waiting packets by exp(y₃), each with the mean over the nodes concerned. The pressure is also
+      multiplied by max(0, 1 + y₄), which can silence the pair.
+
+    The manual's page "The graph that a model sees" gives the constants.
+
+    `simulate_many` calls the model once for several episodes. It runs them one at a time instead
+    if the model draws random numbers, if its output for one episode depends on the others, or if
+    it has memory. A model with memory must have a method `reset()`. Each episode then gets its own
+    copy of the model, and resets it first. A torch module runs in evaluation mode.
+
+    Args:
+        view: The stage to adjust, and the features and edges of its graph.
+        model: A function of a `StageGraph` that returns finite numbers of shape (nodes,) or
+            (nodes, outputs). It is not called for a graph without nodes.
+        knows: What a device must know to run the model itself: "local", "flows" or "global". Pass
+            "global" if it pools over the whole network. The stage's label is this or that of its
+            features, whichever is more demanding.
+
+    Raises:
+        ValueError: If `model` cannot be called, or has a PyG module with `cached=True`. During an
+            episode, if an output has the wrong shape or is not finite.
+
+    Example:
+        >>> view = hb.StageView("scheduler", features=["progress"])
+        >>> stage = hb.ModelStage(view, lambda graph: 2.0 * graph.x[:, 0])
+        >>> policy = stage.policy()
+        >>> policy.knows
+        'local'
+        >>> result = hb.simulate(hb.random_scenario(10, slots=50), policy)
     """
 
-    batched = True  # it gains from one call for several episodes
+    batched = True  # one call for several episodes is faster than a call for each
 
     def __init__(
         self, view: StageView, model: Callable[[StageGraph], Any], knows: str = "local"
@@ -61,19 +89,39 @@ class ModelStage(Adjuster):
         self.view, self.model, self.control = view, model, view.control
         self.knows = most_knowing([view.knows, checks.one_of("label", knows, KNOWLEDGE)])
         spec = SPECS[view.control]
-        self.steers = () if spec.on_links else spec.steers  # offers are weighed in place
+        # The bias and the scheduler need no array of `Steering`: their weights change in place.
+        self.steers = () if spec.on_links else spec.steers
 
     def policy(self) -> Policy:
-        """The paper's policy with this stage in its place."""
+        """Return the reference policy with this stage in place of its own."""
         stages: dict[str, Any] = {self.control: self}
         return Policy(**stages)
 
     def outputs(self, state: SlotState) -> Array:
-        """(rows, outputs) what the model makes of `view(state)`."""
+        """Run the model on a state's graph, without applying its outputs.
+
+        Args:
+            state: The state of the current slot.
+
+        Returns:
+            The model's outputs for the nodes of `view(state)`, of shape (nodes, outputs).
+        """
         return self._decide_one(simulation_of(state))[1].T
 
     def single_output(self, simulation: Simulation) -> tuple[ShownRows, Array]:
-        """For all the stage's rows, the first output with the scheduler's second folded in."""
+        """Run the model, and reduce its outputs to one for each node, as an action has.
+
+        For the scheduler, the logarithm of max(1 + y₂, 10⁻³⁰) is added to y, which has the same
+        effect on the weight. For other stages, only the first output is kept. This method is meant
+        for the package's own trainers.
+
+        Args:
+            simulation: The running episode, paused before the stage.
+
+        Returns:
+            The nodes, as `StageView.look` gives them, and an output for each of the stage's nodes,
+            including those that `per_device` leaves out.
+        """
         sight, outputs = self._decide_one(simulation)
         outputs = self.view.for_all_rows(simulation, sight, outputs)
         if self.control != "scheduler" or len(outputs) == 1:
@@ -81,7 +129,11 @@ class ModelStage(Adjuster):
         return sight, outputs[0] + np.log(np.maximum(1 + outputs[1], 1e-30))
 
     def __call__(self, state: SlotState) -> Any:
-        """The stage's result, in the form that any stage written in Python gives it."""
+        """Return the stage's decision, in the form that `Policy` asks of a stage in Python.
+
+        Args:
+            state: The state of the current slot.
+        """
         simulation = simulation_of(state)
         sight, outputs = self._decide_one(simulation)
         if self.view.per_commodity:
@@ -96,14 +148,24 @@ class ModelStage(Adjuster):
             return _moves(rehearsal)
         if self.control == "routing":
             preview_offers(rehearsal.handle)
-        rehearsal.state.clock[NOW] = rehearsal.slot * PHASES + ROUTE + 1  # the offers now stand
+        rehearsal.state.clock[NOW] = rehearsal.slot * PHASES + ROUTE + 1  # routing is complete
         after = SlotState(rehearsal)
         if self.control == "routing":
             return after.commodity, after.offer, after.weight
         return after.lgs(after.weight)
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
-        """Each episode's (outputs, rows), from a call of the model for that episode alone."""
+        """Call the model once for each episode.
+
+        This method is meant for the package's own environments and trainers.
+
+        Args:
+            simulations: The running episodes.
+            sights: What `StageView.look` returned for each of them.
+
+        Returns:
+            For each episode, a float32 array of shape (outputs, nodes).
+        """
         return [
             self._of_graph(each.memories, [each], self.view.graph([each], [sight]))
             for each, sight in zip(simulations, sights, strict=True)
@@ -112,7 +174,10 @@ class ModelStage(Adjuster):
     def _decide_together(
         self, simulations: Sequence[Simulation], sights: Sequence[ShownRows], probes: ProbeSchedule
     ) -> list[Array] | None:
-        """As `decide`, from one call. None if the model has memory or mixes the episodes."""
+        """Return what `decide` returns, from one call of the model on the joined graph.
+
+        Return `None` if the model has memory, or if a probe shows that it mixes the episodes.
+        """
         memories, graph = simulations[0].memories, self.view.graph(simulations, sights)
         # These are copied before the call, since a model may change its input in place.
         probed = {index: graph.episode(index) for index in probes.episodes(graph.ptr)}
@@ -130,7 +195,7 @@ class ModelStage(Adjuster):
     def _of_graph(
         self, memories: Memories, simulations: Sequence[Simulation], graph: StageGraph
     ) -> Array:
-        """(outputs, rows) for the graph of `simulations`."""
+        """Return the model's checked outputs for the graph, of shape (outputs, nodes)."""
         result = self._result(memories, simulations, graph) if len(graph.x) else np.zeros(0)
         return np.ascontiguousarray(self._checked(result, len(graph.x)))
 
@@ -153,22 +218,28 @@ class ModelStage(Adjuster):
         return outputs if outputs.flags.writeable else outputs.copy()
 
     def adjust(self, simulation: Simulation) -> None:
+        """Run the model and apply its outputs. The simulator calls this before the stage runs.
+
+        Args:
+            simulation: The running episode, which is changed in place.
+        """
         self.view.steer(simulation, *self._decide_one(simulation))
 
 
 def check_output_shape(control: str, shape: tuple[int, ...], rows: int) -> None:
+    """Raise a `ValueError` unless the stage accepts this shape of output for `rows` nodes."""
     if shape in ((rows,), (rows, 1)):
         return
     allowed = [(rows,), *((rows, columns + 1) for columns in range(SPECS[control].outputs))]
-    if shape not in allowed and (shape, rows) != ((), 1):  # which squeeze() makes of one row
+    if shape not in allowed and (shape, rows) != ((), 1):  # squeeze() makes a scalar of one node
         raise ValueError(
-            f"the {control} model's output must have one value for each of the {rows} rows: "
+            f"the {control} model's output must have one value for each of the {rows} nodes: "
             f"the shape {' or '.join(map(str, allowed))}, not {shape}"
         )
 
 
 def _factors(simulation: Simulation, sight: ShownRows, outputs: Array) -> tuple[Array, ...]:
-    """On the pressures, the weights and the shares of joint control."""
+    """Return joint control's factors on the pressures, link weights and radios' shares."""
     graph, rows, commodities = simulation.graph, sight.rows, len(simulation.scenario.destinations)
     groups = (
         (rows.link * commodities + rows.commodity, (graph.num_links, commodities)),
@@ -189,10 +260,11 @@ def _factors(simulation: Simulation, sight: ShownRows, outputs: Array) -> tuple[
 
 
 def _moves(rehearsal: Simulation) -> tuple[Array, Array]:
-    """(inject, switch) of Stage V.
+    """Return the modality stage's decision as the arrays `(inject, switch)`.
 
-    The kernel keeps only the net change. Its choices rest on the queues before any move, so it is
-    run for the new packets, and then once for the packets of each layer alone.
+    The kernel records only the net change of each queue. Its choices depend on the queues before
+    any move, so the moves can be recovered by running it for the new packets, and then once for the
+    packets of each layer alone. `rehearsal` is a scratch copy of the episode.
     """
     state, before = rehearsal.state, SlotState(rehearsal)
     backlog, layers = before.backlog, rehearsal.graph.num_layers
