@@ -1,4 +1,4 @@
-"""Modules that are hard to train, or that have nothing to add."""
+"""Modules for own_models.py that are hard to train, or that can add nothing to a linear model."""
 
 import torch
 from torch import nn
@@ -6,7 +6,7 @@ from torch_geometric.nn import GCNConv, GraphConv
 
 
 class Deep(nn.Module):
-    """Six rounds of sums, without normalisation or shortcuts."""
+    """Six rounds of message passing by sums, without normalisation or skip connections."""
 
     def __init__(self, num_features):
         super().__init__()
@@ -21,6 +21,8 @@ class Deep(nn.Module):
 
 
 class Normed(nn.Module):
+    """One round of message passing, followed by batch normalisation and dropout."""
+
     def __init__(self, num_features):
         super().__init__()
         self.own, self.heard = nn.Linear(num_features, 32), GCNConv(num_features, 32)
@@ -31,6 +33,8 @@ class Normed(nn.Module):
 
 
 class Nothing(nn.Module):
+    """No parameters and a zero output, so only the wrapper's linear head can learn."""
+
     def __init__(self, num_features):
         super().__init__()
 

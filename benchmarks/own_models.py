@@ -1,13 +1,14 @@
-"""The tables of docs/tutorial.md: python benchmarks/own_models.py [--workers N] [RUN ...]
+"""Measure the example modules against their linear baselines, for "Training settings and results".
 
-Each run is one command, which trains into runs/. Its best checkpoint and its linear control are
-then tested on the same unseen networks. Finished work is kept.
+python benchmarks/own_models.py [--workers N] [--minutes M] [RUN ...]
+
+Each run is one `hetbp train` command, which trains into runs/. The module and its linear baseline
+are then tested on the same unseen networks. Finished runs are not repeated.
 """
 
 import argparse
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 from agent_results import cell
@@ -38,28 +39,25 @@ RUNS = {
 TOPOLOGIES = 48
 
 
-def trained(arguments: list[str], folder: Path, workers: int) -> tuple[float, str]:
-    """The run's seconds, and what its best checkpoint plays."""
+def trained(arguments: list[str], folder: Path, workers: int) -> float:
+    """Train unless the folder has a report, and return the seconds until the best validation."""
     if not (folder / "report.txt").exists():
         command = ["-m", "hetbp_train", "train", *arguments, "--out", folder, "--workers", workers]
         subprocess.run([sys.executable, *map(str, command)], check=True)
-    best = read_checkpoint(folder / "best.safetensors")
-    return best.notes["seconds"], "control" if best.model.architecture.linear else "layers"
+    return read_checkpoint(folder / "best.safetensors").notes["seconds"]
 
 
 def row(name: str, workers: int, minutes: float) -> list[str]:
     folder, arguments = Path("runs", name), RUNS[name].split()
     arguments += [] if "--minutes" in arguments else ["--minutes", str(minutes)]
-    seconds, plays = trained(arguments, folder, workers)
+    seconds = trained(arguments, folder, workers)
     policies = {"best": f"{arguments[0]}@{folder}", "control": str(folder / "linear.safetensors")}
     unseen = {"devices": 100, "topologies": TOPOLOGIES, "flow_sets": 1, "workers": workers}
     radio = {"radio": {}} if "sinr" in arguments else {}
-    with warnings.catch_warnings(action="ignore"):  # that the best plays the control
-        test = evaluate(policies, f"results/own-models/{name}", **unseen, **radio)
+    test = evaluate(policies, f"results/own-models/{name}", **unseen, **radio)
     return [
         name,
         f"{seconds:.0f}",
-        plays,
         *(cell(test.summary, policy, "delay") for policy in policies),
         cell(test.against("control"), "best", "delay"),
     ]
@@ -69,9 +67,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("runs", nargs="*", metavar="RUN", help=", ".join(RUNS))
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--minutes", type=float, default=10, help="for each of the six modules")
+    parser.add_argument("--minutes", type=float, default=10, help="for the runs with one seed")
     given = parser.parse_args()
-    table = [["Run", "Seconds", "Plays", "Best", "Control", "Best, from the control"]]
+    table = [["Run", "Seconds", "Module", "Linear baseline", "Module against the baseline"]]
     for run in given.runs or RUNS:
         table.append(row(run, given.workers, given.minutes))
         print(markdown_table(table), flush=True)

@@ -1,6 +1,9 @@
-"""A module trained for each new task, against itself trained for delay there.
+"""Measure what training for a task's own measure gains over training for delay.
 
-python benchmarks/own_objectives.py [--workers N] [TASK ...]. Finished work is kept.
+python benchmarks/own_objectives.py [--workers N] [TASK ...]
+
+The module `Sage` is trained twice on each task's scenarios, once for each objective. The results
+are in the manual's page "Training settings and results". Finished runs are not repeated.
 """
 
 import argparse
@@ -22,7 +25,7 @@ def rows(task: str, workers: int) -> list[dict[str, str]]:
         folder = Path("runs", f"{task}-{objective}")
         trained(flags.split(), folder, workers)
         policies[f"Sage for {label}"] = f"{MODULE}@{folder / 'best.safetensors'}"
-        policies[f"control for {label}"] = str(folder / "linear.safetensors")
+        policies[f"linear baseline for {label}"] = str(folder / "linear.safetensors")
     found = benchmark(policies, f"results/own-objectives/{task}", tasks=task, workers=workers)
 
     def change(policy: str, baseline: str) -> str:

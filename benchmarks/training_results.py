@@ -1,6 +1,9 @@
-"""The tables of docs/training.md: python benchmarks/training_results.py [PART ...]
+"""Measure short training runs of the shipped agents, for "Training settings and results".
 
-Parts: seeds, methods. Each trains into runs/, and tests on unseen scenarios.
+python benchmarks/training_results.py [PART ...]
+
+The part `seeds` trains three agents briefly with three seeds each, and the part `methods` compares
+the training methods. Each trains into runs/, and then tests on unseen scenarios.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Choose a module's width with Optuna, which stops the runs that start badly.
+"""Choose a module's width with Optuna, which prunes the runs whose validations are poor.
 
 python examples/optuna_search.py [TRIALS [STEPS [DEVICES]]]
 """
@@ -25,7 +25,7 @@ def main(trials=12, steps=60, devices=40):
     def objective(trial):
         changes = []
 
-        def report(step, figures):
+        def report(step, figures):  # `train` calls this after each validation
             changes.append(figures["validation/delay_percent"])
             trial.report(changes[-1], step)
             if trial.should_prune():
@@ -38,7 +38,8 @@ def main(trials=12, steps=60, devices=40):
 
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
     study.optimize(objective, trials)
-    # It was chosen on these scenarios, so test the winner with `hetbp evaluate`.
+    # This figure is optimistic, since the winner was chosen on the validation scenarios.
+    # Test it on new ones with `hetbp evaluate`.
     print(f"{study.best_params}: delay {study.best_value:+.1f} % in validation")
 
 

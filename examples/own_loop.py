@@ -2,7 +2,8 @@
 
 python examples/own_loop.py [NETWORKS [EPOCHS [TASK ...]]]
 
-It imitates `gcn-lgs`, which sees 23 hand-made features where this model sees seven.
+The model learns to imitate the agent `gcn-lgs`, which reads 23 hand-made features, while the model
+gets only the seven raw ones. The script then saves it, and ranks it on the benchmark's tasks.
 """
 
 import sys
@@ -21,7 +22,7 @@ from hetbp_train import benchmark, dataset
 def main(networks=150, epochs=8, *tasks):
     torch.manual_seed(0)
     view = hb.StageView(Hetero.CONTROL, Hetero.FEATURES, rivals=0, hetero=True)
-    # Seeds from 2**40 on are never those of a test.
+    # Tests use seeds below 2**40, so these scenarios are never tested on.
     scenarios = [hb.random_scenario(70, seed=2**40 + i, slots=200) for i in range(int(networks))]
     loader = DataLoader(dataset("gcn-lgs", view, scenarios), batch_size=8, shuffle=True)
 
@@ -31,6 +32,7 @@ def main(networks=150, epochs=8, *tasks):
     for epoch in range(int(epochs)):
         losses = []
         for batch in loader:
+            # A label of -8 marks a silenced link. Clamping keeps those from dominating the loss.
             loss = nn.functional.smooth_l1_loss(model(batch), batch["row"].y.clamp(min=-5))
             optimiser.zero_grad()
             loss.backward()

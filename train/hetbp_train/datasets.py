@@ -22,14 +22,38 @@ def dataset(
     slots: int = 16,
     seed: int = 0,
 ) -> list[Any]:
-    """A graph of `view` for each slot kept while `teacher` plays, with the teacher's output `y`.
+    """Record a teacher's decisions as labelled PyTorch Geometric graphs, for supervised learning.
 
-    - `teacher`: a policy, named as for `evaluate`, that has a trained stage of the view's control.
-    - `slots`: kept of each scenario, one at random in each of so many equal stretches. A bias has
-      only the first, and a slot without rows is left out.
+    The teacher runs one episode of each scenario. In a sample of the slots, the observation graph
+    of `view` is recorded, with the teacher's output for each node as the label. The view may have
+    other features than those that the teacher reads.
 
-    `y` is (rows,), within ±8, where -8 stands for a silenced link. It has more columns if the
-    teacher's bias or joint stage does. A `hetero` view gives `HeteroData`, with `["row"].y`.
+    Args:
+        teacher: A policy, or its name or checkpoint as for `evaluate`. The stage that the view
+            controls must be a trained one, that is, a `ModelStage`.
+        view: The controlled stage, the features and the edges of the graphs.
+        scenarios: A list or tuple of scenarios. Seeds from `2**40` on are never used for tests.
+        slots: The number of slots to record from each episode. The episode is cut into this many
+            equal intervals, and one slot is drawn from each. For the bias, only the first slot is
+            recorded. A slot whose graph has no nodes is left out.
+        seed: The seed for the choice of slots.
+
+    Returns:
+        A list with a graph for each recorded slot. Its `x` is (nodes, features), and its label `y`
+        is (nodes,), within ±8, where -8 stands for a link that the teacher keeps from transmitting.
+        If the teacher's bias or joint stage has several outputs, `y` is (nodes, outputs). A view
+        with `hetero=True` gives `HeteroData`, with the labels in `data["row"].y`.
+
+    Raises:
+        ValueError: If the teacher has no trained stage for the view, or if its bias differs by
+            commodity and the view lacks the features `commodity`.
+
+    Example:
+        >>> from hetbp_train import dataset
+        >>> view = hb.StageView("scheduler", "raw")
+        >>> graphs = dataset("gcn-lgs", view, [hb.random_scenario(20, slots=100)], slots=4)
+        >>> len(graphs), graphs[0].x.shape[1]
+        (4, 7)
     """
     checks.of_type("view", view, hb.StageView)
     checks.of_type("scenarios", scenarios, list, tuple)
@@ -59,7 +83,10 @@ def _labelled_graph(
 def labels_of(
     stage: hb.ModelStage, simulation: Simulation, rows: ShownRows, gated: bool = False
 ) -> Array:
-    """(rows, outputs). Unless `gated`, a scheduler's second output is folded into its first."""
+    """Return the teacher's outputs for the student's nodes, as (nodes, outputs).
+
+    Unless `gated` is set, a scheduler's second output is folded into its first.
+    """
     if stage.control == "scheduler" and not gated:
         y = stage.single_output(simulation)[1][:, None]
     else:

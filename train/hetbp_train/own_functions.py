@@ -1,4 +1,4 @@
-"""A user's objective, metric or source of scenarios."""
+"""Wrappers for a user's objective, metric or scenario function, which check what it returns."""
 
 import inspect
 import math
@@ -30,10 +30,11 @@ class OwnFunction:
         return f"{self.name} {FUNCTION}"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker loads a named function from its file, since it may hold what cannot be sent."""
+        """Leave out a function that was named by its file, which a worker imports for itself."""
         return vars(self) | ({"function": None} if self.spec else {})
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """Call the function, and raise any error of it as a `ValueError` that names it."""
         if self.function is None and self.spec:
             self.function = user_files.import_object(self.spec, self.role)
         try:
@@ -43,6 +44,7 @@ class OwnFunction:
             raise ValueError(f"the {self.role} {self.name} failed: {describe(error)}") from error
 
     def number(self, result: hb.Result, may_be_nan: bool = False) -> float:
+        """Return the function's value on `result`. It must be finite, or NaN if `may_be_nan`."""
         value = self(result)
         value = (
             value.item()
@@ -62,14 +64,15 @@ class OwnFunction:
 
 
 class OwnScenarios(OwnFunction):
-    """A function of a seed. If it has a parameter `step`, it is also told how far a run is."""
+    """A function from a seed to a scenario. With a parameter `step`, it is a curriculum."""
 
     def __init__(self, given: Any) -> None:
         super().__init__("scenario function", given)
-        self.step = 0  # which the run keeps up to date, for all its searches
+        self.step = 0  # the run's current step, which all its searches share
         self.is_curriculum = "step" in inspect.signature(self.function).parameters
 
     def draw(self, seed: int, step: int | None = None) -> hb.Scenario:
+        """Return the scenario for `seed`. Only a curriculum is given `step`."""
         told = self.is_curriculum and step is not None
         scenario = self(seed, step=step) if told else self(seed)
         checks.of_type(f"what {self.name} returns", scenario, hb.Scenario)
@@ -77,7 +80,7 @@ class OwnScenarios(OwnFunction):
 
 
 def own_scenarios(given: Any) -> OwnScenarios | None:
-    """None if `given` lists scenarios or their files."""
+    """Wrap `given` if it is or names a function. Return None for scenarios or their files."""
     if isinstance(given, list | tuple) and len(given) == 1:
         given = given[0]
     if isinstance(given, str | Path):

@@ -1,4 +1,4 @@
-"""A module against its linear baseline, on unseen networks of the test's size."""
+"""The final comparison of a module with its linear baseline and with the reference."""
 
 import math
 from collections.abc import Sequence
@@ -21,10 +21,18 @@ _ROWS = {
 
 
 class Comparison(NamedTuple):
-    changes: dict[str, dict[str, Interval]]  # by row and measure
-    loss: Interval  # the module's less its control's
+    """The outcome of the final comparison.
+
+    Attributes:
+        changes: The paired change of each measure, by line of the report and then by measure.
+        loss: The module's loss minus the linear baseline's. Negative means that the module wins.
+    """
+
+    changes: dict[str, dict[str, Interval]]
+    loss: Interval
 
     def figures(self) -> dict[str, float]:
+        """Return each change and the ends of its interval, by their names in the log."""
         return {
             name: value
             for row, measures in self.changes.items()
@@ -33,6 +41,7 @@ class Comparison(NamedTuple):
         }
 
     def lines(self) -> list[str]:
+        """Return the report's line for each of the three pairs of policies."""
         return [
             f"  {_ROWS[row]}: {', '.join(_shown(*each) for each in measures.items())}"
             for row, measures in self.changes.items()
@@ -47,7 +56,7 @@ def _shown(measure: str, change: Interval) -> str:
 
 
 def compare(trials: Sequence[Trial], layers: Any, control: Any, run: Mapper) -> Comparison:
-    """The module, its linear baseline and the reference, on the same trials."""
+    """Run the module (`layers`), the linear baseline (`control`) and the reference on `trials`."""
     reference, linear, own = (measure_all(trials, model, run) for model in (None, control, layers))
     pairs = {"control": (linear, reference), "layers": (own, reference), "added": (own, linear)}
     if trials[0].measure == OWN:
@@ -67,7 +76,7 @@ def compare(trials: Sequence[Trial], layers: Any, control: Any, run: Mapper) -> 
 
 
 def _log_ratios(trials: Sequence[Trial], own: Array, base: Array) -> dict[str, Estimate]:
-    """For each measure, of the means; over several families, the mean of theirs."""
+    """Return the log of each measure's ratio of means, averaged over the families of tasks."""
     places = np.arange(len(trials))
 
     def within(family: list[int]) -> Estimate:

@@ -1,4 +1,4 @@
-"""The settings of a training run: the agent's defaults, then a TOML file, then flags."""
+"""The settings of a training run: defaults, overridden by a TOML file and then by keywords."""
 
 import json
 import tomllib
@@ -51,9 +51,9 @@ _METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     },
 }
 
-# Bursts that crowd a small network for a short time, as the paper's crowd a large one.
+# Stronger bursts, which congest a small network about as much as the paper's congest a large one.
 CROWDED = ({"bursty_rates": [8.0, 40.0], "burst_slots": 20}, {"bursty_rates": [8.0, 40.0]})
-# For a user's module: short, crowded episodes, and a pace that suits a run of any length.
+# For a user's module: short, congested episodes, and rates that suit a run of any length.
 _OWN_DEFAULTS: dict[str, Any] = {
     "control": "scheduler",
     "objective": "delay",
@@ -68,7 +68,7 @@ _OWN_DEFAULTS: dict[str, Any] = {
     "validation_scenarios": 32,
     "validation_slots": 400,
 }
-# A bias is one forward pass an episode, so it can afford larger and longer ones.
+# A bias needs only one forward pass per episode, so its episodes can be larger and longer.
 _OWN_BIAS_DEFAULTS: dict[str, Any] = {
     "objective": "both",
     "goodput_weight": 0.8,
@@ -81,7 +81,7 @@ _OWN_BIAS_DEFAULTS: dict[str, Any] = {
     "validate_every": 50,
     "validation_slots": 1000,
 }
-# A self-taught run's noise is whitened, which a search bears more of.
+# With `self_taught`, the noise is whitened, and so the search tolerates more of it.
 _SELF_TAUGHT_DEFAULTS: dict[str, Any] = {
     "self_taught": True,
     "teacher_steps": 150,
@@ -116,7 +116,8 @@ _ONLY_FOR_OWN = (
     "final_scenarios",
     "final_slots",
 )
-# Later settings are stored only if they are changed, so that released folders go on.
+# These were added after the first release. They are stored only if they differ from the field's
+# default, so that the folders of that release still match their settings and can be resumed.
 _LATER = ("tasks", "start", "arguments", *_ONLY_FOR_OWN[_ONLY_FOR_OWN.index("self_taught") :])
 
 
@@ -126,45 +127,48 @@ def is_own(agent: str) -> bool:
 
 
 class Config(BaseModel):
-    """The settings of `train`, as keywords, as keys of a TOML file, or as `--set KEY=VALUE`.
+    """The validated settings of a training run.
 
-    Each agent, and a module of your own, has its own defaults; a run's `manifest.json` shows them.
+    Build one with `make_config`, since the fields' defaults here apply only where the agent and the
+    method have none of their own. The manual's page "Training settings and results" gives the
+    defaults in effect.
 
-    - `method`: "es" (evolution strategies), "ppo", "duty-cycle" or "imitation".
-    - `objective`: "delay" under mixed traffic, "goodput" under heavy streaming traffic, "both",
-      another task's measure, a function of a `Result`, or "mwis", which goes with "imitation".
-    - `goodput_weight`: of goodput against delay.
-    - `seed`, `steps`, `batch`: updates; scenarios in each, or for PPO environment steps.
-    - `learning_rate`, `noise`: except under PPO, a shipped network's rate falls to a fiftieth over
-      the steps; the size of perturbations.
-    - `devices`, `slots`, `heavy_rates`: of training scenarios; λ is drawn between the two rates.
-    - `generator`, `scenarios`: settings of `random_scenario`; or files, which get new arrivals and
-      fading each time, or a function of a seed.
-    - `tasks`: tasks of the suite to draw from in turn, in place of `generator`, each judged by its
-      own measure unless `objective` names one. An entry may be a table of `task`, `devices`, `load`
-      (bounds of a factor on all flows), `measure` and `settings`. Each is scored against its own
-      typical difference, and validation takes the geometric mean.
-    - `validate_every`, `validation_scenarios`, `validation_slots`: steps between validations; their
-      size.
-
-    For the shipped networks:
-
-    - `hidden`, `rounds`: channels, and rounds of message passing.
-    - `knows_flows`: if False, the bias assumes equal traffic between all pairs, and no stage sees
-      `volume`.
-    - `start`: a shipped network or checkpoint whose weights are copied wherever they have a place.
-
-    For a module of your own:
-
-    - `control`, `features`, `rivals`, `per_device`, `interferers`: its stages and its `StageView`.
-      `interferers` is 6 if the module reads `edge_attr`, and else 0.
-    - `arguments`: keywords for its class, as JSON values. Its checkpoints keep them.
-    - `teacher`, `teacher_steps`, `teaching_rate`: an agent that it imitates in place of a linear
-      rule; the most lessons (150); their learning rate.
-    - `self_taught`: if False, no lessons without a `teacher`, and 40 devices for 200 slots. A
-      folder from an earlier release goes on that way.
-    - `final_devices`, `final_scenarios`, `final_slots`: of the last comparison; by default 100 or
-      the task's size, and 1.5 × the scenarios of a validation.
+    Attributes:
+        agent: A shipped agent's name, or "file:Class" for a user's module.
+        method: "es" (evolution strategies), "ppo", "duty-cycle" or "imitation".
+        objective: A measure's name, "both" for delay and goodput, "mwis", or a user's function.
+        seed: The seed of the initial weights, the training scenarios and the noise.
+        steps: The number of training steps.
+        batch: The scenarios in a step, or the environment steps for a shipped agent under PPO.
+        learning_rate: The initial learning rate of the method.
+        noise: The scale of the perturbations, or of PPO's exploration.
+        goodput_weight: The weight of goodput in the loss, where delay has the weight 1.
+        hidden: The hidden channels of a shipped network.
+        rounds: The rounds of message passing in a shipped network.
+        knows_flows: Whether a shipped network gets features of the flows.
+        control: The controlled stages of a user's module, joined by commas.
+        arguments: Keyword arguments for the module's class.
+        features: The names of the module's features, or of sets of them.
+        rivals: The most conflict neighbours from which a node receives messages.
+        per_device: The offers that a device sees in the compact view. None means the graph view.
+        teacher: An agent to distil, in place of the linear teacher that the run would train.
+        teacher_steps: The most steps of distillation.
+        self_taught: Whether the run trains its own linear teacher if none is named.
+        teaching_rate: The initial learning rate of distillation.
+        interferers: The most interferers from which a node receives messages.
+        final_devices: The devices in each network of the final comparison.
+        final_scenarios: The number of scenarios in the final comparison.
+        final_slots: The slots in each episode of the final comparison.
+        devices: The devices in each training and validation network.
+        slots: The slots in each training episode.
+        heavy_rates: The range of λ, in packets per slot, in the scenarios that measure goodput.
+        generator: Further keyword arguments for `random_scenario`.
+        scenarios: Scenario files, or a function of a seed, in place of random scenarios.
+        tasks: Tasks of the benchmark suite to draw the scenarios from.
+        start: A shipped network or a checkpoint that provides the initial weights.
+        validate_every: The steps between validations.
+        validation_scenarios: The number of scenarios in a validation.
+        validation_slots: The slots in each validation episode.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -252,11 +256,11 @@ class Config(BaseModel):
 
     @property
     def lessons(self) -> int:
-        """The most steps in which a teacher trains the layers."""
+        """The most steps of distillation, which is 0 in a run without a teacher."""
         return self.teacher_steps if self.teacher or self.self_taught else 0
 
     def stored(self) -> dict[str, Any]:
-        """The settings that apply, as a folder and a checkpoint keep them."""
+        """Return the settings that apply to this run, as its manifest stores them."""
         unset = {
             name for name in _LATER if getattr(self, name) == Config.model_fields[name].default
         }
@@ -266,10 +270,12 @@ class Config(BaseModel):
         return set(_ONLY_FOR_SHIPPED if is_own(self.agent) else _ONLY_FOR_OWN)
 
     def architecture(self) -> Architecture:
+        """Return the shape of the shipped network that these settings train."""
         return architecture_of(self.agent, self.hidden, self.rounds, self.knows_flows)
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
+    """Return the settings in a TOML file. Errors name the file."""
     with text.naming(path):
         try:
             return tomllib.loads("\n".join(text.decode(text.read_bytes(path)).splitlines()))
@@ -278,6 +284,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def make_config(agent: str, path: PathLike | None = None, **overrides: Any) -> Config:
+    """Merge the agent's defaults, the TOML file at `path` and `overrides`, and validate them."""
     if agent == RAW_AGENT:
         raise ValueError(
             f"{agent} is a module of the examples. In a checkout, run hetbp train "
@@ -348,11 +355,12 @@ def _name_ignored(config: Config, given: dict[str, Any], defaults: dict[str, Any
 
 
 def _is_same(one: Any, other: Any) -> bool:
-    """Lists and tuples count alike."""
+    """Compare two values of a setting, without telling lists from tuples."""
     return json.dumps(one, default=repr) == json.dumps(other, default=repr)
 
 
 def _stages(given: Any) -> str:
+    """Validate the setting `control`, and return its stages in order, joined by commas."""
     checks.of_type("control", given, str, list, tuple)
     listed = [each.strip() for each in given.split(",")] if isinstance(given, str) else given
     checks.distinct("stage", [checks.one_of("control", each, SPECS) for each in listed or [""]])

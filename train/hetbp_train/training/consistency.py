@@ -27,7 +27,7 @@ from hetbp_train.user_code import digest_of_bytes, edited_sources, is_users
 
 _PROBED_TRIALS = 4
 
-# What each input of a run gives, by the input's name in a message.
+# The values that each input of a run gives on fixed cases, keyed by its name in error messages.
 Behaviour = dict[str, list[Any]]
 
 
@@ -44,7 +44,7 @@ def check_scenarios(config: Config) -> None:
 
 
 def behaviour_of(config: Config) -> Behaviour:
-    """What the user's scenarios, objective and teacher give on a few validation trials."""
+    """Return what the user's scenarios, objective and teacher give on a few validation trials."""
     found: Behaviour = {}
     trials = validation_trials(config)[:_PROBED_TRIALS]
     if isinstance(config.scenarios, OwnScenarios):
@@ -67,7 +67,7 @@ def _result(scenario: hb.Scenario) -> hb.Result:
 
 
 def _first_outputs(config: Config, teacher: hb.Policy) -> list[float]:
-    """The size of the teacher's outputs in a few slots of one scenario."""
+    """Return the summed magnitude of the teacher's outputs in a few slots of one scenario."""
     scenario, sizes = validation_trials(config)[0].scenario(), []
     for control in config.controls:
         stage = getattr(teacher, control)
@@ -146,6 +146,7 @@ class Inputs:
             )
 
     def workers_probe(self) -> Probe | None:
+        """Return a check that a worker runs the same user's code, or None if there is none."""
         modules = probes.probes_of(self.model)
         if not (self.behaviour or modules):
             return None

@@ -1,4 +1,4 @@
-"""The run of a user's module, beside a linear baseline on the same features."""
+"""The run of a user's module, which also trains a linear baseline and compares the two."""
 
 import shutil
 import time
@@ -25,6 +25,8 @@ _STEPS_TO_JUDGE = 50
 
 
 class ControlledRun(Run):
+    """A run that also trains a linear baseline (`self.control`), and ends with a report."""
+
     best_file = LAYERS
 
     def _trainer(self, start: Stack) -> Trainer:
@@ -44,11 +46,13 @@ class ControlledRun(Run):
         return figures
 
     def _validation_is_due(self, deadline: float) -> bool:
-        """An early one tells how much time the run's end will need."""
+        """With a deadline, also validate after the first step, to time a validation."""
         untimed = self.validation_seconds == 0 and deadline < float("inf")
         return untimed or super()._validation_is_due(deadline)
 
     def _seconds_to_end(self) -> float:
+        """Estimate the time of a last validation and the final comparison, from their sizes."""
+
         def size(trials: list[Trial]) -> int:
             return sum(trial.devices * trial.slots for trial in trials)
 
@@ -85,18 +89,22 @@ class ControlledRun(Run):
         return self.start.with_weights(saved.model.weights)
 
     def _best_holds_the_module(self) -> bool:
-        """In a folder of an earlier release, it may hold the linear baseline instead."""
+        """Whether the best checkpoint is the module. Earlier releases could save the baseline."""
         path = self.folder / BEST
         parts = Stack.of(read_checkpoint(path).model).parts if path.exists() else ()
         return any(not part.architecture.linear for part in parts)
 
     def _save_best_and_baseline(self, module_wins: bool = False) -> None:
-        """A baseline that an earlier release saved as the best stays until the module beats it."""
+        """Write the linear baseline, and copy the module's best weights to the best checkpoint.
+
+        If an earlier release saved the baseline as the best, that stays until the module beats it.
+        """
         self._save(LINEAR, self.control.model())
         if module_wins or self._best_holds_the_module() or not (self.folder / BEST).exists():
             _copy(self.folder / LAYERS, self.folder / BEST)
 
     def _end(self, deadline: float, log: Log) -> None:
+        """Let the baseline converge if all steps are done, then compare and write the report."""
         control = self.control
         if self.step == self.config.steps and not control.settled:
             print("Training the linear baseline until it converges", flush=True)

@@ -10,7 +10,7 @@ from hetbp_gym.storage import replacing
 
 
 def draw_curve(folder: Path) -> None:
-    """curve.png, from the validations in log.csv."""
+    """Draw the validations of the folder's log.csv against time, and save them as curve.png."""
     points: dict[str, list[tuple[float, float]]] = {}
     unit = ", %"
     with (folder / "log.csv").open(newline="") as file:

@@ -14,10 +14,12 @@ from hetbp_train.training.labels import Example, observe_duty_cycles
 from hetbp_train.training.supervised import Supervised
 from hetbp_train.training.trainer import Mapper
 
-_MEAN_LINK_WEIGHT = 3.0  # of a link of mean duty cycle, in units of r_max; beat 1 and 10
+_MEAN_LINK_WEIGHT = 3.0  # the length of a link of mean duty cycle, in units of r_max
 
 
 class DutyCycle(Supervised):
+    """The method `duty-cycle`, which fits the bias network to the reference's duty cycles."""
+
     def __init__(self, config: Config, run: Mapper) -> None:
         rounds = config.rounds if config.hidden else 0
         net = Net(features=TOPOLOGY_FEATURES, hidden=config.hidden, rounds=rounds)
@@ -25,6 +27,7 @@ class DutyCycle(Supervised):
         super().__init__(config, run, start, observe_duty_cycles, updates=4, minibatch=1)
 
     def loss(self, examples: Example, output: torch.Tensor) -> torch.Tensor:
+        """Return the mean squared error of the duty cycles that the output (links,) implies."""
         # The weight is r_max · (r̄ / r) · e^output, and the feature `rate` is log(r / r̄).
         rate = torch.as_tensor(examples.features[TOPOLOGY_FEATURES.index("rate")])
         predicted = _MEAN_LINK_WEIGHT * torch.exp((rate - output).clamp(max=8))

@@ -1,6 +1,6 @@
-"""Evolution strategies on the heads of a user's modules, whose layers stay as they are.
+"""Evolution strategies on the wrapper's head, while the user's module stays fixed.
 
-Only heads differ between the episodes of a job, so they share one forward pass in a slot.
+The episodes of a job differ only in their heads, so they share one forward pass in each slot.
 """
 
 import copy
@@ -28,6 +28,8 @@ _RATE_AFTER_A_TEACHER = 0.2
 
 
 class HeadSearch(AveragedSearch):
+    """The search over the heads of all controlled stages, joined into one vector."""
+
     halving_steps = 30
 
     def __init__(self, config: Config, run: Mapper, start: Stack) -> None:
@@ -40,16 +42,19 @@ class HeadSearch(AveragedSearch):
         self.start = start
 
     def rate(self, index: int) -> float:
+        """Return the learning rate, reduced after a named teacher unless `self_taught` is set."""
         slowed = self.config.teacher and not self.config.self_taught
         return super().rate(index) * (_RATE_AFTER_A_TEACHER if slowed else 1.0)
 
     def measure(self, trials: list[Trial], offsets: Array) -> Array:
+        """Run both perturbed heads on each trial, and return the measures as (trials, 2)."""
         heads = self.vector + np.stack([offsets, -offsets], axis=1)
         groups = zip(*(in_groups(each, _PAIRS_IN_A_JOB) for each in (trials, heads)), strict=True)
         values = self.run(explore, [(self.start, *group) for group in groups])
         return np.concatenate(values).reshape(-1, 2)
 
     def model(self) -> Stack:
+        """Return the model with the running average of recent heads."""
         heads = _split(self.start, self.average[None])
         return Stack(
             tuple(
@@ -60,18 +65,19 @@ class HeadSearch(AveragedSearch):
 
 
 def _split(model: Stack, vectors: Array) -> list[Array]:
-    """For each part, (vectors, outputs, directions)."""
+    """Cut (vectors, weights) into heads of (vectors, outputs, head inputs) for each stage."""
     return split(vectors, [part.weights["head"].shape for part in model.parts])
 
 
 @torch.no_grad()
 def _sample_basis(model: ModuleModel, scenarios: list[hb.Scenario]) -> Array:
+    """Return the head's inputs under the reference, without the constant, as (inputs, nodes)."""
     adapter = model.adapter()
     return torch.cat([adapter.basis(data) for data in model.samples(scenarios)]).numpy().T[:-1]
 
 
 class _Basis(nn.Module):
-    """The adapter without its head."""
+    """The wrapper without its head. It returns the head's inputs."""
 
     def __init__(self, adapter: Adapter) -> None:
         super().__init__()
@@ -100,7 +106,7 @@ class _ExploringStage(hb.ModelStage):
 
 
 def explore(model: Stack, trials: list[Trial], vectors: Array) -> list[float]:
-    """Each trial's measure under each of its vectors of heads."""
+    """Run each trial with each of its heads, (trials, 2, weights), and return all the measures."""
     judges = [trial for trial in trials for _ in range(vectors.shape[1])]
     drawn = [trial.scenario() for trial in trials]
     # A stage tells the episodes apart by their scenarios, so each gets an object of its own.
@@ -110,7 +116,7 @@ def explore(model: Stack, trials: list[Trial], vectors: Array) -> list[float]:
         _ExploringStage(part, scenarios, head)
         for part, head in zip(model.parts, heads, strict=True)
     ]
-    # Beside a bias, the other stages also run alone, as their rounding is part of seeded results.
+    # With a bias, no stage is batched: batching changes the rounding, and so the seeded results.
     together = all(stage.control != "bias" for stage in stages)
     for stage in stages:
         stage.batched = together

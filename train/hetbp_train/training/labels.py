@@ -16,13 +16,13 @@ class Example(NamedTuple):
 
     features: Array  # (features, n)
     ends: Array  # (2, n) subnodes
-    attention: Array  # (n,)
-    nearby: csr_array  # (S, S)
+    attention: Array  # (n,) the weight of each link in message passing
+    nearby: csr_array  # (subnodes, subnodes) which subnodes are close enough to interfere
     labels: Array  # (n,)
 
 
 def observe_duty_cycles(trial: Trial) -> list[Example]:
-    """The labels are duty cycles in units of their mean."""
+    """Run the reference, and label each link with its duty cycle over the mean duty cycle."""
     simulation = start(trial.scenario(), "reference")
     features = hb.StageView("bias", TOPOLOGY_FEATURES)(hb.SlotState(simulation)).x.T
     simulation.run_to(simulation.end)
@@ -32,7 +32,7 @@ def observe_duty_cycles(trial: Trial) -> list[Example]:
 
 
 def solve_slots(trial: Trial) -> list[Example]:
-    """The offers of some slots of the reference, labelled true if in the optimum."""
+    """Sample slots of the reference, and label the offers that the exact scheduler chooses."""
     used = trial.config.architecture().stages["scheduler"].features
     examples, view = [], hb.StageView("scheduler", used)
     for simulation in before_scheduling(trial.scenario()):

@@ -1,4 +1,4 @@
-"""The same figures in log.csv and for TensorBoard."""
+"""A run's log, written both to log.csv and for TensorBoard."""
 
 import csv
 import time
@@ -14,8 +14,10 @@ _HEADING = ["step", "seconds", "name", "value"]
 
 
 class Log:
+    """The open log of a run's folder."""
+
     def __init__(self, folder: Path, first_step: int) -> None:
-        """Whatever an earlier run logged from `first_step` on is dropped, since it is redone."""
+        """Open the log, and drop its entries from `first_step` on, since those steps are redone."""
         self.path = folder / "log.csv"
         lines = self.path.read_text().splitlines()[1:] if self.path.exists() else []
         kept = [row for row in csv.reader(lines) if len(row) == 4 and int(row[0]) < first_step]
@@ -26,6 +28,7 @@ class Log:
         self.events.add_event(Event(wall_time=time.time(), step=first_step, session_log=restart))
 
     def write(self, step: int, seconds: float, figures: dict[str, float]) -> None:
+        """Append the figures of one step, at `seconds` of training."""
         with naming_failures(self.path), self.path.open("a", newline="") as file:
             csv.writer(file).writerows([step, f"{seconds:.1f}", *item] for item in figures.items())
         values = [Summary.Value(tag=name, simple_value=value) for name, value in figures.items()]
@@ -33,4 +36,5 @@ class Log:
         self.events.add_event(event)
 
     def close(self) -> None:
+        """Flush and close TensorBoard's event file."""
         self.events.close()

@@ -1,4 +1,4 @@
-"""`train`: from a user's arguments to a run."""
+"""The function `train`, which checks a user's arguments and starts or resumes a run."""
 
 import math
 import time
@@ -32,23 +32,59 @@ def train(
     callback: "Callback | None" = None,
     **settings: Any,
 ) -> Path:
-    """Train `agent` into the folder `out`, or resume there; return the best checkpoint's path.
+    """Train a shipped agent or your own PyTorch module, or resume an unfinished run.
 
-    `agent` is the name of a shipped agent, or a torch module: its class, an instance, or
-    "file:Class". `config` is a TOML file, and further keywords override its keys. The run
-    validates and pauses before `minutes` have passed. `device` is where torch runs a module.
-    `scheduler` is the address of a Dask scheduler, in place of local workers.
+    A shipped agent is trained by evolution strategies on all its weights. Your own module first
+    learns to imitate a linear teacher, and evolution strategies then tune a linear head on top of
+    it. That run also trains a linear baseline on the same features, saves it as
+    `linear.safetensors`, and ends by comparing the two. The manual's page "What hetbp train does to
+    a model" explains each phase.
 
-    The best checkpoint of a module's run always holds that module. The run also trains a linear
-    baseline on the same features, saves it as `linear.safetensors`, and compares the two.
+    The function prints a line for each validation. Calling it again with the same arguments resumes
+    the run from its last step. It needs the extra `learn`.
 
-    A run is not resumed if its module, features, objective, teacher or scenarios have changed.
+    Args:
+        agent: What to train. This is the name of a shipped agent, such as "gcn-lgs", or a
+            `torch.nn.Module`, given as its class, as an instance or as "file:Class".
+        out: The run's folder. It must be new, be empty, or hold a run with the same settings.
+        config: The path of a TOML file of settings, which override the agent's defaults.
+        minutes: A limit on this call's wall-clock time. The run validates and pauses in time to
+            meet it, but makes at least one step. None means no limit.
+        workers: The number of processes that run episodes. None means one for each core.
+        device: The PyTorch device on which your own module runs, such as "cuda".
+        scheduler: The address of a Dask cluster's scheduler, such as "tcp://host:8786", to run the
+            episodes there in place of local processes.
+        callback: A function `callback(step, figures)` that is called after each validation, once
+            everything is saved. `figures` maps the log's names, such as "validation/loss", to this
+            step's values. If it returns true or raises, the run stops and can be resumed.
+        **settings: Settings that override those of `config`, such as `steps`, `seed`, `devices`,
+            `control`, `features` and `tasks`. `objective` may be a function of a `Result`, whose
+            mean is minimised. `scenarios` may be a function of a seed, and also of `step` for a
+            curriculum. Either function may be given as "file:function". The manual's page
+            "Training settings and results" lists every setting with its default.
 
-    `objective` may be a function of a `Result`, of which lower is better. `scenarios` may be a
-    function of a seed, and also of `step` for a curriculum. Both may be given as "file:function".
+    Returns:
+        The path of `best.safetensors` in `out`, which holds the weights of the best validation.
+        Open it with `hetbp_agents.load`, and pass `module=` if you trained your own module.
 
-    `callback(step, figures)` is called after each validation, once all is saved, with the figures
-    of the log. If it returns true or raises, the run stops there, and can be resumed.
+    Raises:
+        ValueError: If a setting is unknown or invalid; if `out` holds other files, or a run whose
+            settings, module, features, objective, teacher or scenarios differ from these; or if
+            your module or objective returns NaN or infinity.
+
+    Example:
+        This run is far too small to learn anything, and only shows the calls.
+
+        >>> import hetbp_agents
+        >>> from hetbp_train import train
+        >>> tiny = {"steps": 2, "batch": 2, "devices": 10, "validation_scenarios": 2}
+        >>> best = train("gcn-lgs", "runs/tiny", workers=1, **tiny)  # doctest: +ELLIPSIS
+        step 2, ... against the reference...
+        >>> best.name
+        'best.safetensors'
+        >>> policy = hetbp_agents.load(best)
+        >>> hb.simulate(hb.random_scenario(20, slots=50), policy).delivered > 0
+        True
     """
     started = time.monotonic()
     if callback is not None and not callable(callback):
@@ -93,13 +129,16 @@ def train(
 
 
 def _began_without_lessons(folder: Path) -> bool:
-    """Such a run, as one of an earlier release is, keeps the defaults that it had."""
+    """Whether the folder's run began without `self_taught`, and so must keep its old defaults."""
     begun = (folder / folders.MANIFEST).exists()
     return begun and "self_taught" not in folders.read_manifest(folder, FORMAT)["settings"]
 
 
 def _subject(agent: Any, settings: dict[str, Any]) -> tuple[str, Any, Any]:
-    """The name, the module if it is the user's, and the features. `settings` keeps their names."""
+    """Return the agent's name, the user's module or None, and the features as given.
+
+    In `settings`, each `Feature` object is replaced by its name.
+    """
     features = settings.get("features")
     if isinstance(features, list | tuple):
         settings["features"] = [getattr(each, "name", each) for each in features]

@@ -1,4 +1,4 @@
-"""Teaching the scheduler the exact maximum weight independent set.
+"""Training the scheduler to imitate the exact maximum weight independent set (MWIS).
 
 LGS returns a given maximal set exactly when every link outside it conflicts with a heavier link
 inside it. The loss is a smooth count of the outside links for which that fails.
@@ -19,10 +19,13 @@ _LARGEST_MARGIN = 30.0
 
 
 class MwisImitation(Supervised):
+    """The method `imitation`, which fits `gcn-lgs` to exactly solved slots of the reference."""
+
     def __init__(self, config: Config, run: Mapper, start: Model) -> None:
         super().__init__(config, run, start, solve_slots, updates=50, minibatch=8)
 
     def loss(self, examples: Example, output: torch.Tensor) -> torch.Tensor:
+        """Penalise each link of the optimum for the outside neighbours that it fails to block."""
         pairs = np.array(conflicts_among(examples.ends.T, examples.nearby).tocoo().coords, np.int64)
         inside, outside = torch.as_tensor(pairs[:, examples.labels[pairs[0]]])
         share = torch.as_tensor(examples.attention)

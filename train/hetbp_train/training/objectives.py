@@ -16,13 +16,21 @@ _MEASURES = tuple(dict.fromkeys(task.measure for task in TASKS.values()))
 
 
 class Family(BaseModel):
-    """Training scenarios drawn as one of the suite's tasks draws them, with changes."""
+    """A family of training scenarios, drawn like those of a task of the benchmark suite.
+
+    Attributes:
+        task: The task's name.
+        devices: The size of its networks. None means the run's setting `devices`.
+        load: The bounds of a random factor on the rates of all flows, drawn log-uniformly.
+        measure: The measure that judges it. None means the task's own.
+        settings: Changes to the task's scenario settings.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     task: str
     devices: int | None = Field(default=None, ge=2, le=limits.MAX_DEVICES)
-    load: tuple[Positive, Positive] = (1.0, 1.0)  # bounds of a factor on all flows
+    load: tuple[Positive, Positive] = (1.0, 1.0)
     measure: str | None = None
     settings: dict[str, Any] = {}
 
@@ -37,6 +45,7 @@ class Family(BaseModel):
 
 
 def objective_of(given: Any) -> str | OwnFunction:
+    """Validate an objective, and return either its name or the user's function, wrapped."""
     if not isinstance(given, str) or ":" in given:
         return OwnFunction("objective", given)
     if given not in (known := ("both", *_MEASURES, "mwis")):
@@ -46,7 +55,10 @@ def objective_of(given: Any) -> str | OwnFunction:
 
 
 def judged_by(objective: str | None, usual: str, tasks: Any) -> list[Family]:
-    """The tasks, with `objective` in place of their own measures."""
+    """Return the tasks as families, with `objective` in place of their own measures.
+
+    `usual` is the agent's default objective, which does not replace a scored task's measure.
+    """
     if objective not in (*_MEASURES, usual, None):
         raise ValueError("this objective has no effect beside tasks, which have measures")
     checks.of_type("tasks", tasks, list, tuple)

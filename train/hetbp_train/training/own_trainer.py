@@ -1,4 +1,4 @@
-"""The method `es` for a user's module: lessons from a teacher, and then a search of its head."""
+"""The method `es` for a user's module: distillation, and then a search of the wrapper's head."""
 
 from dataclasses import replace
 from functools import partial
@@ -17,14 +17,19 @@ from hetbp_train.training.teaching import Student, Teacher
 from hetbp_train.training.trainer import Mapper
 from hetbp_train.training.trials import scale_scenarios
 
-_LESSONS_FROM_A_SETTLED_TEACHER = 50
-_CONTROLS_SHARES = (0.0, 0.25, 0.5, 0.8)
+_LESSONS_FROM_A_SETTLED_TEACHER = 50  # steps of distillation after the teacher's last step
+_CONTROLS_SHARES = (0.0, 0.25, 0.5, 0.8)  # of the linear baseline, in the search's starting head
 
 
 class OwnTrainer:
+    """The `Trainer` of a user's module. `control` is the run's linear baseline.
+
+    If the teacher would have the same features as the baseline, the baseline is the teacher.
+    """
+
     def __init__(self, config: Config, run: Mapper, start: Stack, control: Control) -> None:
         self.config, self.run, self.start, self.control = config, run, start, control
-        self.lessons = config.lessons  # the step at which they end
+        self.lessons = config.lessons  # the step at which distillation ends
         self.students = [Student(part) for part in start.parts]
         self.search = None if self.lessons else HeadSearch(config, run, start)
         self.teacher: LinearSearch | None = None
@@ -35,13 +40,15 @@ class OwnTrainer:
             self.teacher = control if same else LinearSearch(config, run, rules)
 
     def step(self, index: int) -> dict[str, float]:
+        """Make a step of distillation or, once that has ended, a step of the head's search."""
         if self.teacher is not None and self.teacher.settled:
             self.lessons = min(self.lessons, index + _LESSONS_FROM_A_SETTLED_TEACHER)
         if index < self.lessons:
             return self._lesson(index)
         if self.search is None:
             self.search = HeadSearch(self.config, self.run, self._best_blend())
-        # The control searches as long as the head does, or that alone could look like a gain.
+        # The baseline searches as long as the head does. Otherwise the head's longer search could
+        # be mistaken for a gain from the module.
         self.control.advance()
         return self.search.step(index - self.lessons)
 
@@ -55,8 +62,11 @@ class OwnTrainer:
         return {name: float(np.mean([own[name] for own in logged])) for name in logged[0]}
 
     def _best_blend(self) -> Stack:
-        """An imitator lacks some of its teacher's inputs, and the control has learned to do
-        without them. So the search starts from the mixture of the two that validates best."""
+        """Return the mixture of the distilled head and the linear baseline that validates best.
+
+        The module imitated a teacher whose inputs it partly lacks, whereas the baseline has learned
+        to do without them, so a mixture can be better than either.
+        """
         rules = self.control.model().parts
         pairs = zip(self.model().parts, rules, strict=True)
         blends = [*map(Stack, zip(*(self._blends(*pair) for pair in pairs), strict=True))]
@@ -70,11 +80,13 @@ class OwnTrainer:
         return [replace(model, weights=weights | {"head": head}) for head in heads]
 
     def model(self) -> Stack:
+        """Return the wrapped module of each stage, with its averaged weights."""
         if self.search is not None:
             return self.search.model()
         return Stack(tuple(student.model for student in self.students))
 
     def state(self) -> dict[str, Array]:
+        """Return the weights, and the state of either the head's search or the distillation."""
         state = prefixed("module.", self.model().weights) | {"lessons": np.array(self.lessons)}
         if self.search is not None:
             return state | self.search.state()
@@ -85,7 +97,7 @@ class OwnTrainer:
         return state
 
     def restore(self, state: dict[str, Array], step: int = 0) -> None:
-        """An earlier release stored a search alone, also while a teacher was at work."""
+        """Resume at `step`. Earlier releases stored a search even during distillation."""
         model = self.start.with_weights(under("module.", state))
         self.lessons = int(state.get("lessons", self.lessons))
         if "vector" in state and step >= self.lessons:

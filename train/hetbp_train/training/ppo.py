@@ -23,7 +23,10 @@ _TOPOLOGIES = 600
 
 @dataclass(frozen=True)
 class _LogRatios:
-    """The objective against the reference's same step. Ratios make scenarios count alike."""
+    """The reward: log ratios of backlog and deliveries to the reference's in the same step.
+
+    Ratios give scenarios of different loads the same importance.
+    """
 
     backlog_weight: float
     goodput_weight: float
@@ -36,6 +39,8 @@ class _LogRatios:
 
 
 class Ppo:
+    """The `Trainer` of the method `ppo`."""
+
     def __init__(self, config: Config, start: Any) -> None:
         self.config = config
         own = is_own(config.agent)
@@ -76,6 +81,7 @@ class Ppo:
         self.started = False
 
     def step(self, index: int) -> dict[str, float]:
+        """Collect one rollout, update the policy on it, and return figures for the log."""
         if not self.started:
             seed = int(np.random.default_rng([self.config.seed, index]).integers(2**31))
             self.ppo.set_random_seed(seed)
@@ -89,11 +95,14 @@ class Ppo:
         }
 
     def model(self) -> Any:
+        """Return the policy's network as a model that a checkpoint can store."""
         assert isinstance(self.ppo.policy, GnnPolicy)
         return self.ppo.policy.to_model()
 
     def state(self) -> dict[str, Array]:
+        """Return the policy's parameters and the optimiser's moments as arrays."""
         return torch_state.as_arrays(self.ppo.policy, self.ppo.policy.optimizer)
 
     def restore(self, state: dict[str, Array]) -> None:
+        """Load the policy and the optimiser from the arrays of `state`."""
         torch_state.load_arrays(self.ppo.policy, self.ppo.policy.optimizer, state)

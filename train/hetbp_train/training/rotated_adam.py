@@ -1,7 +1,8 @@
-"""Adam along the principal axes of each layer's gradients (the method SOAP).
+"""Adam along the principal axes of each parameter matrix's gradients (the method SOAP).
 
-Features and messages are strongly correlated, and then this fits a small network in far fewer
-updates. Its state is plain arrays, so that workers' states can be averaged and stored.
+Features and messages are strongly correlated, and on such inputs this fits a small network in far
+fewer updates than Adam. Its state is plain arrays, so that workers' states can be averaged and
+stored.
 """
 
 import torch
@@ -12,20 +13,24 @@ from hetbp_gym.checks import Array
 _MOMENTUM, _MEMORY = 0.9, 0.98
 _UPDATES_ON_THE_SAME_AXES = 24
 _WIDEST_ROTATED = 256
-_USUAL_INPUTS = 48  # a layer with more learns more slowly
+_USUAL_INPUTS = 48  # a matrix with more inputs gets a lower learning rate
 
 
 class RotatedAdam:
+    """The optimiser of distillation, for named parameters. An empty `state` starts afresh."""
+
     def __init__(self, parameters: dict[str, Tensor], state: dict[str, Array]) -> None:
         self.parameters, self.updates = parameters, 0
         self.moments = {name: torch.tensor(array) for name, array in state.items()}
         self.axes: dict[str, Tensor] = {}
 
     def state(self) -> dict[str, Array]:
+        """Return the running moments as arrays, by name."""
         return {name: moment.cpu().numpy() for name, moment in self.moments.items()}
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
+        """Update each parameter in place from its gradient, at the learning rate `rate`."""
         if self.updates % _UPDATES_ON_THE_SAME_AXES == 0:
             self.axes.clear()
         self.updates += 1

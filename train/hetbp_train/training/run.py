@@ -23,12 +23,18 @@ from hetbp_train.training.validation import Validation, listed, log_name
 
 BEST, LAST = "best.safetensors", "last.safetensors"
 UNTRAINED = "No validation has beaten the reference, so the best checkpoint is still untrained."
-_PROCESSORS_GAP = 0.02  # in a validation's loss, since a model's last digits can break a tie
+_PROCESSORS_GAP = 0.02  # the change in validation loss that another CPU's rounding can cause
 
 Callback = Callable[[int, dict[str, float]], Any]
 
 
 class Run:
+    """A training run in its folder. Creating one resumes the folder's run, if there is one.
+
+    `run` maps a function over the workers, `start` is the untrained model, and `started` is the
+    value of `time.monotonic` when the call began.
+    """
+
     best_file = BEST  # of the trainer's best validation
 
     def __init__(
@@ -42,7 +48,7 @@ class Run:
             self._resume()
         else:
             self._save(self.best_file)
-        if self.step == 0 and "joint" in config.controls:  # which is not the reference
+        if self.step == 0 and "joint" in config.controls:  # whose zero output is not the reference
             self.best_loss = math.inf
             self._validate()
 
@@ -70,7 +76,7 @@ class Run:
         shapes = [{k: a.shape for k, a in each.weights.items()} for each in (now, saved.model)]
         if now.architecture != saved.model.architecture or shapes[0] != shapes[1]:
             raise ValueError(
-                f"the layers or features of {self.config.agent} have changed since "
+                f"the architecture or features of {self.config.agent} have changed since "
                 f"{self.folder / LAST} was written. Undo that, or choose another folder with --out"
             )
         self.step, self.best_loss = saved.notes["step"], saved.notes["best_loss"]
@@ -88,7 +94,7 @@ class Run:
             self._validate()
 
     def _with_weights_of(self, saved: Checkpoint) -> Any:
-        """A checkpoint's model, with this run's code."""
+        """Return a checkpoint's model, joined to this run's code where it needs any."""
         return saved.model
 
     def repeat_best_validation(self) -> None:
@@ -111,9 +117,11 @@ class Run:
 
     @property
     def seconds(self) -> float:
+        """The wall-clock time of the run so far, including its earlier calls."""
         return time.monotonic() - self.started
 
     def until(self, deadline: float, callback: Callback | None) -> None:
+        """Train until the last step, the `deadline` in monotonic time, or the callback's stop."""
         config = self.config
         with closing(Log(self.folder, self.step + 1)) as log:
             for index in track(range(self.step, config.steps), f"Training {config.agent}"):
@@ -134,7 +142,7 @@ class Run:
                     if callback is not None and callback(self.step, dict(figures)):
                         pausing, deadline = True, -math.inf
                 if pausing and self.step < config.steps:
-                    print(f"Paused after step {self.step}; the same command goes on from there")
+                    print(f"Paused after step {self.step}; repeat the command to resume")
                     break
             self._end(deadline, log)
 
@@ -167,7 +175,7 @@ class Run:
         return {"validation/loss": loss, **logged}
 
     def _beside(self) -> str:
-        """What else a validation's line says."""
+        """Return any further text for the end of a validation's printed line."""
         return ""
 
     def _state(self) -> dict[str, Array]:

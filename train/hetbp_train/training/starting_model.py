@@ -21,7 +21,7 @@ from hetbp_train.training.trials import scale_scenarios
 def untrained(
     config: Config, module: Any, features: Any, device: Any, last: Path | None = None
 ) -> Model | Stack:
-    """The model that a run starts from. Without `config.start`, it plays as the reference."""
+    """Return the model that a run starts from. Without `config.start`, its output is zero."""
     if module is None:
         if features or device != "cpu":
             raise ValueError(f"features and device are for a model of your own, not {config.agent}")
@@ -57,7 +57,7 @@ def _part(
     device: Any,
     earlier: Adaptation | None,
 ) -> ModuleModel:
-    """A run that has begun keeps the edges and the outputs that it began with."""
+    """Wrap the module for one stage. A resumed run keeps the `earlier` choice of edge features."""
     # An environment's action has no place for the output that can silence a link.
     whole = config.method != "ppo" and config.per_device is None
     outputs = 2 if control == "scheduler" and whole and config.self_taught else OUTPUTS[control]
@@ -76,7 +76,11 @@ def _part(
 
 
 def _called_for(config: Config, energy: str) -> list[str]:
-    """They follow the scenarios and not the objective, so that objectives can be compared."""
+    """Return the features of deadlines and energy that the training scenarios call for.
+
+    They depend on the scenarios and not on the objective, so that runs with different objectives
+    have the same features and can be compared.
+    """
     scenarios = scale_scenarios(config)
     urgent = any(each.has_deadlines or each.has_priorities for each in scenarios)
     costly = any(m.energy != 1 for each in scenarios for m in each.network.modalities)
@@ -85,8 +89,12 @@ def _called_for(config: Config, energy: str) -> list[str]:
 
 
 def _features(config: Config, module: Any, features: Any, energy: str) -> dict[str, Any]:
-    """For each stage: those given, or the class's, or the teacher's, or else the local ones and
-    what the scenarios call for; for the bias, those of `gnn-bias`."""
+    """Return the features of each controlled stage.
+
+    The first of these that exists is used: the run's setting, the class's `FEATURES`, the named
+    teacher's features, and the default. The default is the set `local` and what the scenarios call
+    for, or for the bias the features of `gnn-bias`.
+    """
     declared = declared_features(module)
     own = [each for each in (*(features or ()), *(declared or ())) if isinstance(each, hb.Feature)]
     by_name = {each.name: each for each in reversed(own)}

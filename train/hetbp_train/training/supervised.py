@@ -17,11 +17,11 @@ from hetbp_train.training.labels import Example
 from hetbp_train.training.trainer import Mapper, falling_rate
 from hetbp_train.training.trials import Trial, training_trials
 
-_REMEMBERED_STEPS = 100  # whose examples are reused; a resumed run gathers them anew
+_REMEMBERED_STEPS = 100  # steps whose examples are reused; a resumed run collects new ones
 
 
 def joined(examples: Sequence[Example]) -> Example:
-    """The examples side by side, as one network."""
+    """Join the examples into one disconnected network, as a minibatch."""
     features, ends, attention, nearby, labels = zip(*examples, strict=True)
     offsets = np.cumsum([0, *(each.shape[0] for each in nearby[:-1])])
     return Example(
@@ -54,9 +54,11 @@ class Supervised(ABC):
         self.recent: deque[list[Example]] = deque(maxlen=_REMEMBERED_STEPS * config.batch)
 
     @abstractmethod
-    def loss(self, examples: Example, output: torch.Tensor) -> torch.Tensor: ...
+    def loss(self, examples: Example, output: torch.Tensor) -> torch.Tensor:
+        """Return the scalar loss of the network's output, (links,), on these labelled links."""
 
     def step(self, index: int) -> dict[str, float]:
+        """Label new scenarios, make the updates, and return figures for the log."""
         rng = np.random.default_rng([self.config.seed, index])
         trials = training_trials(self.config, self.config.batch, rng)
         self.recent.extend(self.run(self.label, [(trial,) for trial in trials]))
@@ -84,10 +86,13 @@ class Supervised(ABC):
         return loss.item()
 
     def model(self) -> Model:
+        """Return the model with the network's current weights."""
         return Model(self.architecture, self.network.weights(self.stage))
 
     def state(self) -> dict[str, Array]:
+        """Return the network and the optimiser as arrays. The examples are not stored."""
         return torch_state.as_arrays(self.network, self.optimiser)
 
     def restore(self, state: dict[str, Array]) -> None:
+        """Load the network and the optimiser from the arrays of `state`."""
         torch_state.load_arrays(self.network, self.optimiser, state)

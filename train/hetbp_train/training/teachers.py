@@ -1,4 +1,4 @@
-"""What a module imitates: a named agent, or a linear rule that the run trains for it."""
+"""What a module imitates: a named agent, or a linear model that the run trains for it."""
 
 from collections.abc import Sequence
 
@@ -14,6 +14,7 @@ from hetbp_train.training.trials import scale_scenarios
 
 
 def named_teacher(config: Config) -> dict[str, hb.ModelStage]:
+    """Return the stages of the setting `teacher`, by controlled stage."""
     assert config.teacher is not None
     policy = resolve_policy(config.teacher)
     for control in config.controls:
@@ -23,10 +24,11 @@ def named_teacher(config: Config) -> dict[str, hb.ModelStage]:
 
 
 def teachers_rules(config: Config, students: Sequence[ModuleModel]) -> list[LinearRule]:
-    """Each reads its student's features, and the hand-made ones that messages can approach.
+    """Return an untrained linear teacher for each stage's module.
 
-    It gets no news of the flows that its student lacks: what a student cannot work out, it learns
-    as noise, and then plays worse than under a weaker teacher.
+    A teacher reads its student's features, and the hand-made ones that message passing could
+    approximate. It gets no traffic information that the student lacks. The student would fit that
+    part of the outputs as noise, and do worse than with a weaker teacher.
     """
     radios = [scenario.network.radio for scenario in scale_scenarios(config)]
     under_sinr, rules = any(radio and radio.sinr for radio in radios), []

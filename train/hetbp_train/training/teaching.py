@@ -1,7 +1,8 @@
-"""Fitting a module to a teacher's outputs, on the states that the teacher itself meets.
+"""Distillation: fitting a module to a teacher's outputs, on states from the teacher's episodes.
 
-Each job of a lesson draws its own scenarios and makes its own updates. Their weights are then
-averaged, so no graph travels and the result does not depend on the number of workers.
+A step is split into jobs, each of which draws its own scenarios and makes its own updates. Their
+weights are then averaged, so no graph is sent between processes, and the result does not depend on
+the number of workers.
 """
 
 import math
@@ -25,28 +26,28 @@ from hetbp_train.training.rotated_adam import RotatedAdam
 from hetbp_train.training.trainer import Mapper
 from hetbp_train.training.trials import Trial, in_groups, paused, training_trials
 
-Teacher = Callable[[], dict[str, hb.ModelStage]]  # a worker calls it for the stages
+Teacher = Callable[[], dict[str, hb.ModelStage]]  # a worker calls it to build the stages
 
 _SCENARIOS_IN_A_JOB = 8
 _SLOTS = 16  # labelled in each episode
-_SIDE_BY_SIDE = 4  # episodes in a minibatch; a bias has enough rows in one
+_SIDE_BY_SIDE = 4  # episodes in a minibatch; for a bias, one episode has enough nodes
 _PASSES = 2
-_LARGER = 1.5  # networks than a search can afford, up to the size of a test's
+_LARGER = 1.5  # a factor on the setting `devices`, which it raises to at most 100
 _HALVING_STEPS = 60
 _WARM_UP_STEPS = 3
-_AVERAGED_SHARE = 0.05  # of the lessons so far
-_LEAST_SHARE = 0.02
+_AVERAGED_SHARE = 0.05  # the share of the steps so far that the average mostly covers
+_LEAST_SHARE = 0.02  # the importance of a link that has no prospect of being scheduled
 
 
 class Progress(NamedTuple):
-    """Of one stage's module."""
+    """The latest weights of one stage's module, and its optimiser's moments."""
 
     weights: dict[str, Array]
     moments: dict[str, Array]
 
 
 class Student:
-    """One stage's module under teaching. `model` has an average of its recent weights."""
+    """One stage's module during distillation. `model` has an average of its recent weights."""
 
     def __init__(self, model: ModuleModel) -> None:
         adapter = model.adapter()
@@ -55,6 +56,7 @@ class Student:
         self.progress = Progress(self.model.weights, {})
 
     def learn(self, config: Config, run: Mapper, teacher: Teacher, index: int) -> dict[str, float]:
+        """Make step `index` of distillation on the workers, and return figures for the log."""
         rng = np.random.default_rng([config.seed, index, 1])
         larger = config.model_copy(
             update={"devices": min(int(_LARGER * config.devices), max(config.devices, 100))}
@@ -72,14 +74,16 @@ class Student:
         return {"learning_rate": rate, "loss": float(np.mean([*chain(*losses)] or [0.0]))}
 
     def state(self) -> dict[str, Array]:
+        """Return the latest weights, not their average, and the optimiser's moments."""
         return prefixed("latest.", self.progress.weights) | prefixed("moment.", self.progress[1])
 
     def restore(self, state: dict[str, Array]) -> None:
+        """Resume from the arrays of `state`."""
         self.progress = Progress(under("latest.", state), under("moment.", state))
 
 
 def _mean(parts: Any, shares: Any = None) -> dict[str, Array]:
-    """Whole numbers, as a layer's counter, are the last part's."""
+    """Average dictionaries of arrays. Integer arrays, such as counters, are taken from the last."""
     mean = {}
     for name in dict.fromkeys(chain(*parts)):
         arrays = [part[name] for part in parts if name in part]
@@ -96,6 +100,7 @@ def lesson(
     trials: list[Trial],
     rate: float,
 ) -> tuple[Progress, list[float]]:
+    """Run one job of distillation on `trials`, and return its outcome and each update's loss."""
     adapter = model.adapter().to(model.device)
     batches = _minibatches(adapter, _labelled(model, teacher(), trials))
     losses: list[float] = []
@@ -138,11 +143,11 @@ class _Minibatch(NamedTuple):
 def _minibatches(
     adapter: Adapter, labelled: list[tuple[hb.StageGraph, Tensor]]
 ) -> list[_Minibatch]:
-    """A module that would mix the episodes of a graph learns from each alone, as it is run."""
+    """Convert the graphs to PyG, with one graph per episode if the module would mix episodes."""
     device, batches = adapter.head.device, []
     apart = adapter.mixes_episodes([graph for graph, _ in labelled])
     for graph, labels in labelled:
-        if apart and 1 in np.diff(graph.ptr):  # too few rows for batch statistics
+        if apart and 1 in np.diff(graph.ptr):  # too few nodes for batch statistics
             continue
         data = graph.to_pyg().to(device)
         parts = [each.to_pyg().to(device) for each in episodes_of(graph)] if apart else [data]
@@ -151,6 +156,7 @@ def _minibatches(
 
 
 def _inputs(adapter: Adapter, parts: list[Any]) -> Tensor:
+    """Return the standardised features, the module's activations and a 1 for each node."""
     x, own = map(torch.cat, zip(*(adapter.activations(each, None) for each in parts), strict=True))
     return torch.cat([x, own, x.new_ones(len(x), 1)], dim=1)
 
@@ -158,7 +164,7 @@ def _inputs(adapter: Adapter, parts: list[Any]) -> Tensor:
 def _labelled(
     model: ModuleModel, stages: dict[str, hb.ModelStage], trials: list[Trial]
 ) -> list[tuple[hb.StageGraph, Tensor]]:
-    """Graphs of these trials side by side, each with the teacher's outputs."""
+    """Run the teacher, and return batched graphs of sampled slots with its outputs on them."""
     view, outputs = model.view(), model.architecture.outputs
     policy, stage, batches = policy_of(stages.values()), stages[view.control], []
     rng = np.random.default_rng(trials[0].seed)
@@ -177,7 +183,10 @@ def _labelled(
 
 
 def _importance(control: str, data: Any, output: Tensor, labels: Tensor) -> Tensor:
-    """(rows, 1). A scheduler's errors count most on the links that either side might schedule."""
+    """Return each node's share of the loss, as (nodes, 1).
+
+    A scheduler's errors count most on the links that the teacher or the student might schedule.
+    """
     importance = torch.ones_like(data.weight)
     if control == "scheduler":
         importance = _LEAST_SHARE + _share(data, labels) + _share(data, output)
@@ -185,7 +194,7 @@ def _importance(control: str, data: Any, output: Tensor, labels: Tensor) -> Tens
 
 
 def _share(data: Any, y: Tensor) -> Tensor:
-    """Of each link in the weight of all links at its busier end."""
+    """Return each link's rescaled weight, as a share of the total at its busier end."""
     weight = data.weight * y[:, 0].clamp(-15, 15).exp()
     if y.shape[1] > 1:
         weight = weight * (1 + y[:, 1]).clamp(0.05, 1e3)

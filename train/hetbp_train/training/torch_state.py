@@ -9,6 +9,7 @@ from hetbp_gym.checks import Array
 
 
 def as_arrays(module: nn.Module, optimiser: Optimizer) -> dict[str, Array]:
+    """Return copies of the module's weights and the optimiser's moments, by name."""
     arrays = {f"module.{name}": array for name, array in weights_of(module).items()}
     for index, moments in optimiser.state_dict()["state"].items():
         for name, value in moments.items():
@@ -17,6 +18,7 @@ def as_arrays(module: nn.Module, optimiser: Optimizer) -> dict[str, Array]:
 
 
 def load_arrays(module: nn.Module, optimiser: Optimizer, arrays: dict[str, Array]) -> None:
+    """Load the result of `as_arrays` into the module and the optimiser, in place."""
     parameters, saved = {}, optimiser.state_dict()
     for key, array in arrays.items():
         owner, name = key.split(".", 1)

@@ -36,14 +36,16 @@ class Trial(NamedTuple):
     seed: int
     slots: int
     family: int = 0  # among `config.tasks`, if there are any
-    step: int | None = None  # of a curriculum; None for its end
+    step: int | None = None  # the step that a curriculum is told; None means the run's last
 
     @property
     def devices(self) -> int:
+        """The number of devices that this trial asks of a random scenario or a task."""
         config = self.config
         return (config.tasks and config.tasks[self.family].devices) or config.devices
 
     def scenario(self) -> hb.Scenario:
+        """Build the trial's scenario, from a task, the user's scenarios or the generator."""
         config = self.config
         if config.tasks:
             return self._of_family(config.tasks[self.family])
@@ -62,7 +64,7 @@ class Trial(NamedTuple):
         return hb.random_scenario(config.devices, "streaming", self.seed, **settings)
 
     def value(self, result: hb.Result) -> float:
-        """Positive, unless a user's function gives it."""
+        """Return the trial's measure of `result`. A built-in one is kept positive, for its log."""
         if isinstance(self.config.objective, OwnFunction):
             return self.config.objective.number(result)
         value = getattr(result, self.measure)
@@ -76,11 +78,12 @@ class Trial(NamedTuple):
 
 
 def scenario_file(path: str) -> hb.Scenario:
+    """Load a scenario file, only once in each command."""
     return user_files.once(("scenario", path), lambda: hb.load_scenario(path))
 
 
 def _measures(config: Config) -> Sequence[str]:
-    """What trials take turns at."""
+    """Return the measures that successive trials take in turn."""
     if not isinstance(config.objective, str):
         return [OWN] * (len(config.tasks) or 1)
     of_tasks = [each.measure or hb.TASKS[each.task].measure for each in config.tasks]
@@ -94,6 +97,7 @@ def _trial(config: Config, turn: int, seed: int, slots: int) -> Trial:
 
 
 def training_trials(config: Config, count: int, rng: np.random.Generator) -> list[Trial]:
+    """Draw `count` trials with new training seeds."""
     seeds = rng.integers(*TRAINING_SEEDS, count).tolist()
     first = int(rng.integers(len(_measures(config))))
     trials = [_trial(config, first + index, seed, config.slots) for index, seed in enumerate(seeds)]
@@ -101,6 +105,7 @@ def training_trials(config: Config, count: int, rng: np.random.Generator) -> lis
 
 
 def validation_trials(config: Config) -> list[Trial]:
+    """Return the validation trials, whose seeds are the same in every run."""
     return [
         _trial(config, index, FIRST_VALIDATION_SEED + index, config.validation_slots)
         for index in range(config.validation_scenarios)
@@ -108,14 +113,14 @@ def validation_trials(config: Config) -> list[Trial]:
 
 
 def scale_scenarios(config: Config, at_least: int = 0) -> list[hb.Scenario]:
-    """Those on which the features' scales are measured."""
+    """Return the training scenarios on which the features' means and scales are measured."""
     count = max(_SCENARIOS_FOR_SCALES, at_least)
     trials = training_trials(config, count, np.random.default_rng(config.seed))
     return [trial._replace(step=None).scenario() for trial in trials]
 
 
 def final_trials(config: Config) -> list[Trial]:
-    """The test networks of the report, which are the same for every run."""
+    """Return the trials of the final comparison, whose seeds are the same in every run."""
     sizes = [config.final_devices or hb.TASKS[f.task].settings["num_devices"] for f in config.tasks]
     changes = {
         "devices": config.final_devices or _TEST_DEVICES,
@@ -164,11 +169,13 @@ def measure_trials(trials: Sequence[Trial], model: Any) -> list[float]:
 def measure_policy(
     policy: hb.Policy, scenarios: Sequence[hb.Scenario], trials: Sequence[Trial]
 ) -> list[float]:
+    """Run `policy` on the scenarios in a batch, and return the matching trial's value of each."""
     results = (each.result() for each in toolkit.run_side_by_side(scenarios, policy, quiet=True))
     return [*map(Trial.value, trials, results)]
 
 
 def in_groups(items: Any, size: int) -> list[Any]:
+    """Cut a sequence into consecutive slices of at most `size` items."""
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
@@ -179,7 +186,11 @@ def paused(
     count: int,
     rng: np.random.Generator | None = None,
 ) -> Iterator[Simulation]:
-    """A run that rests before the stage `control` once in each of `count` equal stretches."""
+    """Run an episode, and yield it paused just before the stage `control` in `count` slots.
+
+    The episode is cut into `count` equal intervals, and pauses in the middle of each, or at a
+    random slot of each if `rng` is given. For the bias, it pauses only in the first slot.
+    """
     simulation = toolkit.start(scenario, policy, quiet=True)
     shares = (np.arange(count) + (0.5 if rng is None else rng.random(count))) / count
     slots = [0] if control == "bias" else np.unique((shares * scenario.slots).astype(int)).tolist()

@@ -30,7 +30,7 @@ def measure_all(trials: Sequence[Trial], model: Any, run: Mapper) -> Array:
 
 
 def by_family(trials: Sequence[Trial]) -> dict[str, list[list[int]]]:
-    """For each measure, the places of each family's trials."""
+    """Return, for each measure, a list of the trials' indices for each family of tasks."""
     places: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for place, trial in enumerate(trials):
         places[trial.measure][trial.family].append(place)
@@ -38,6 +38,8 @@ def by_family(trials: Sequence[Trial]) -> dict[str, list[list[int]]]:
 
 
 class Validation:
+    """A callable that compares a model with the reference on the run's validation scenarios."""
+
     def __init__(self, config: Config, run: Mapper) -> None:
         self.config, self.run, self.trials = config, run, validation_trials(config)
         self.reference = measure_all(self.trials, None, run)
@@ -67,10 +69,12 @@ def form_of(measure: str) -> tuple[str, str]:
 
 
 def log_name(prefix: str, measure: str) -> str:
+    """Return the log's name for a change in `measure`, such as validation/delay_percent."""
     return f"{prefix}{measure}_{'change' if measure == OWN else 'percent'}"
 
 
 def listed(changes: dict[str, float]) -> str:
+    """Format the changes for printing, as in "delay -8.7 %, goodput +2.0 %"."""
     return ", ".join(
         "{} {:{}}{}".format(name, value, *form_of(name)) for name, value in changes.items()
     )
