@@ -78,7 +78,7 @@ def train(
         >>> import hetbp_agents
         >>> from hetbp_train import train
         >>> tiny = {"steps": 2, "batch": 2, "devices": 10, "validation_scenarios": 2}
-        >>> best = train("gcn-lgs", "runs/tiny", workers=1, **tiny)  # doctest: +ELLIPSIS
+        >>> best = train("gcn-lgs", "runs/tiny", workers=1, **tiny)
         step 2, ... against the reference...
         >>> best.name
         'best.safetensors'
