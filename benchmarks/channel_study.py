@@ -1,6 +1,8 @@
-"""What survives a real channel and costly control? python benchmarks/channel_study.py
+"""Compare baselines and agents with the reference under link budgets and costly signalling.
 
-Finished runs are kept in results/channel.
+Run it as `python benchmarks/channel_study.py`. It prints a table for delay and one for goodput,
+with each policy's change from the reference in percent. The plot and the finished episodes are kept
+in results/channel.
 """
 
 import textwrap
@@ -22,7 +24,7 @@ MODELS = {
     "paper": {},
     "budget, no SINR": {"radio": hb.LinkBudget(sinr=False)},
     "SINR": {"radio": hb.LinkBudget()},
-    "SINR, deaf": {"radio": hb.LinkBudget(carrier_sense_db=14)},
+    "SINR, weak sensing": {"radio": hb.LinkBudget(carrier_sense_db=14)},
     "5 slots late": {"control_cost": hb.ControlCost(queue_delay=5)},
     "50 slots late": {"control_cost": hb.ControlCost(queue_delay=50)},
     "3 rounds of 5 %": {"control_cost": hb.ControlCost(lgs_rounds=3, round_airtime=0.05)},
@@ -40,7 +42,7 @@ def study(metric: str, model: str) -> tuple:
 
 
 def cell(row) -> str:
-    """In brackets where the interval holds 0."""
+    """Return the change in percent, in brackets if its confidence interval includes 0."""
     text = f"{row['percent']:+.0f}"
     return f"({text})" if row["percent_low"] <= 0 <= row["percent_high"] else text
 

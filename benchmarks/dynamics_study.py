@@ -1,6 +1,7 @@
-"""How often must the bias be refreshed? python benchmarks/dynamics_study.py
+"""Measure how often the bias must be refreshed when devices move or a modality fails.
 
-Finished runs are kept in results/dynamics.
+Run it as `python benchmarks/dynamics_study.py`. It prints each policy's mean delay for each period
+of refresh. The plot and the finished episodes are kept in results/dynamics.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Argument checks whose errors name the cause."""
+"""Checks of arguments. Each raises a ValueError that names the argument and the cause."""
 
 import difflib
 import inspect
@@ -44,7 +44,7 @@ def _within(name: str, value: float, low: float, high: float) -> float:
     return value
 
 
-# Other words for our names, by their letters and digits alone.
+# Names that users may try, reduced to letters and digits, and the names to suggest for them.
 _SYNONYMS = {
     **dict.fromkeys(("spbp", "baseline", "default", "paper", "multilayerspbp"), "reference"),
     **dict.fromkeys(("nodes", "numnodes", "nnodes", "size"), "num_devices devices"),
@@ -58,7 +58,7 @@ _SYNONYMS = {
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence to append, with the closest names; empty if none is close."""
+    """Return a sentence that suggests the closest known names, or "" if none is close."""
     typed = _letters(str(name)[:100])
 
     def closeness(choice: str) -> float:
@@ -81,7 +81,7 @@ def _letters(name: str) -> str:
 
 
 def unknown(kind: str, name: object, known: Iterable[str], also: Iterable[str] = ()) -> ValueError:
-    """The error for a name that is not among `known`. Those of `also` may be suggested too."""
+    """Return the error for a name that is not in `known`. It may suggest a name from `also` too."""
     choices = list(known)
     listed = ", ".join(choices[:48]) + (", ..." if len(choices) > 48 else "")
     hint = suggestion(name, [*choices, *also])
@@ -89,6 +89,7 @@ def unknown(kind: str, name: object, known: Iterable[str], also: Iterable[str] =
 
 
 def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+    """Return `name` if it is in `known`. `kind` says what it names, such as "modality"."""
     choices = list(known)
     if not isinstance(name, str) or name not in choices:
         raise unknown(kind, name, choices)
@@ -96,18 +97,21 @@ def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
 
 
 def of_type(name: str, value: object, *kinds: type | None) -> None:
+    """Check that `value` is an instance of one of `kinds`, in which None allows the value None."""
     if not isinstance(value, tuple(kind or type(None) for kind in kinds)):
         expected = " or ".join(kind.__name__ if kind else "None" for kind in kinds)
         raise ValueError(f"{name} must be {expected}, not {value!r:.60}")
 
 
 def names(name: str, values: Any) -> tuple[str, ...]:
+    """Return `values` as a tuple of strings. A single string is refused."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise ValueError(f"{name} must be a list of names, not {values!r:.60}")
     return tuple(map(str, values))
 
 
 def distinct(kind: str, labels: Iterable[str]) -> None:
+    """Check that no label appears twice. `kind` says what they name, such as "device"."""
     seen: set[str] = set()
     for name in labels:
         if name in seen:
@@ -129,6 +133,7 @@ def numeric_array(name: str, value: object, shape: tuple[int, ...] | None = None
 
 
 def finite_array(name: str, value: object, shape: tuple[int, ...] | None = None) -> Array:
+    """Return `value` as `numeric_array` does, and refuse NaN and infinity."""
     array = numeric_array(name, value, shape)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
@@ -136,7 +141,7 @@ def finite_array(name: str, value: object, shape: tuple[int, ...] | None = None)
 
 
 def lengths(name: str, value: object, shape: tuple[int, ...]) -> Array:
-    """Return `value` as distances: never negative or NaN, and infinite for "no way"."""
+    """Return `value` as an array of distances: not negative or NaN, and infinite for no route."""
     array = numeric_array(name, value, shape).astype(float)
     if not (array >= 0).all():
         raise ValueError(f"{name} must not be negative or NaN")
@@ -157,7 +162,7 @@ def whole_array(
 
 
 def frozen(value: object, dtype: DTypeLike) -> Array:
-    """A read-only copy."""
+    """Return a read-only copy of `value` as a contiguous array."""
     array = np.array(value, dtype=dtype, order="C")
     array.flags.writeable = False
     return array

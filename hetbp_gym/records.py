@@ -6,7 +6,10 @@ import numpy as np
 
 
 class Record:
-    """Equal when every field is equal. NaN equals NaN, since it stands for "no value"."""
+    """A base for frozen dataclasses that are equal when all their fields are, arrays included.
+
+    NaN equals NaN here, since it stands for a missing value.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 

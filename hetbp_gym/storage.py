@@ -11,11 +11,12 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def naming_failures(path: PathLike, draft: PathLike | None = None) -> Iterator[None]:
-    """Name `path` in an `OSError` of the block that names no file, as that of a full disk.
+    """Add `path` to an `OSError` from the block that names no file, such as that of a full disk.
 
     Args:
         path: The file that the block writes or appends to. Open and close it within the block.
-        draft: A temporary file that stands in for `path`, and whose name would mean nothing.
+        draft: A temporary file that is written in place of `path`. An error that names it is
+            changed to name `path`.
     """
     try:
         yield
@@ -27,7 +28,7 @@ def naming_failures(path: PathLike, draft: PathLike | None = None) -> Iterator[N
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a draft's path; the draft takes the place of `path` if the block succeeds."""
+    """Yield the path of a temporary file, which replaces `path` if the block succeeds."""
     final = Path(path)
     if final.is_dir():
         raise ValueError(f"{final} is a folder; give the name of a file to write")
@@ -42,5 +43,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write `text` in UTF-8 with Unix line endings, replacing `path` only once it is complete."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")

@@ -1,1 +1,1 @@
-"""Networks, traffic, generators and files: immutable data."""
+"""Scenarios as immutable data: networks and traffic, their random generators, and their files."""

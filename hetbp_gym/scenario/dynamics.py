@@ -1,4 +1,4 @@
-"""How a network moves and breaks during an episode."""
+"""The settings for movement and failures during an episode."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +14,13 @@ from hetbp_gym.scenario.network import Network
 
 @dataclass(frozen=True, eq=False)
 class RandomWalk(Record):
-    """In each period, every device goes `speed` per slot in a new direction."""
+    """Mobility in which every device takes a new random direction at each update of the network.
+
+    Devices are reflected at the edges of the rectangle that encloses all starting positions.
+
+    Args:
+        speed: The distance that a device travels per slot, in the unit of the positions.
+    """
 
     speed: float
 
@@ -24,7 +30,14 @@ class RandomWalk(Record):
 
 @dataclass(frozen=True, eq=False)
 class RandomWaypoint(Record):
-    """Every device goes `speed` per slot to a random point, rests `pause` slots, and goes on."""
+    """Mobility in which every device travels to a random point, rests, and chooses the next.
+
+    The points lie in the rectangle that encloses all starting positions.
+
+    Args:
+        speed: The distance that a device travels per slot, in the unit of the positions.
+        pause: The number of slots for which it rests at each point.
+    """
 
     speed: float
     pause: int = 0
@@ -38,10 +51,17 @@ class RandomWaypoint(Record):
 
 @dataclass(frozen=True, eq=False)
 class RecordedMovement(Record):
-    """`tracks` has each moving device's (slot, x, y) in order. It goes straight from one to the
-    next, and rests before the first and after the last."""
+    """Mobility in which devices follow recorded tracks.
 
-    tracks: Any  # a dict, kept as pairs of a device and its points
+    A device moves in a straight line from each point of its track to the next. It rests before the
+    first point and after the last. A device without a track does not move.
+
+    Args:
+        tracks: A dictionary from a device's id to its list of (slot, x, y), in the order of slots.
+            It is stored as a tuple of (id, points) pairs, and is also accepted in that form.
+    """
+
+    tracks: Any
 
     def __post_init__(self) -> None:
         pairs = self.tracks.items() if isinstance(self.tracks, Mapping) else self.tracks
@@ -64,7 +84,14 @@ Mobility = RandomWalk | RandomWaypoint | RecordedMovement
 
 @dataclass(frozen=True, eq=False)
 class Failures(Record):
-    """Failure and repair at random, after these mean numbers of slots. All start working."""
+    """Random failure and repair, of each link or each device independently.
+
+    Everything works at the start of the episode, and then follows a two-state Markov process.
+
+    Args:
+        mean_up: The mean number of slots until a working item fails, at least 1.
+        mean_down: The mean number of slots until a broken item is repaired, at least 1.
+    """
 
     mean_up: float
     mean_down: float
@@ -78,9 +105,17 @@ class Failures(Record):
 
 @dataclass(frozen=True, eq=False)
 class Outage(Record):
-    """From slot `start` until before `stop`, some devices lose `modality`, or fail if it is None.
+    """A planned failure, in which some devices lose one modality or fail completely.
 
-    They are those within `radius` of `center`, or those listed in `devices`, or else all.
+    It affects the devices in a disc, or those that are listed, or else all devices.
+
+    Args:
+        start: The first slot of the outage.
+        stop: The first slot after it.
+        modality: The name of the modality that is lost. With `None`, the devices fail completely.
+        center: The (x, y) of the centre of the disc.
+        radius: The radius of the disc, in the unit of the positions.
+        devices: The ids of the devices that are affected, in place of a disc.
     """
 
     start: int
@@ -111,13 +146,29 @@ class Outage(Record):
 
 @dataclass(frozen=True, eq=False)
 class Dynamics(Record):
-    """Changes that follow from the scenario's seed, whatever the policy does.
+    """Movement and failures during an episode.
 
-    Movement, failure and repair happen every `period` slots, and outages at their own slots.
-    Packets on a failed device, and those that arrive at it, "wait" or "drop". Both directions of a
-    link fail together. Speeds are in distance per slot.
+    The changes follow from the scenario's seed, whatever the policy does.
 
-    In JSON, `mobility` has the `"kind"` random-walk, random-waypoint or recorded.
+    Args:
+        mobility: A `RandomWalk`, `RandomWaypoint` or `RecordedMovement`. In JSON, its `"kind"` is
+            `"random-walk"`, `"random-waypoint"` or `"recorded"`. It needs positions.
+        link_failures: Random failures of links. Both directions of a link fail together.
+        device_failures: Random failures of whole devices.
+        outages: Planned failures.
+        period: The number of slots between updates of movement, failure and repair. Outages begin
+            and end at their own slots.
+        on_failure: What happens to the packets on a failed device, and to those that arrive at it:
+            `"wait"` or `"drop"`.
+
+    Example:
+        >>> dynamics = hb.Dynamics(
+        ...     mobility=hb.RandomWaypoint(speed=0.002),
+        ...     link_failures=hb.Failures(mean_up=500, mean_down=50),
+        ... )
+        >>> result = hb.simulate(hb.random_scenario(20, slots=50, dynamics=dynamics))
+        >>> result.delivered > 0
+        True
     """
 
     mobility: Mobility | None = None
@@ -143,9 +194,19 @@ class Dynamics(Record):
 
     @property
     def is_random(self) -> bool:
+        """Whether there is any mobility or random failure, which needs an update every period."""
         return any((self.mobility, self.link_failures, self.device_failures))
 
     def check_fits(self, network: Network) -> None:
+        """Check that these dynamics can be applied to a network.
+
+        Args:
+            network: The network at the start of the episode.
+
+        Raises:
+            ValueError: If it lacks positions that are needed, or a device or modality that is
+                named.
+        """
         if self.mobility is not None:
             network.located("mobility")
         for device, _ in getattr(self.mobility, "tracks", ()):

@@ -1,4 +1,4 @@
-"""Transmissions lost by chance, and control that takes time."""
+"""Random loss of transmissions, and the cost of signalling."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,17 @@ from hetbp_gym.scenario.network import Network
 
 @dataclass(frozen=True, eq=False)
 class Loss(Record):
-    """Each transmission on the links that match fails with this probability. None matches all."""
+    """The probability that a transmission fails, on the links that match.
+
+    The packets of a failed transmission stay at the head of their queue. If several entries of a
+    scenario's `loss` match a link, the last one applies.
+
+    Args:
+        probability: The probability of failure, for each transmission independently.
+        source: The id of the sending device. `None` matches all.
+        target: The id of the receiving device. `None` matches all.
+        modality: The modality's name. `None` matches all.
+    """
 
     probability: float
     source: str | None = None
@@ -27,7 +37,7 @@ class Loss(Record):
 
 
 def loss_by_link(losses: tuple[Loss, ...], network: Network, strict: bool = False) -> Array:
-    """(L,) from the last entry that matches each link. If `strict`, each must match one."""
+    """Return each link's probability of loss, (L,). If `strict`, every entry must match a link."""
     chance = np.zeros(network.num_links)
     for loss in losses:
         own = slice(None)
@@ -47,12 +57,30 @@ def loss_by_link(losses: tuple[Loss, ...], network: Network, strict: bool = Fals
 
 @dataclass(frozen=True, eq=False)
 class ControlCost(Record):
-    """What the paper takes as free. The defaults are the paper's."""
+    """The cost of signalling, which the paper assumes to be free.
 
-    queue_delay: int = 0  # slots by which a device's news of its neighbours' queues is late
-    lgs_rounds: int | None = None  # links that are undecided after these stay silent
-    round_airtime: float = 0.0  # the share of the slot that each round takes
-    bias: str = "instant"  # or "exchanged": it spreads by one hop in each slot
+    Signalling is the exchange of messages that devices need in order to run a policy. The manual's
+    page "The radio model" says exactly what each field affects.
+
+    Args:
+        queue_delay: The age, in slots, of the queue lengths that a device receives from its
+            neighbours.
+        lgs_rounds: The most rounds of the local greedy scheduler in a slot. Links that are still
+            undecided after the last round do not transmit. `None` means no limit.
+        round_airtime: The share of a slot that each round takes, by which every link's rate falls.
+        bias: `"instant"` recomputes the bias everywhere at once. With `"exchanged"`, neighbours
+            exchange their distances, so that a change spreads by one hop in each slot.
+
+    Example:
+        >>> scenario = hb.random_scenario(30, control_cost=hb.ControlCost(queue_delay=5))
+        >>> scenario.control_cost.queue_delay
+        5
+    """
+
+    queue_delay: int = 0
+    lgs_rounds: int | None = None
+    round_airtime: float = 0.0
+    bias: str = "instant"
 
     def __post_init__(self) -> None:
         self._set(
@@ -61,7 +89,7 @@ class ControlCost(Record):
                 "round_airtime, as a share of the slot,", self.round_airtime, 0, 0.99
             ),
         )
-        checks.one_of("upkeep of the bias", self.bias, ("instant", "exchanged"))
+        checks.one_of("ControlCost bias", self.bias, ("instant", "exchanged"))
         if self.lgs_rounds is not None:
             self._set(lgs_rounds=checks.whole("lgs_rounds", self.lgs_rounds, 1, limits.MAX_LINKS))
             if self.lgs_rounds * self.round_airtime >= 1:

@@ -1,4 +1,4 @@
-"""Which radios interfere. Two links conflict when an end of one is near an end of the other."""
+"""Which radios interfere. Two links conflict if an end of one interferes with one of the other."""
 
 from itertools import permutations
 
@@ -31,7 +31,7 @@ def pairs_within(positions: Array, radius: float, most: int = MAX_NEARBY_PAIRS) 
 def pairs_heard(
     radio: LinkBudget, band: Band, positions: Array, least_db: float, most: int = MAX_NEARBY_PAIRS
 ) -> tuple[Array, Array]:
-    """The pairs whose signal-to-noise ratio with shadowing is at least `least_db`, and that."""
+    """Return the (P, 2) pairs of devices whose mean SNR is at least `least_db`, and those SNRs."""
     farthest = radio.reach_m(band, least_db - SHADOWING_CLIP * radio.shadowing_db)
     try:
         pairs = pairs_within(positions, farthest, most)
@@ -45,7 +45,7 @@ def pairs_heard(
 
 
 def device_pairs(num_devices: int, pairs: Array) -> Array:
-    """`pairs` in both orders, and every device with itself."""
+    """Return the (P, 2) `pairs` in both orders, and each of `num_devices` paired with itself."""
     itself = np.repeat(np.arange(num_devices), 2).reshape(-1, 2)
     return np.concatenate([itself, pairs, pairs[:, ::-1]])
 

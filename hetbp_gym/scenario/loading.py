@@ -13,7 +13,26 @@ _OPTIONS = ("loss", "control_cost", "trace", "drop_late")
 
 
 def load_scenario(path: PathLike) -> Scenario:
-    """Read a scenario file. A wrong file raises a ValueError that names it and the cause."""
+    """Read a scenario from a JSON file. Loading never runs code.
+
+    The manual's page "Scenario settings and files" describes the format. For other formats, use
+    `import_scenario`.
+
+    Args:
+        path: A file that `Scenario.save` wrote, or one in the same format.
+
+    Returns:
+        The scenario.
+
+    Raises:
+        ValueError: If the file is not a valid scenario. The message names the file and the cause.
+
+    Example:
+        >>> scenario = hb.random_scenario(10)
+        >>> scenario.save("scenario.json")
+        >>> hb.load_scenario("scenario.json") == scenario
+        True
+    """
     with text.naming(path):
         content = text.decode(text.read_bytes(path))
         if content.lstrip()[:1] not in "{[":
@@ -22,6 +41,7 @@ def load_scenario(path: PathLike) -> Scenario:
 
 
 def from_dict(data: Any) -> Scenario:
+    """Validate the parsed JSON of a scenario file, and return its scenario."""
     _check_format(data)
     file = schema.validated(schema.ScenarioFile, data)
     checks.distinct("device", (device.id for device in file.devices))

@@ -1,4 +1,4 @@
-"""Random community meshes: clusters on a backbone, nearly trees, with many weak links."""
+"""Random community meshes: sparse clusters on a backbone of long links, with many weak links."""
 
 from collections.abc import Sequence
 
@@ -10,14 +10,14 @@ from hetbp_gym.scenario.modalities import Modality
 from hetbp_gym.scenario.network import Network
 
 _CLUSTER_SIZE = 8
-_SPREAD = 0.35  # of a cluster, where neighbouring hubs are 1.5 to 3 apart
-_NEAR, _NEAR_CHANCE = 0.5, 0.3  # of a further link between two devices
+_SPREAD = 0.35  # a cluster's standard deviation; neighbouring hubs are 1.5 to 3 apart
+_NEAR, _NEAR_CHANCE = 0.5, 0.3  # devices this close get a further link with this probability
 _WEAK_CHANCE = 0.3
 _FULL_RATES = (13.0, 9.1)  # of the backbone's modality, and of the clusters'
 
 
 def random_mesh(num_devices: int, names: Sequence[str], rng: np.random.Generator) -> Network:
-    """The backbone has the first of `names`, and the clusters the second if there is one."""
+    """Return a mesh whose backbone has the modality `names[0]`, and its clusters any second one."""
     hubs, access = max(num_devices // _CLUSTER_SIZE, 1), min(len(names), 2) - 1
     positions, edges = np.zeros((num_devices, 2)), set()
     for hub in range(1, hubs):
@@ -54,5 +54,5 @@ def random_mesh(num_devices: int, names: Sequence[str], rng: np.random.Generator
 
 
 def _radius(lengths: Array) -> float:
-    """As for an imported map."""
+    """Return a modality's interference radius: half its median link length, as in an import."""
     return float(np.median(lengths) / 2) if len(lengths) else 0.0

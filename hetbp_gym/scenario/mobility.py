@@ -14,19 +14,23 @@ _MOST_LISTS = 300
 
 
 def _distinct(parts: list[Array]) -> Array:
+    """Join (2, n) arrays of pairs and their links, and keep the first entry for each pair."""
     joined = np.hstack(parts)
     return joined[:, np.unique(joined[0], return_index=True)[1]]
 
 
 def reach_of(network: Network, modality: int) -> float:
-    """The modality's range, or else its longest link."""
+    """Return the distance within which moving radios link: the range, or else the longest link."""
     stated = network.modalities[modality].range
     own = network.link_modality == modality
     return float(network.link_length[own].max(initial=0.0)) if stated is None else stated
 
 
 class Movement:
-    """Devices that move at random stay within the box around their first positions."""
+    """The positions of moving devices during an episode, and the links that follow from them.
+
+    Devices that move at random stay within the rectangle around all starting positions.
+    """
 
     def __init__(self, network: Network, model: Mobility, seed: int) -> None:
         self.network, self.model = network, model
@@ -37,26 +41,30 @@ class Movement:
         self.waypoints = self._random_points()
         self.resting = np.zeros(network.num_devices)
         self.under_way = np.zeros(network.num_devices, bool)  # towards its waypoint
-        # (2, n) pairs that have met, and the link whose rate each got; and those before a fork.
+        # Each (2, n) array has the codes of pairs that have met, and the link whose rate each took.
+        # `met` has those since the last fork of the episode, and `settled` the earlier ones.
         self.met: list[Array] = []
         self.settled = np.zeros((2, 0), np.int64)
         self.slot = 0
         self.tracks = {
             network.device_index(d): np.array(t).T for d, t in getattr(model, "tracks", ())
         }
-        # A recording may begin with a device out of everyone's range, which has every radio then.
+        # Under recorded movement, a device that starts without any link gets every modality.
         linked = np.union1d(network.link_source, network.link_target)
         self.alone = np.setdiff1d(np.arange(network.num_devices if self.tracks else 0), linked)
 
     def redraw(self, seed: int) -> None:
-        """A device that has set out keeps its waypoint, and a pair that has met keeps its rate."""
+        """Draw all later movement from `seed`, for a fork of the episode.
+
+        A device that has set out keeps its waypoint, and a pair that has met keeps its rate.
+        """
         self.rng = seeds.generator(seed, Stream.MOBILITY)
         self.key = seeds.key(seed, Stream.NEW_LINKS)
         self.waypoints = np.where(self.under_way[:, None], self.waypoints, self._random_points())
         self.settled, self.met = _distinct([self.settled, *self.met]), []
 
     def _link_for(self, pairs: Array, own: Array) -> Array:
-        """For each of these codes, the one of the links `own` whose rate it takes."""
+        """Return, for each pair's link code, the original link among `own` whose rate it takes."""
         drawn = own[seeds.stream_keys(self.key, pairs) % np.uint64(len(own))]
         if self.settled.size:
             _, old, new = np.intersect1d(self.settled[0], pairs, True, return_indices=True)
@@ -70,6 +78,7 @@ class Movement:
         return self.low + self.size * self.rng.random(self.positions.shape)
 
     def move(self, slots: int) -> None:
+        """Advance `positions` by this many slots."""
         self.slot += slots
         if isinstance(self.model, RecordedMovement):
             self.positions = self.positions.copy()
@@ -93,10 +102,11 @@ class Movement:
         self.waypoints[arrived] = self._random_points()[arrived]
 
     def links(self) -> LinkArrays:
-        """The links between radios that are now in range.
+        """Return the links between the radios that are now in range.
 
-        A pair that was in range at the start keeps its links and rates, or its lack of them. Any
-        other pair gets the rate of one of the modality's first links, the same whenever it meets.
+        A pair that was in range at the start keeps its links and rates, or stays unlinked. Any
+        other pair takes the rate of one of the modality's original links, the same one each time
+        that it meets. Under a link budget, all links are computed from the new positions instead.
         """
         network, parts = self.network, []
         if network.radio is not None:

@@ -1,4 +1,4 @@
-"""Radio technologies, and the conflicts beyond those that their radii give."""
+"""Modalities, and the conflicts that a network can have beyond their interference radii."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,17 +10,28 @@ from hetbp_gym.scenario import limits
 
 @dataclass(frozen=True, eq=False)
 class Modality(Record):
-    """A radio technology.
+    """A kind of radio, such as Wi-Fi at 5 GHz.
 
-    Two of its links conflict when they share a device, or when their ends come within the radius
-    or within that many hops over its own links.
+    Two links of one modality conflict if they share a device, or if an end of one is within the
+    interference radius, or the interference hops, of an end of the other.
+
+    Args:
+        name: A name that is unique in the network.
+        interference_radius: The distance within which two radios interfere, in the unit of the
+            positions. This is the paper's ρ_m.
+        interference_hops: The number of hops, over this modality's links, within which two radios
+            interfere. It needs no positions.
+        range: The distance within which moving devices are linked, and the radius of the area that
+            a transmission covers. It does not create links in a static network. With `None`,
+            mobility uses the modality's longest link, and the area uses each link's own length.
+        energy: The energy that a link spends in a slot in which it is scheduled, in any unit.
     """
 
     name: str
-    interference_radius: float = 0.0  # ρ_m
+    interference_radius: float = 0.0
     interference_hops: int = 0
-    range: float | None = None  # for mobility and the footprint; None: as long as the links are
-    energy: float = 1.0  # spent by a link in each slot that it sends
+    range: float | None = None
+    energy: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -43,10 +54,15 @@ class Modality(Record):
 
 @dataclass(frozen=True, eq=False)
 class SharedChain(Record):
-    """Modalities that share an RF chain: a device uses one of them at a time."""
+    """A conflict between modalities that share hardware, so that a device uses one at a time.
+
+    Args:
+        modalities: The names of two or more modalities that share a radio-frequency chain.
+        devices: The ids of the devices on which they share it. `None` means all devices.
+    """
 
     modalities: tuple[str, ...]
-    devices: tuple[str, ...] | None = None  # None: on every device
+    devices: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         self._set(modalities=_two_or_more(self.modalities))
@@ -56,7 +72,13 @@ class SharedChain(Record):
 
 @dataclass(frozen=True, eq=False)
 class CoBand(Record):
-    """Modalities whose links conflict with each other when their ends come within `radius`."""
+    """A conflict between modalities that use the same frequency band.
+
+    Args:
+        modalities: The names of two or more modalities.
+        radius: Links of two different ones conflict if an end of one is within this distance of an
+            end of the other. It is in the unit of the positions, which the network must have.
+    """
 
     modalities: tuple[str, ...]
     radius: float
@@ -70,7 +92,13 @@ class CoBand(Record):
 
 @dataclass(frozen=True, eq=False)
 class Interferers(Record):
-    """Pairs of devices that interfere on `modality`: each one's links conflict with the other's."""
+    """A conflict between listed pairs of devices, for interference that is known from measurement.
+
+    Args:
+        modality: The name of the modality on which the devices interfere.
+        pairs: Pairs of device ids. On that modality, every link to or from one device of a pair
+            conflicts with every link to or from the other.
+    """
 
     modality: str
     pairs: tuple[tuple[str, str], ...]

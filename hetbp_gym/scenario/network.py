@@ -18,7 +18,16 @@ LinkArrays = tuple[Array, Array, Array, Array]  # source, target, modality and r
 
 
 class Link(NamedTuple):
-    """A link by names. It stands for both directions unless `directed`."""
+    """A link that names its devices and its modality, as `Network.from_links` takes it.
+
+    Args:
+        source: The id of the sending device.
+        target: The id of the receiving device.
+        modality: The modality's name.
+        rate: The long-term rate, in packets per slot.
+        directed: Whether the link exists only from `source` to `target`. Otherwise it stands for
+            both directions, at the same rate.
+    """
 
     source: str
     target: str
@@ -29,21 +38,36 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(Record):
-    """N devices, M modalities and L directed links.
+    """A network of N devices, M modalities and L directed links.
 
-    Links are kept sorted by source, modality and target, and a link's index is its place in
-    that order. A device has a modality if it has a link of it.
+    `from_links` builds one from names, which is usually easier than passing arrays. The links are
+    sorted by source, then modality, then target, and a link's index is its place in that order. A
+    device has a radio of a modality if it has a link of that modality.
+
+    Args:
+        modalities: The M kinds of radio.
+        device_ids: The N unique names of the devices. A device's index is its place here.
+        positions: Each device's (x, y), with shape (N, 2), or `None`. The unit is arbitrary, except
+            under a link budget, where it is the metre.
+        link_source: The index of each link's sending device, with shape (L,).
+        link_target: The index of each link's receiving device, with shape (L,).
+        link_modality: The index of each link's modality, with shape (L,).
+        link_rate: Each link's long-term rate in packets per slot, with shape (L,).
+        conflicts: Conflicts beyond those that the modalities define, as `SharedChain`, `CoBand` or
+            `Interferers` objects.
+        radio: A link budget, which then gives the rates in each slot and adds the conflicts of
+            carrier sense. Its bands must have the modalities' names, in the same order.
     """
 
-    modalities: tuple[Modality, ...]  # (M,)
-    device_ids: tuple[str, ...]  # (N,)
-    positions: Array | None  # (N, 2)
-    link_source: Array  # (L,) device index
-    link_target: Array  # (L,) device index
-    link_modality: Array  # (L,) modality index
-    link_rate: Array  # (L,) long-term rate r_e, packets per slot
+    modalities: tuple[Modality, ...]
+    device_ids: tuple[str, ...]
+    positions: Array | None
+    link_source: Array
+    link_target: Array
+    link_modality: Array
+    link_rate: Array
     conflicts: tuple[Conflict, ...] = ()
-    radio: LinkBudget | None = None  # which gives each slot's rates, and further conflicts
+    radio: LinkBudget | None = None
 
     def __post_init__(self) -> None:
         self._set(
@@ -123,9 +147,28 @@ class Network(Record):
         conflicts: Sequence[Conflict] = (),
         radio: LinkBudget | None = None,
     ) -> "Network":
-        """Build a network from `{id: (x, y)}` and `(source, target, modality, rate)` links.
+        """Build a network from named devices and a list of links.
 
-        If every position is None, the network has no positions.
+        Args:
+            modalities: The kinds of radio.
+            devices: Each device's position (x, y), by its id. For a network without positions, give
+                `None` for every device.
+            links: `Link` objects, or tuples (source, target, modality, rate) with the rate in
+                packets per slot. A link stands for both directions unless it is directed.
+            conflicts: Further conflicts, as `SharedChain`, `CoBand` or `Interferers` objects.
+            radio: A link budget for the rates in each slot. It does not create links.
+
+        Returns:
+            The network.
+
+        Raises:
+            ValueError: If a link names an unknown device or modality, or appears twice.
+
+        Example:
+            >>> hb.Network.from_links(
+            ...     [hb.Modality("wifi")], {"a": (0, 0), "b": (1, 0)}, [("a", "b", "wifi", 10)]
+            ... )
+            Network(2 devices, 2 directed links; wifi)
         """
         unlocated = [device for device, position in devices.items() if position is None]
         if 0 < len(unlocated) < len(devices):
@@ -160,18 +203,22 @@ class Network(Record):
 
     @property
     def num_devices(self) -> int:
+        """The number of devices, N."""
         return len(self.device_ids)
 
     @property
     def num_modalities(self) -> int:
+        """The number of modalities, M."""
         return len(self.modalities)
 
     @property
     def num_links(self) -> int:
+        """The number of directed links, L. A link in both directions counts twice."""
         return len(self.link_rate)
 
     @property
     def modality_names(self) -> tuple[str, ...]:
+        """The modalities' names, in the order of their indices."""
         return tuple(modality.name for modality in self.modalities)
 
     @cached_property
@@ -179,38 +226,65 @@ class Network(Record):
         return {device: index for index, device in enumerate(self.device_ids)}
 
     def device_index(self, device: str) -> int:
+        """Return a device's index, or raise a `ValueError` if there is no such device.
+
+        Args:
+            device: The device's id.
+        """
         return _look_up("device", device, self._device_indices)
 
     def modality_index(self, name: str) -> int:
+        """Return a modality's index, or raise a `ValueError` if there is no such modality.
+
+        Args:
+            name: The modality's name.
+        """
         return self.modality_names.index(checks.one_of("modality", name, self.modality_names))
 
     def located(self, purpose: str) -> Array:
+        """Return the positions, with shape (N, 2), or raise a `ValueError` if there are none.
+
+        Args:
+            purpose: What needs the positions, such as "mobility". The error message names it.
+        """
         if self.positions is None:
             raise ValueError(f"{purpose} needs the devices' positions, and this network has none")
         return self.positions
 
     @cached_property
     def link_length(self) -> Array:
-        """(L,) 0 without positions."""
+        """The distance between each link's ends, with shape (L,). It is 0 without positions."""
         places = np.zeros((self.num_devices, 2)) if self.positions is None else self.positions
         offsets = places[self.link_source] - places[self.link_target]
         return checks.frozen(np.hypot(*offsets.T), float)
 
     @cached_property
     def link_energy(self) -> Array:
-        """(L,) spent in a slot of sending."""
+        """The energy that each link spends in a slot in which it is scheduled, with shape (L,)."""
         energies = np.array([each.energy for each in self.modalities])
         return checks.frozen(energies[self.link_modality], float)
 
     @cached_property
     def link_footprint(self) -> Array:
-        """(L,) the area covered in sending: a disc of the modality's range or the link's length."""
+        """The area that each link covers when it is scheduled, with shape (L,).
+
+        It is a disc whose radius is the modality's range, or the link's length if there is none.
+        """
         ranges = np.array([each.range for each in self.modalities], float)[self.link_modality]
         radii = np.where(np.isnan(ranges), self.link_length, ranges)
         return checks.frozen(np.pi * radii**2, float)
 
     def link_code(self, source: Array, target: Array, modality: Array | int) -> Array:
-        """A number for each possible link, ascending in the order that links are kept in."""
+        """Return a unique number for each given link, whether or not the network has that link.
+
+        The numbers rise in the order in which links are sorted. Unlike a link's index, its number
+        stays the same when other links appear or vanish.
+
+        Args:
+            source: The indices of the sending devices.
+            target: The indices of the receiving devices, in the same shape.
+            modality: The indices of the modalities, or one index for all.
+        """
         return (source * self.num_modalities + modality) * self.num_devices + target
 
     @cached_property
@@ -218,22 +292,40 @@ class Network(Record):
         return np.append(link_codes(self), np.iinfo(np.int64).max)
 
     def find_links(self, source: Array, target: Array, modality: Array | int) -> Array:
-        """The index of each link, or -1 where there is none."""
+        """Return the index of each given link, or -1 where the network has no such link.
+
+        Args:
+            source: The indices of the sending devices.
+            target: The indices of the receiving devices, in the same shape.
+            modality: The indices of the modalities, or one index for all.
+        """
         codes = self.link_code(source, target, modality)
         places = np.searchsorted(self._link_codes, codes)
         return np.where(self._link_codes[places] == codes, places, -1)
 
     def find_link(self, source: str, target: str, modality: str) -> int:
+        """Return the index of one directed link, or -1 if the network has no such link.
+
+        Args:
+            source: The id of the sending device.
+            target: The id of the receiving device.
+            modality: The modality's name.
+        """
         first, second = (np.array(self.device_index(device)) for device in (source, target))
         return int(self.find_links(first, second, self.modality_index(modality)))
 
     def link_name(self, link: int | np.integer) -> str:
+        """Return a description of a link, such as "a → b (wifi)".
+
+        Args:
+            link: The link's index.
+        """
         source, target = self.link_source[link], self.link_target[link]
         modality = self.modalities[self.link_modality[link]].name
         return f"{self.device_ids[source]} → {self.device_ids[target]} ({modality})"
 
     def links(self) -> list[Link]:
-        """The links by names, with two directions of equal rate as one entry."""
+        """Return all links as `Link` objects. Two directions of equal rate form one entry."""
         *ends, listed = (each.tolist() for each in link_arrays(self))
         rates = dict(zip(zip(*ends, strict=True), listed, strict=True))
         ids, names = self.device_ids, self.modality_names
@@ -249,15 +341,17 @@ class Network(Record):
 
 
 def link_arrays(network: Network) -> LinkArrays:
+    """Return the source, target, modality and rate of every link, each with shape (L,)."""
     return network.link_source, network.link_target, network.link_modality, network.link_rate
 
 
 def link_codes(network: Network) -> Array:
+    """Return the `Network.link_code` of every link, in ascending order, with shape (L,)."""
     return network.link_code(network.link_source, network.link_target, network.link_modality)
 
 
 def with_links(network: Network, links: Iterable[Array], positions: Array | None) -> Network:
-    """The same devices and radios, with other `LinkArrays` and positions."""
+    """Return a copy of the network with other positions and links, given as `LinkArrays`."""
     names = ("link_source", "link_target", "link_modality", "link_rate")
     changes: dict[str, Any] = dict(zip(names, links, strict=True))
     return replace(network, positions=positions, **changes)

@@ -1,4 +1,4 @@
-"""A user's channel. Its rates are worked out before the episode, and replayed as recordings."""
+"""A user's channel function. Its rates are computed before the episode, and then replayed."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,20 +15,41 @@ from hetbp_gym.scenario.traffic import RecordedRates
 
 @dataclass(frozen=True)
 class ChannelState:
-    """What a channel function gets. It returns the (L,) packets that each link can carry."""
+    """The argument of a channel function, which is given to a scenario as `channel`.
+
+    The function is called once for each slot, in order, before the episode begins. It returns the
+    packets that each link can carry in that slot, as an array of shape (L,) in the order of the
+    network's links. The values are rounded to whole packets.
+
+    Args:
+        slot: The number of the slot, from 0.
+        network: The network as it is in this slot, after any movement and failures. It has arrays
+            such as `link_rate`, `link_length` and `positions`.
+        rng: A random generator that is seeded from the scenario's seed.
+
+    Example:
+        >>> def poisson_rates(state):
+        ...     return state.rng.poisson(state.network.link_rate)
+        >>> scenario = hb.random_scenario(10, slots=50, channel=poisson_rates)
+        >>> hb.simulate(scenario).delivered > 0
+        True
+    """
 
     slot: int
-    network: Network  # as it stands, with `link_length`, `link_rate`, `positions` and so on
-    rng: np.random.Generator  # from the scenario's seed
+    network: Network
+    rng: np.random.Generator
 
 
 class Recordings(NamedTuple):
-    code: Array  # (R,) of each link, by `Network.link_code`
-    length: Array  # (R,)
-    rates: Array  # one link after another
+    """The rates of R links that are fixed in advance, packed into flat arrays."""
+
+    code: Array  # (R,) each link's `Network.link_code`
+    length: Array  # (R,) the number of slots in each recording
+    rates: Array  # all recordings, one after another
 
     @classmethod
     def of(cls, recorded: tuple[RecordedRates, ...], network: Network) -> "Recordings":
+        """Pack the recordings, which name their links, for this network."""
         ends = [
             (*map(network.device_index, (r.source, r.target)), network.modality_index(r.modality))
             for r in recorded
@@ -40,6 +61,7 @@ class Recordings(NamedTuple):
         )
 
     def named(self, network: Network) -> Iterator[RecordedRates]:
+        """Yield each link's recording with the names of its devices and modality, for saving."""
         ids, names = network.device_ids, network.modality_names
         for code, end, length in zip(self.code, self.length.cumsum(), self.length, strict=True):
             subnode, target = divmod(code, len(ids))
@@ -51,7 +73,10 @@ class Recordings(NamedTuple):
 def record(
     channel: Callable[[ChannelState], Any], stretches: list[tuple[range, Network]], seed: int
 ) -> Recordings:
-    """Call `channel` once for each slot, in order. `stretches` has the network of each."""
+    """Call `channel` once for each slot, in order, and return the rates of all links.
+
+    `stretches` lists the episode's successive networks, each with the slots in which it holds.
+    """
     codes = [link_codes(network) for _, network in stretches]
     known, slots = np.unique(np.concatenate(codes)), stretches[-1][0].stop
     checks.whole(

@@ -1,4 +1,4 @@
-"""The parts of a scenario, from their entries in the file."""
+"""Converting the entries of a scenario file, or dictionaries like them, to objects."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -18,6 +18,7 @@ def network_from(
     devices: Mapping[str, tuple[float, float] | None],
     links: Iterable[Link],
 ) -> Network:
+    """Return the network with these devices and links, and the file's modalities and conflicts."""
     modalities = [made(entry) for entry in parts.modalities]
     conflicts = [made(entry) for entry in parts.conflicts]
     radio = None if parts.radio is None else _radio_from(parts.radio)
@@ -25,6 +26,7 @@ def network_from(
 
 
 def part_from_dict(name: str, data: Any) -> Any:
+    """Validate `data` as the setting `name`, such as "dynamics", and return its object."""
     entry, build = _PARTS[name]
     with text.naming(name):
         return build(schema.validated(entry, data))
@@ -40,11 +42,13 @@ def _radio_from(entry: schema.RadioEntry) -> LinkBudget:
 
 
 def conflict_from_dict(data: Any) -> Conflict:
+    """Validate `data` and return the conflict of the class that its key "kind" names."""
     parts = schema.validated(schema.NetworkParts, {"modalities": [], "conflicts": [data]})
     return made(parts.conflicts[0])
 
 
 def dynamics_from(entry: schema.DynamicsEntry) -> Dynamics:
+    """Return the `Dynamics` of a validated entry, with its nested entries converted too."""
     return Dynamics(
         link_failures=made(entry.link_failures),
         device_failures=made(entry.device_failures),

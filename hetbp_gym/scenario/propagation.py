@@ -1,4 +1,4 @@
-"""The network that a link budget gives."""
+"""Building a network from a link budget and the devices' positions."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from hetbp_gym.scenario.radio import LinkBudget
 
 
 def budget_links(radio: LinkBudget, positions: Array) -> LinkArrays:
-    """Every device has every band."""
+    """Return the directed links between devices at these (N, 2) positions, on every band."""
     parts = []
     for layer, band in enumerate(radio.bands):
         pairs, snr = pairs_heard(radio, band, positions, radio.least_snr_db(band), limits.MAX_LINKS)
@@ -28,6 +28,7 @@ def budget_links(radio: LinkBudget, positions: Array) -> LinkArrays:
 def budget_network(
     radio: LinkBudget, ids: tuple[str, ...], positions: Array, seed: int = 0
 ) -> Network:
+    """Return the network of these devices. `seed` fixes the shadowing, unless `radio` has one."""
     radio = replace(radio, seed=seed) if radio.seed is None else radio
     links = budget_links(radio, positions)
     if not len(links[0]):

@@ -14,13 +14,13 @@ from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
 from hetbp_gym.scenario import limits, seeds
 
-# 802.11n on one stream of 20 MHz: Mbit/s, and the dB that each needs.
+# The schemes of 802.11n with one stream on 20 MHz: (Mbit/s, the SNR needed in dB).
 _MCS = ((6.5, 4), (13, 7), (19.5, 9), (26, 12), (39, 16), (52, 20), (58.5, 21), (65, 22))
 _MOST_SCHEMES = 64
 SHADOWING_LEVELS = 4096
-SHADOWING_CLIP = 3.0  # deviations
+SHADOWING_CLIP = 3.0  # standard deviations
 
-# The plausible values of each setting, and the unit that a value outside them has likely missed.
+# The plausible values of each setting, and its unit, which an error message points out.
 _RANGES = {
     "frequency_mhz": (30, 300_000, "MHz, so 5 GHz is 5000"),
     "bandwidth_mhz": (0.005, 5000, "MHz, so 125 kHz is 0.125"),
@@ -29,8 +29,8 @@ _RANGES = {
     "slot_ms": (0.05, 60_000, "milliseconds, so 0.01 s is 10"),
     "packet_bytes": (1, 1e7, "bytes"),
     "breakpoint_m": (1, 1e5, "metres"),
-    "exponent": (2, 8, "the power of the distance, such as 3.5"),
-    "shadowing_db": (0, 20, "a deviation in dB, such as 4"),
+    "exponent": (2, 8, "the path loss exponent, such as 3.5"),
+    "shadowing_db": (0, 20, "a standard deviation in dB, such as 4"),
     "margin_db": (0, 60, "dB"),
     "carrier_sense_db": (-20, 200, "dB above the noise, not dBm"),
     "rician_k_db": (-30, 60, "dB"),
@@ -40,6 +40,7 @@ _RANGES = {
 
 
 def _in_units(record: Record) -> None:
+    """Check each field that `_RANGES` lists, and name its unit if the value is out of range."""
     for name, (low, high, unit) in _RANGES.items():
         value = getattr(record, name, None)
         if name in record.__dataclass_fields__ and (name != "side_m" or value is not None):
@@ -51,12 +52,24 @@ def _in_units(record: Record) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Band(Record):
-    """One radio. `mcs` lists (Mbit/s, dB needed); by default 802.11n's, scaled to the bandwidth."""
+    """One kind of radio under a `LinkBudget`. It becomes a modality of the network.
+
+    Args:
+        name: The name of the modality.
+        frequency_mhz: The carrier frequency, in MHz.
+        bandwidth_mhz: The bandwidth, in MHz.
+        power_dbm: The transmit power, including the antennas' gains, in dBm.
+        noise_figure_db: The receiver's noise above thermal noise, in dB.
+        mcs: The modulation and coding schemes, as pairs of a rate in Mbit/s and the
+            signal-to-noise ratio that it needs in dB. Both must rise along the list. `None` gives
+            those of 802.11n with one spatial stream, which span 6.5 to 65 Mbit/s at 4 to 22 dB on
+            20 MHz, with the rates scaled to the bandwidth.
+    """
 
     name: str
     frequency_mhz: float
     bandwidth_mhz: float = 20.0
-    power_dbm: float = 20.0  # with the antennas' gains
+    power_dbm: float = 20.0
     noise_figure_db: float = 10.0
     mcs: Sequence[tuple[float, float]] | None = None
 
@@ -78,11 +91,12 @@ class Band(Record):
 
     @property
     def schemes(self) -> Array:
-        """(schemes, 2) Mbit/s and dB."""
+        """Each scheme's rate in Mbit/s and the SNR that it needs in dB, with shape (schemes, 2)."""
         return np.array(self.mcs or np.multiply(_MCS, (self.bandwidth_mhz / 20, 1)))
 
     @property
     def noise_dbm(self) -> float:
+        """The receiver's noise power in dBm: thermal noise over the band, plus the noise figure."""
         return -174 + 10 * math.log10(self.bandwidth_mhz * 1e6) + self.noise_figure_db
 
 
@@ -94,22 +108,57 @@ PRESETS = {
 
 @dataclass(frozen=True, eq=False)
 class LinkBudget(Record):
-    """Links, rates and conflicts from positions in metres. docs/radios.md has the model."""
+    """A radio model that derives links, rates and conflicts from the devices' positions in metres.
 
-    bands: Any = tuple(PRESETS)  # `Band`s, or the presets 5GHz, 2.4GHz (20 MHz) and 900MHz (2 MHz)
-    slot_ms: float = 10.0  # a slot carries whole packets
+    Pass it to `random_scenario` as `radio`. The signal-to-noise ratio (SNR) between two devices
+    follows from their distance, and decides whether they are linked and at which rate. The manual's
+    page "The radio model" gives the equations.
+
+    Args:
+        bands: The radios that every device has, as `Band` objects or names of presets. The presets
+            are `"5GHz"` and `"2.4GHz"`, with a bandwidth of 20 MHz, and `"900MHz"`, with 2 MHz.
+        slot_ms: The length of a slot, in milliseconds. A slot carries whole packets.
+        packet_bytes: The size of a packet, in bytes.
+        breakpoint_m: The distance up to which the path loss is that of free space, in metres.
+        exponent: The path loss exponent beyond the breakpoint.
+        shadowing_db: The standard deviation of the shadowing, in dB. Shadowing is normal in dB, and
+            is clipped at three standard deviations.
+        margin_db: The reserve of SNR that is kept when a rate is chosen, in dB.
+        carrier_sense_db: The SNR from which two radios sense each other, so that their links
+            conflict, in dB.
+        fading: `"rayleigh"`, `"rician"` or `"none"`.
+        rician_k_db: The power of the line of sight over the scattered power under Rician fading,
+            in dB.
+        speed_mps: The speed that sets the Doppler shift of the fading, in metres per second. It
+            moves no device.
+        sinr: Whether a transmission can fail through interference from other scheduled links.
+        side_m: The side of the square of a random scenario, in metres. With `None`, it follows from
+            the setting `density`, with the shortest reach of any band as the unit of distance.
+        seed: The seed of the shadowing. With `None`, a random scenario uses the seed of its
+            network.
+
+    Example:
+        >>> radio = hb.LinkBudget(bands=["5GHz", "900MHz"])
+        >>> [round(radio.reach_m(band)) for band in radio.bands]
+        [163, 847]
+        >>> hb.random_scenario(20, radio=radio).network.modality_names
+        ('5GHz', '900MHz')
+    """
+
+    bands: Any = tuple(PRESETS)
+    slot_ms: float = 10.0
     packet_bytes: float = 200.0
-    breakpoint_m: float = 30.0  # free space up to here
-    exponent: float = 3.5  # of the path loss beyond
-    shadowing_db: float = 4.0  # normal in dB, within 3 deviations
-    margin_db: float = 5.0  # kept in hand when a rate is chosen
-    carrier_sense_db: float = 9.0  # radios conflict if one hears the other this far above the noise
-    fading: str = "rayleigh"  # or "rician" or "none"
+    breakpoint_m: float = 30.0
+    exponent: float = 3.5
+    shadowing_db: float = 4.0
+    margin_db: float = 5.0
+    carrier_sense_db: float = 9.0
+    fading: str = "rayleigh"
     rician_k_db: float = 6.0
-    speed_mps: float = 1.0  # sets the Doppler shift, and moves no device
-    sinr: bool = True  # False: scheduled links never disturb each other
-    side_m: float | None = None  # of a random square; None: the shortest reach is the paper's unit
-    seed: int | None = None  # of the shadowing; None: that of the topology
+    speed_mps: float = 1.0
+    sinr: bool = True
+    side_m: float | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         _in_units(self)
@@ -142,49 +191,89 @@ class LinkBudget(Record):
             )
 
     def path_loss_db(self, band: Band, metres: Any) -> Any:
-        """Free space up to the breakpoint, and then the exponent. Under 1 m counts as 1 m."""
+        """Return the path loss in dB, in the shape of `metres`.
+
+        Args:
+            band: The band, whose frequency matters.
+            metres: A distance, or an array of distances. Less than 1 m counts as 1 m.
+        """
         metres = np.maximum(metres, 1.0)
         free = 20 * np.log10(np.minimum(metres, self.breakpoint_m) * band.frequency_mhz) - 27.55
         return free + 10 * self.exponent * np.log10(np.maximum(metres / self.breakpoint_m, 1.0))
 
     def snr_db(self, band: Band, metres: Any) -> Any:
-        """Before shadowing and fading."""
+        """Return the SNR in dB, without shadowing or fading, in the shape of `metres`.
+
+        Args:
+            band: The band that is used.
+            metres: A distance, or an array of distances.
+        """
         return band.power_dbm - self.path_loss_db(band, metres) - band.noise_dbm
 
     def packets(self, band: Band) -> Array:
-        """(schemes,) the whole packets that each carries in a slot."""
+        """Return the whole packets that each scheme carries in a slot, with shape (schemes,).
+
+        Args:
+            band: The band whose modulation and coding schemes are meant.
+        """
         return np.floor(band.schemes[:, 0] / self.mbps_per_packet + 1e-9)
 
     @property
     def mbps_per_packet(self) -> float:
-        """What one packet in each slot comes to."""
+        """The rate in Mbit/s that corresponds to one packet per slot."""
         return 8e-3 * self.packet_bytes / self.slot_ms
 
     def least_snr_db(self, band: Band) -> float:
+        """Return the lowest SNR at which a link exists, in dB and including the margin.
+
+        Args:
+            band: The band that is used.
+        """
         return float(band.schemes[np.argmax(self.packets(band) > 0), 1] + self.margin_db)
 
     def rate(self, band: Band, snr_db: Array) -> Array:
-        """Packets per slot of the fastest scheme that leaves the margin."""
+        """Return the packets per slot of the fastest scheme that leaves the margin, or 0 if none.
+
+        Args:
+            band: The band that is used.
+            snr_db: An array of SNRs, in dB. The result has the same shape.
+        """
         scheme = np.searchsorted(band.schemes[:, 1], snr_db - self.margin_db, side="right")
         return np.append(0.0, self.packets(band))[scheme]
 
     def reach_m(self, band: Band, snr_db: float | None = None) -> float:
-        """The distance with this ratio before shadowing; by default the least of a link."""
+        """Return the distance in metres at which the SNR, without shadowing, falls to a value.
+
+        Args:
+            band: The band that is used.
+            snr_db: That value, in dB. By default it is the lowest SNR at which a link exists.
+        """
         needed = self.least_snr_db(band) if snr_db is None else snr_db
         spare = self.snr_db(band, self.breakpoint_m) - needed
         return float(self.breakpoint_m * 10 ** (spare / (10 * self.exponent if spare > 0 else 20)))
 
     @cached_property
     def shadowing_levels_db(self) -> Array:
+        """The equally likely values of the shadowing in dB, with shape (4096,)."""
         levels = ndtri((np.arange(SHADOWING_LEVELS) + 0.5) / SHADOWING_LEVELS)
         return self.shadowing_db * levels.clip(-SHADOWING_CLIP, SHADOWING_CLIP)
 
     @cached_property
     def shadowing_key(self) -> np.uint64:
+        """The random key, derived from `seed`, that assigns each pair of devices its shadowing."""
         return seeds.key(self.seed or 0, seeds.Stream.SHADOWING)
 
     def pair_snr_db(self, band: Band, positions: Array, one: Array, other: Array) -> Array:
-        """With shadowing, which belongs to the pair of devices: both ways and on all bands."""
+        """Return the SNR in dB, with shadowing, for P pairs of devices, with shape (P,).
+
+        A pair has the same shadowing in both directions and on all bands.
+
+        Args:
+            band: The band that is used.
+            positions: The positions of all devices in metres, with shape (N, 2).
+            one: The index of each pair's first device, with shape (P,).
+            other: The index of each pair's second device, with shape (P,).
+        """
         pair = np.minimum(one, other) * limits.MAX_DEVICES + np.maximum(one, other)
         level = seeds.stream_keys(self.shadowing_key, pair) % np.uint64(SHADOWING_LEVELS)
         metres = np.hypot(*(positions[one] - positions[other]).T)

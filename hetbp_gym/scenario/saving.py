@@ -14,7 +14,18 @@ from hetbp_gym.storage import PathLike, write_text
 
 
 def save_scenario(scenario: Any, path: PathLike) -> None:
-    """Write a scenario file, one line for each device, link and flow."""
+    """Write a scenario to a JSON file, with one line for each device, link and flow.
+
+    This is the same as `Scenario.save`. A channel function is stored as the rates that it returned,
+    since a file never contains code.
+
+    Args:
+        scenario: The `Scenario` to save.
+        path: The file to write. An existing file is replaced, and missing folders are created.
+
+    Raises:
+        ValueError: If the file would be larger than the 100 MB that `load_scenario` accepts.
+    """
     parts = []
     for key, value in to_dict(scenario).items():
         if isinstance(value, list) and value:
@@ -30,6 +41,7 @@ def save_scenario(scenario: Any, path: PathLike) -> None:
 
 
 def to_dict(scenario: Any) -> dict[str, Any]:
+    """Return the content of the scenario's file as JSON values, without the unused options."""
     entries = {
         "format": schema.FORMAT,
         **{name: getattr(scenario, name) for name in PLAIN_FIELDS},
@@ -48,6 +60,7 @@ def to_dict(scenario: Any) -> dict[str, Any]:
 
 
 def network_to_dict(network: Network) -> dict[str, Any]:
+    """Return the keys of a scenario file that describe the network, as JSON values."""
     devices: list[dict[str, Any]] = [{"id": device} for device in network.device_ids]
     if network.positions is not None:
         for device, (x, y) in zip(devices, network.positions.tolist(), strict=True):
@@ -65,7 +78,7 @@ def network_to_dict(network: Network) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON values. A field at its default is left out."""
+    """Convert a value to JSON values, leaving out the fields that have their defaults."""
     if isinstance(value, np.ndarray):
         return value.tolist()
     if isinstance(value, tuple):

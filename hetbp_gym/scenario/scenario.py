@@ -28,24 +28,71 @@ _OF_A_CHANNEL = {"network", "dynamics", "seed", "slots", "channel"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario(Record):
-    """A network, its F flows, and the seed from which arrivals and fading follow."""
+    """One problem instance: a network, its flows, the number of slots and a seed.
+
+    A scenario determines everything about an episode except the policy, so all policies meet the
+    same packets and the same fading. It is immutable; `replace` returns a changed copy. Two
+    scenarios are equal if all their fields are.
+
+    Args:
+        network: The devices, their radios and the links between them.
+        flows: The F flows of packets. Any sequence is accepted.
+        slots: The length of the episode, in slots.
+        seed: The seed of what happens during the episode: arrivals, fading, loss, movement and
+            failures.
+        fading_std: The standard deviation of the noise that is added to each link's rate in each
+            slot, in packets per slot. It is not used under a link budget.
+        fading_clip: The largest size of that noise, in packets per slot.
+        bias_period: The number of slots between refreshes of the bias, the paper's τ_B. `None`
+            refreshes it whenever the network changes.
+        buffer: The most packets that a device can hold. Further packets are dropped. `None` means
+            no limit.
+        dynamics: Movement and failures, as a `Dynamics` or a dictionary with the keys of the
+            scenario file. `None` gives a static network.
+        recorded_rates: Rates to replay on some links, in place of their fading.
+        fading: `"paper"` rounds the noisy rate and keeps it from falling below 0, which distorts
+            the mean of a slow link. Under `"mean-keeping"`, every link keeps its mean rate.
+        loss: The probability that a transmission fails, or a list of `Loss` entries.
+        control_cost: The cost of signalling, as a `ControlCost` or a dictionary of its fields.
+            `None` makes signalling free.
+        channel: A function that takes a `ChannelState` and returns the packets that each link can
+            carry in that slot, in place of fading. It cannot be combined with `recorded_rates`.
+        trace: Whether to record every hop of every packet, for `Result.trace_table`.
+        drop_late: Whether a packet that has missed its deadline is dropped where it waits.
+
+    Raises:
+        ValueError: If a value is invalid, names an unknown device or modality, or passes a limit
+            on size.
+
+    Example:
+        >>> network = hb.Network.from_links(
+        ...     modalities=[hb.Modality("wifi")],
+        ...     devices={"a": (0, 0), "b": (1, 0), "c": (2, 0)},
+        ...     links=[("a", "b", "wifi", 10), ("b", "c", "wifi", 10)],
+        ... )
+        >>> scenario = hb.Scenario(network, [hb.Flow("a", "c", arrivals=[5])], slots=20)
+        >>> scenario
+        Scenario(Network(3 devices, 4 directed links; wifi), 1 flows, slots=20, seed=0)
+        >>> hb.simulate(scenario).delivered
+        5
+    """
 
     network: Network
-    flows: tuple[Flow, ...]  # (F,)
-    slots: int = 1000  # T
+    flows: tuple[Flow, ...]
+    slots: int = 1000
     seed: int = 0
     fading_std: float = 2.0
     fading_clip: float = 9.0
-    bias_period: int | None = None  # τ_B; None: the bias is refreshed whenever the network changes
-    buffer: int | None = None  # the most packets on a device; None: no limit
-    dynamics: Dynamics | None = None  # a dict, as in the scenario file, is converted
+    bias_period: int | None = None
+    buffer: int | None = None
+    dynamics: Dynamics | None = None
     recorded_rates: tuple[RecordedRates, ...] = ()
-    fading: str = "paper"  # or "mean-keeping", under which even a slow link has its mean rate
-    loss: Any = ()  # `Loss` entries, or one probability for every link
-    control_cost: ControlCost | None = None  # a dict is converted
-    channel: Callable[[ChannelState], Any] | None = None  # gives the rates, in place of fading
-    trace: bool = False  # keep each packet's way, for `Result.trace_table`
-    drop_late: bool = False  # a packet that has missed its deadline is dropped where it waits
+    fading: str = "paper"
+    loss: Any = ()
+    control_cost: ControlCost | None = None
+    channel: Callable[[ChannelState], Any] | None = None
+    trace: bool = False
+    drop_late: bool = False
 
     def __post_init__(self) -> None:
         checks.of_type("network", self.network, Network)
@@ -127,19 +174,25 @@ class Scenario(Record):
 
     @property
     def radio(self) -> LinkBudget | None:
+        """The network's link budget, or `None` if it has none."""
         return self.network.radio
 
     @cached_property
     def has_deadlines(self) -> bool:
+        """Whether any flow has a deadline."""
         return any(flow.deadline for flow in self.flows)
 
     @cached_property
     def has_priorities(self) -> bool:
+        """Whether any flow has a priority other than 1."""
         return any(flow.priority != 1 for flow in self.flows)
 
     @cached_property
     def recordings(self) -> Recordings:
-        """The rates that are given in advance, by `recorded_rates` or by `channel`."""
+        """The link rates that are fixed in advance, by `recorded_rates` or by `channel`.
+
+        The first access calls the channel function for every slot of the episode.
+        """
         if self.channel is None:
             return Recordings.of(self.recorded_rates, self.network)
         networks = list(stretches(self.network, self.dynamics, self.seed, self.slots))
@@ -147,52 +200,84 @@ class Scenario(Record):
 
     @cached_property
     def demand(self) -> Array:
-        """(C,) the packets per slot of each commodity while all its flows last."""
+        """Each commodity's mean arrivals in packets per slot, with shape (C,).
+
+        It is the sum over the commodity's flows, as if none had a start or a stop.
+        """
         rates = [flow.rate * flow.on_share for flow in self.flows]
         return checks.frozen(np.bincount(self.flow_commodity, rates, len(self.destinations)), float)
 
     @property
     def num_devices(self) -> int:
+        """The number of devices, N."""
         return self.network.num_devices
 
     @cached_property
     def flow_source(self) -> Array:
-        """(F,) the device index of each flow's source."""
+        """The index of each flow's source device, with shape (F,)."""
         return checks.frozen([self.network.device_index(flow.source) for flow in self.flows], int)
 
     @cached_property
     def flow_target(self) -> Array:
-        """(F,) the device index of each flow's target."""
+        """The index of each flow's destination device, with shape (F,)."""
         return checks.frozen([self.network.device_index(flow.target) for flow in self.flows], int)
 
     @cached_property
     def destinations(self) -> Array:
-        """(C,) the device of each commodity, ascending. Only destinations in use count."""
+        """The index of each commodity's destination device, in ascending order, with shape (C,).
+
+        There is one commodity for each device that is the destination of a flow.
+        """
         return checks.frozen(np.unique(self.flow_target), int)
 
     @cached_property
     def flow_commodity(self) -> Array:
-        """(F,) each flow's index into `destinations`."""
+        """Each flow's commodity, as an index into `destinations`, with shape (F,)."""
         return checks.frozen(np.searchsorted(self.destinations, self.flow_target), int)
 
     @classmethod
     def check_settable(cls, changes: dict[str, Any]) -> None:
+        """Check that every name is a field of a scenario, and so can be passed to `replace`.
+
+        Args:
+            changes: New values by name. Only the names are checked.
+
+        Raises:
+            ValueError: If a name is not a field, such as a setting that only `random_scenario` has.
+        """
         for name in changes.keys() - cls.__dataclass_fields__.keys():
             known = ", ".join(cls.__dataclass_fields__)
             raise ValueError(f"{name} cannot be set on a given scenario, which has only {known}")
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some fields changed."""
+        """Return a copy in which some fields are changed.
+
+        Args:
+            **changes: New values, by the name of the field.
+
+        Raises:
+            ValueError: If a name is not a field, or if it sets the paper's fading on a network
+                with a link budget.
+
+        Example:
+            >>> hb.random_scenario(10).replace(slots=200).slots
+            200
+        """
         self.check_settable(changes)
         for name in changes.keys() & _OF_THE_PAPERS_FADING if self.radio else ():
-            raise ValueError(f"{name} has no effect beside radio, whose own fading counts")
+            raise ValueError(f"{name} has no effect beside radio: a link budget has its own fading")
         copy = dataclasses.replace(self, **changes)
         if self.channel is not None and not changes.keys() & _OF_A_CHANNEL:
-            vars(copy)["recordings"] = self.recordings  # a function with memory would give others
+            # Calling the function again could give other rates, if it keeps a state of its own.
+            vars(copy)["recordings"] = self.recordings
         return copy
 
     def save(self, path: PathLike) -> None:
-        """Write the scenario file that `load_scenario` reads."""
+        """Write the scenario to a JSON file that `load_scenario` reads.
+
+        Args:
+            path: The file to write. An existing file is replaced.
+        """
         from hetbp_gym.scenario.saving import save_scenario
 
         save_scenario(self, path)
@@ -206,7 +291,7 @@ _PARTS = {"dynamics": Dynamics, "radio": LinkBudget, "control_cost": ControlCost
 
 
 def as_part(name: str, value: Any) -> Any:
-    """One of `_PARTS` or None, also from a dict as in the scenario file."""
+    """Return `value` as the class that the setting `name` takes, converting a dictionary."""
     if isinstance(value, dict):
         from hetbp_gym.scenario.parts import part_from_dict
 
@@ -216,6 +301,7 @@ def as_part(name: str, value: Any) -> Any:
 
 
 def as_losses(given: Any) -> tuple[Loss, ...]:
+    """Return the setting `loss`, which may be a probability or one or more entries, as a tuple."""
     if given is None or isinstance(given, Real):
         return (Loss(cast(float, given)),) if given else ()
     entries = given if isinstance(given, list | tuple) else [given]

@@ -1,4 +1,4 @@
-"""The shape of a scenario file. Values are checked by the classes that they become."""
+"""The keys and types of a scenario file. The classes that they become check the values."""
 
 from dataclasses import MISSING, fields
 from types import GenericAlias, UnionType
@@ -31,13 +31,15 @@ Recording = Annotated[list[int], Field(max_length=limits.MAX_RECORDED, fail_fast
 
 
 class Entry(BaseModel):
+    """A JSON object in a scenario file. `becomes` is the class that `made` converts it to."""
+
     # A misspelt key would silently change the experiment, so unknown keys are refused.
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False)
     becomes: ClassVar[type]
 
 
 def made(entry: Entry | None) -> Any:
-    """The object that an entry from `_entry_of` stands for."""
+    """Return the object that an entry from `_entry_of` describes, or None for None."""
     if entry is None:
         return None
     stated = {name: value for name, value in entry if name != "kind" and value is not None}
@@ -45,7 +47,11 @@ def made(entry: Entry | None) -> Any:
 
 
 def _entry_of(cls: type, takes_null: bool = False, **forms: Any) -> Any:
-    """A key for each field of a dataclass. `forms` has those whose type in a file is another."""
+    """Return an `Entry` class with a key for each field of the dataclass `cls`.
+
+    `forms` gives the type of each field whose type in a file differs from its annotation. With
+    `takes_null`, an optional key may also be null, which selects its default.
+    """
     keys: dict[str, Any] = {"kind": (Literal[KIND_OF[cls]], ...)} if cls in KIND_OF else {}
     for field in fields(cls):
         form = forms.get(field.name) or _form_of(field.type)
@@ -59,6 +65,7 @@ def _entry_of(cls: type, takes_null: bool = False, **forms: Any) -> Any:
 
 
 def _form_of(annotation: Any) -> Any:
+    """Return a field's type in JSON, where tuples are lists and a boolean is not a number."""
     parts = tuple(map(_form_of, get_args(annotation)))
     if isinstance(annotation, UnionType):
         return Union[parts]  # noqa: UP007
@@ -68,17 +75,22 @@ def _form_of(annotation: Any) -> Any:
 
 
 class DeviceEntry(Entry):
+    """An entry of the list "devices": an id and an optional position."""
+
     id: str
     x: Number | None = None
     y: Number | None = None
 
     def position(self) -> tuple[float, float] | None:
+        """Return (x, y), or None if the entry has neither coordinate."""
         if (self.x is None) != (self.y is None):
             raise ValueError(f"device {self.id!r} needs both x and y, or neither")
         return None if self.x is None or self.y is None else (self.x, self.y)
 
 
 class LinkEntry(Entry):
+    """An entry of the list "links", with the fields of `Link`."""
+
     source: str
     target: str
     modality: str
@@ -121,12 +133,16 @@ ControlCostEntry: Any = _entry_of(impairments.ControlCost)
 
 
 class NetworkParts(Entry):
+    """The keys that describe a network, apart from its devices and links."""
+
     radio: RadioEntry | None = None
     modalities: list[ModalityEntry] = Field(max_length=limits.MAX_MODALITIES, fail_fast=True)
     conflicts: list[ConflictEntry] = Field(default=[], fail_fast=True)
 
 
 class ScenarioFile(NetworkParts):
+    """The top level of a scenario file."""
+
     format: str
     slots: Whole = 1000
     seed: Whole = 0

@@ -1,4 +1,4 @@
-"""The parameters of random networks and traffic."""
+"""The settings of random networks and traffic, with their defaults and checks."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,38 +23,37 @@ _CLASSES = ("streaming", "bursty")
 
 @dataclass(frozen=True, eq=False)
 class Settings(Record):
-    """The generator's parameters. docs/model.md says which defaults are the paper's."""
+    """The validated keywords of `random_scenario`, whose docstring describes each of them."""
 
-    density: float = 8 / math.pi  # devices per unit area
+    density: float = 8 / math.pi
     modalities: Sequence[str] = ("5GHz", "2.4GHz", "UHF")
     ranges: Sequence[float] = (1.0, 1.25, 1.5)
     interference_radii: Sequence[float] = (0.25, 0.5, 0.75)
-    rate_shares: Sequence[float] = (0.5, 0.35, 0.15)  # w_m
-    energies: Sequence[float] | None = None  # of a link in a slot of sending; None: 1 for each
-    rate_budget: float = 26.0  # a layer's mean rate is this times its share
-    concentration: float = 0.8  # of the Dirichlet distribution over a layer's edges
+    rate_shares: Sequence[float] = (0.5, 0.35, 0.15)
+    energies: Sequence[float] | None = None
+    rate_budget: float = 26.0
+    concentration: float = 0.8
     conflicts: Sequence[Conflict] = ()
-    num_flows: int | None = None  # None: drawn from `flow_fraction`
-    flow_fraction: Sequence[float] = (0.3, 0.5)  # flows per device, low and high
-    rate: float | None = None  # λ of every flow; None: drawn from the two ranges below
+    num_flows: int | None = None
+    flow_fraction: Sequence[float] = (0.3, 0.5)
+    rate: float | None = None
     streaming_rates: Sequence[float] = (0.2, 1.0)
     bursty_rates: Sequence[float] = (6.6, 33.0)
     burst_slots: int = 30
-    bursty_probability: float = 0.5  # per flow, in mixed traffic
+    bursty_probability: float = 0.5
     slots: int = 1000
     fading_std: float = 2.0
     fading_clip: float = 9.0
     bias_period: int | None = None
     buffer: int | None = None
     dynamics: Dynamics | None = None
-    topology: str = "uniform"  # or "mesh"
+    topology: str = "uniform"
     radio: LinkBudget | None = None
     fading: str = "paper"
     loss: Any = ()
     control_cost: ControlCost | None = None
     channel: Callable[..., Any] | None = None
     trace: bool = False
-    # Of every flow; or a list, from which each draws one; or either for "streaming" and "bursty".
     deadline: Any = None
     priority: Any = 1.0
     drop_late: bool = False
@@ -92,11 +91,11 @@ class Settings(Record):
 
     @property
     def is_papers(self) -> bool:
-        """Whether the networks are of the paper's kind."""
+        """Whether networks are drawn as in the paper, rather than as meshes or by a link budget."""
         return self.radio is None and self.topology == "uniform"
 
     def choices(self, name: str) -> list[list[Any]]:
-        """The deadlines or the priorities that a streaming flow draws from, and a bursty one."""
+        """Return the values of "deadline" or "priority" to draw from, as [streaming, bursty]."""
         given, check = getattr(self, name), as_deadline if name == "deadline" else as_priority
         by_class = given if isinstance(given, Mapping) else dict.fromkeys(_CLASSES, given)
         for key in by_class:
@@ -108,6 +107,7 @@ class Settings(Record):
         return [[check(name, value) for value in each] for each in lists]
 
     def _choose_networks(self) -> None:
+        """Refuse the settings that a mesh or a link budget ignores, and name its modalities."""
         checks.one_of("topology", self.topology, ("uniform", "mesh"))
         self._set(radio=as_part("radio", self.radio))
         if self.is_papers:
@@ -137,7 +137,10 @@ class Settings(Record):
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any], also: Sequence[str] = ()) -> "Settings":
-        """`also` has the caller's own arguments, which a misspelt keyword may be meant for."""
+        """Return the settings for these keywords, or raise an error that suggests a close name.
+
+        `also` names the caller's own arguments, which a misspelt keyword may be meant for.
+        """
         if "devices" in keywords:
             raise ValueError("the number of devices is num_devices, not devices")
         for name in keywords.keys() - cls.__dataclass_fields__.keys():
@@ -145,7 +148,7 @@ class Settings(Record):
         return cls(**keywords)
 
     def flow_count_range(self, num_devices: int) -> tuple[int, int]:
-        """The least and the most flows among `num_devices`. No device ends two flows."""
+        """Return the fewest and the most flows to draw. No device is an endpoint of two flows."""
         most = num_devices // 2
         if self.num_flows is not None:
             checks.whole(f"num_flows among {num_devices} devices", self.num_flows, 0, most)

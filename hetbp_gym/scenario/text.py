@@ -34,6 +34,7 @@ def naming(place: object) -> Iterator[None]:
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """Return a file's content, refusing a folder or a file above the limit on size."""
     if Path(path).is_dir():
         raise ValueError("this is a folder, not a file")
     with open(path, "rb") as file:
@@ -44,11 +45,12 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def decode(data: bytes) -> str:
+    """Return a file's bytes as text, in the encoding that `decoded` detects."""
     return decoded(data)[0]
 
 
 def decoded(data: bytes) -> tuple[str, str]:
-    """The text and its encoding: by the byte-order mark, else UTF-8, else Windows-1252."""
+    """Return the text and its encoding: that of the byte-order mark, or UTF-8, or Windows-1252."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and data[:2].count(0) == 1:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -65,6 +67,7 @@ def decoded(data: bytes) -> tuple[str, str]:
 
 
 def parse_json(text: str) -> Any:
+    """Parse JSON, refusing deep nesting and any key that has two different values."""
     _check_nesting(text)
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)

@@ -1,4 +1,4 @@
-"""The network as it stands after each change of an episode."""
+"""The sequence of networks that movement and failures produce during an episode."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,10 @@ from hetbp_gym.scenario.seeds import Stream
 
 
 class Timeline:
-    """It is told each slot at which `next_change` says that something happens, in order."""
+    """Applies a scenario's dynamics step by step.
+
+    Call `network_at` for slot 0, and then for each slot that `next_change` returns, in order.
+    """
 
     def __init__(self, network: Network, dynamics: Dynamics, seed: int) -> None:
         self.first, self.dynamics = network, dynamics
@@ -29,14 +32,14 @@ class Timeline:
         self.failed = np.zeros(network.num_devices, bool)
 
     def redraw(self, seed: int) -> None:
-        """Take all later steps from `seed`."""
+        """Draw all later movement and failures from `seed`, for a fork of the episode."""
         self.link_rng = seeds.generator(seed, Stream.LINK_FAILURES)
         self.device_rng = seeds.generator(seed, Stream.DEVICE_FAILURES)
         if self.movement is not None:
             self.movement.redraw(seed)
 
     def next_change(self, slot: int) -> float:
-        """The first slot after `slot` with a change; infinite if there is none."""
+        """Return the first slot after `slot` with a change, or infinity if there is none."""
         dynamics = self.dynamics
         slots = [edge for outage in dynamics.outages for edge in (outage.start, outage.stop)]
         if dynamics.is_random:
@@ -44,7 +47,7 @@ class Timeline:
         return min((each for each in slots if each > slot), default=math.inf)
 
     def network_at(self, slot: int) -> Network:
-        """Take the changes of `slot`. Afterwards, `failed` tells which devices are down."""
+        """Apply the changes of `slot` and return the network. This also updates `failed`."""
         if slot > 0 and slot % self.dynamics.period == 0:
             self._take_random_step()
         positions = self.first.positions if self.movement is None else self.movement.positions
@@ -63,6 +66,7 @@ class Timeline:
         return with_links(self.first, (each[up] for each in self.links), positions)
 
     def _struck(self, outage: Outage, positions: Array | None) -> Array | list[int] | slice:
+        """Return an index that selects the devices which the outage affects."""
         if outage.devices is not None:
             return [self.first.device_index(device) for device in outage.devices]
         if outage.radius is None or positions is None:
@@ -70,7 +74,7 @@ class Timeline:
         return np.hypot(*(positions - np.array(outage.center)).T) <= outage.radius
 
     def _pair_codes(self) -> Array:
-        """Both directions of a link have one code, and so they fail together."""
+        """Return a code for each link that both directions share, so that they fail together."""
         source, target, modality, _ = self.links
         return self.first.link_code(
             np.minimum(source, target), np.maximum(source, target), modality
@@ -96,7 +100,7 @@ class Timeline:
 def stretches(
     network: Network, dynamics: Dynamics | None, seed: int, slots: int
 ) -> Iterator[tuple[range, Network]]:
-    """The networks of an episode, each with its slots."""
+    """Yield each successive network of an episode, after the range of slots in which it holds."""
     if dynamics is None:
         yield range(slots), network
         return
@@ -110,7 +114,7 @@ def stretches(
 def _fail_and_repair(
     items: Array, broken: Array, failures: Failures, slots: int, rng: np.random.Generator
 ) -> Array:
-    """What is broken after `slots` more slots of a two-state Markov process."""
+    """Return the items that are broken after `slots` more slots of a two-state Markov process."""
     share_down = failures.mean_down / (failures.mean_up + failures.mean_down)
     forgetting = -math.expm1(-slots * (1 / failures.mean_up + 1 / failures.mean_down))
     working = np.setdiff1d(items, broken, assume_unique=True)

@@ -17,13 +17,14 @@ from hetbp_gym.scenario.radio import LinkBudget
 from hetbp_gym.scenario.seeds import Stream
 from hetbp_gym.scenario.settings import Settings
 
-# Whole layouts are drawn until this many positions are spent: 2,000 tries at 100 devices.
+# Complete layouts are drawn until they total this many positions: 2,000 layouts of 100 devices.
 _REDRAWN_POSITIONS = 200_000
 _REPAIR_ROUNDS = 1000
 _SHADOWED_DRAWS = 20
 
 
 def draw_network(num_devices: int, settings: Settings, seed: int) -> Network:
+    """Return a random network of the kind that `settings` asks for."""
     rng = seeds.generator(seed, Stream.TOPOLOGY)
     if settings.is_papers:
         return _papers_network(num_devices, settings, rng)
@@ -39,11 +40,14 @@ def draw_network(num_devices: int, settings: Settings, seed: int) -> Network:
 def _radio_network(
     num_devices: int, radio: LinkBudget, density: float, seed: int, rng: np.random.Generator
 ) -> Network:
-    """Unless `side_m` is given, the shortest band's reach stands for the paper's unit."""
+    """Draw a network under a link budget, and draw again a few times if it is not connected.
+
+    Unless `side_m` is given, the shortest reach of any band is the unit of distance in `density`.
+    """
     reaches = [radio.reach_m(band) for band in radio.bands]
     side = radio.side_m or min(reaches) * math.sqrt(num_devices / density)
     reach, ids = (max if radio.side_m else min)(reaches), tuple(map(str, range(num_devices)))
-    for _ in range(_SHADOWED_DRAWS):  # shadowing may cut what the distances join
+    for _ in range(_SHADOWED_DRAWS):  # shadowing may disconnect a layout that is within reach
         try:
             positions = _connected_positions(num_devices, num_devices / side**2, reach, rng)
         except _UnconnectedError:
@@ -97,10 +101,10 @@ class _UnconnectedError(ValueError):
 def _connected_positions(
     num_devices: int, density: float, reach: float, rng: np.random.Generator
 ) -> Array:
-    """Uniform positions that links of `reach` connect.
+    """Return (N, 2) uniform positions that are connected by links of at most `reach`.
 
-    A whole new draw almost never succeeds on thousands of devices. Once the tries are spent, only
-    the devices outside the largest component are drawn again.
+    With thousands of devices, a complete new draw is almost never connected. After a fixed number
+    of attempts, only the devices outside the largest component are drawn again.
     """
     side = math.sqrt(num_devices / density)
     whole_draws = min(2000, _REDRAWN_POSITIONS // num_devices)

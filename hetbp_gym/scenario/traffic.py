@@ -12,15 +12,33 @@ from hetbp_gym.scenario import limits
 
 @dataclass(frozen=True, eq=False)
 class Flow(Record):
-    """Packets that arrive at `source`, bound for `target`, from slot `start` until before `stop`.
+    """A stream of packets from one source device to one destination.
 
-    They are Poisson at `rate` per slot. With `on_slots` and `off_slots`, that holds while the
-    source is on, and these are the mean lengths of its on and off spells. With `arrivals`, the
-    counts are replayed from slot 0 instead, and `rate` is their mean. A flow with a `stop` counts
-    as bursty.
+    By default, packets arrive as a Poisson process throughout the episode. A flow can instead last
+    for a part of the episode, switch on and off at random, or replay recorded counts.
 
-    A packet is on time if its delay is at most `deadline` slots. `priority` is the flow's weight in
-    the weighted measures. The paper's policy reads neither.
+    Args:
+        source: The id of the device at which the packets arrive.
+        target: The id of their destination.
+        rate: The mean arrivals in packets per slot, while the flow is on. It is required, unless
+            `arrivals` is given.
+        stop: The first slot without arrivals, or `None` to send until the end. In results, a flow
+            with a `stop` counts as bursty, and any other as streaming.
+        start: The first slot with arrivals.
+        on_slots: The mean length, in slots, of the periods in which the flow is on. The lengths are
+            geometrically distributed. Give it together with `off_slots`.
+        off_slots: The same for the periods in which the flow is off.
+        arrivals: The number of packets in each slot from slot 0, in place of Poisson arrivals. The
+            list does not repeat, and `rate` becomes its mean.
+        deadline: The largest delay, in slots, with which a packet is on time. `None` means no
+            deadline.
+        priority: The flow's weight in the weighted measures. The reference policy reads neither
+            this nor the deadline.
+
+    Example:
+        >>> burst = hb.Flow("a", "b", rate=20, start=100, stop=130)
+        >>> burst.bursty, burst.expected_packets(slots=1000)
+        (True, 600.0)
     """
 
     source: str
@@ -56,37 +74,49 @@ class Flow(Record):
         if (self.on_slots, self.off_slots) != (None, None):
             if self.arrivals is not None:
                 raise ValueError(
-                    f"{name} replays its arrivals, so it cannot have on and off spells"
+                    f"{name} replays its arrivals, so it cannot have on_slots and off_slots"
                 )
             for spell in ("on_slots", "off_slots"):
                 self._set(**{spell: checks.number(f"{spell} of {name}", getattr(self, spell), 1)})
 
     def __repr__(self) -> str:
-        """Without a deadline or a priority that is not set: folders are known by this text."""
+        """Omit a default deadline or priority, since stored results identify flows by this text."""
         unset = [name for name in ("deadline", "priority") if vars(self)[name] == vars(Flow)[name]]
         shown = (each.name for each in fields(self) if each.repr and each.name not in unset)
         return f"Flow({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @property
     def name(self) -> str:
+        """The flow's endpoints as text, such as "a → b"."""
         return f"{self.source} → {self.target}"
 
     @property
     def bursty(self) -> bool:
+        """Whether results count the flow as bursty, which they do if it has a `stop`."""
         return self.stop is not None
 
     @property
     def on_share(self) -> float:
+        """The share of the time for which the flow is on. It is 1 without `on_slots`."""
         if self.on_slots is None or self.off_slots is None:
             return 1.0
         return self.on_slots / (self.on_slots + self.off_slots)
 
     def end(self, slots: int) -> int:
-        """The slot from which nothing arrives, in an episode of `slots` slots."""
+        """Return the first slot from which no more packets arrive.
+
+        Args:
+            slots: The length of the episode.
+        """
         end = slots if self.stop is None else min(slots, self.stop)
         return end if self.arrivals is None else min(end, len(self.arrivals))
 
     def expected_packets(self, slots: int) -> float:
+        """Return the mean number of packets that arrive in an episode.
+
+        Args:
+            slots: The length of the episode.
+        """
         if self.arrivals is not None:
             return float(self.arrivals[self.start : self.end(slots)].sum())
         return self.rate * self.on_share * max(self.end(slots) - self.start, 0)
@@ -94,7 +124,17 @@ class Flow(Record):
 
 @dataclass(frozen=True, eq=False)
 class RecordedRates(Record):
-    """One directed link's rate in each slot, in place of fading. A short recording repeats."""
+    """The rate of one directed link in each slot, which replaces its fading.
+
+    The bias still uses the link's long-term rate.
+
+    Args:
+        source: The id of the sending device.
+        target: The id of the receiving device.
+        modality: The modality's name.
+        rates: The whole packets that the link can carry in each slot from slot 0. A recording that
+            is shorter than the episode repeats.
+    """
 
     source: str
     target: str
@@ -107,10 +147,12 @@ class RecordedRates(Record):
 
 
 def as_deadline(name: str, value: object) -> int | None:
+    """Return `value` as a valid deadline in slots, or None. An error calls it `name`."""
     return None if value is None else checks.whole(f"{name}, in slots,", value, 1, limits.MAX_SLOTS)
 
 
 def as_priority(name: str, value: object) -> float:
+    """Return `value` as a valid priority. An error calls it `name`."""
     return checks.number(name, value, 1 / limits.MAX_PRIORITY, limits.MAX_PRIORITY)
 
 
