@@ -7,7 +7,8 @@ import numpy as np
 
 from hetbp_gym.checks import Array
 
-# Tests and seeds typed by hand lie below these, and validation above, so the three never meet.
+# Training draws its seeds from this range. Test seeds and seeds typed by hand lie below it, and
+# validation seeds above it, so the three sets never overlap.
 TRAINING_SEEDS = (2**40, 2**53)
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
@@ -16,7 +17,10 @@ _SECOND_FACTOR = np.uint64(0x94D049BB133111EB)
 
 
 class Stream(IntEnum):
-    """The numbers are part of what a seed means: add new ones, never change one."""
+    """The purposes that have their own random stream.
+
+    Changing a number would change every seeded result, so only add new ones.
+    """
 
     TOPOLOGY = 0
     FLOWS = 1
@@ -40,22 +44,23 @@ def _sequence(seed: int, stream: Stream) -> np.random.SeedSequence:
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:
+    """Return a NumPy generator for one purpose, independent of the seed's other streams."""
     return np.random.default_rng(_sequence(seed, stream))
 
 
 def key(seed: int, stream: Stream) -> np.uint64:
-    """A 64-bit key for draws that are a pure function of (key, item, slot)."""
+    """Return a 64-bit key for draws that are a pure function of (key, item, slot)."""
     return _sequence(seed, stream).generate_state(1, np.uint64)[0]
 
 
 def branch(seed: int, choice: int) -> int:
-    """A seed that is independent of both, even if they are equal."""
+    """Return the seed of a fork, independent of `seed` and `choice` even if those are equal."""
     words = np.random.SeedSequence(seed, spawn_key=(Stream.FORK, choice)).generate_state(4)
     return int.from_bytes(words.astype("<u4").tobytes(), "little")
 
 
 def splitmix(key: Any, counter: Any) -> Any:
-    """Output `counter` of the SplitMix64 generator that starts at `key`."""
+    """Return output number `counter` of the SplitMix64 generator that starts at `key`."""
     value = key + np.uint64(counter) * _STRIDE
     value = (value ^ (value >> np.uint64(30))) * _FIRST_FACTOR
     value = (value ^ (value >> np.uint64(27))) * _SECOND_FACTOR
@@ -63,5 +68,5 @@ def splitmix(key: Any, counter: Any) -> Any:
 
 
 def stream_keys(key: np.uint64, items: Array) -> Array:
-    """The key of each item's own stream."""
+    """Return a key for each of the numbered `items`, which starts that item's own stream."""
     return splitmix(key, items.astype(np.uint64))

@@ -1,4 +1,4 @@
-"""A scenario's channel, as the arrays that `fading` and `outcomes` work on."""
+"""Building the arrays of a scenario's channel, which `fading` and `outcomes` work on."""
 
 import numpy as np
 
@@ -17,17 +17,23 @@ _MODELS = {"paper": layout.PAPER, "mean-keeping": layout.MEAN_KEEPING}
 
 
 def identities(graph: LayeredGraph) -> Array:
-    """(K, L). A link's stream follows its ends, not its index, so it fades alike in every graph."""
+    """Return a number for each radio of each link, (K, L), which selects its random stream.
+
+    The number depends on the link's devices and modality, and not on its index. A link therefore
+    fades in the same way under every policy, and after other links have appeared or vanished.
+    """
     network = graph.network
     pair = network.link_source * limits.MAX_DEVICES + network.link_target
     return (pair * limits.MAX_MODALITIES + network.link_modality)[graph.radios]
 
 
 def fading_keys(seed: int, identity: Array) -> Array:
+    """Return the key of the fading stream for each of the `identities`, in the same shape."""
     return seeds.stream_keys(seeds.key(seed, seeds.Stream.FADING), identity)
 
 
 def channel_of(scenario: Scenario, graph: LayeredGraph) -> layout.Channel:
+    """Return the scenario's channel for the links of `graph`, with no rate drawn yet."""
     network, radios = graph.network, graph.radios
     return layout.Channel(
         recording=_places(scenario.recordings, network)[radios],
@@ -52,7 +58,11 @@ def channel_of(scenario: Scenario, graph: LayeredGraph) -> layout.Channel:
 
 
 def _places(recordings: Recordings, network: Network) -> Array:
-    """(L + 1, 2) each link's start and length; the last row stands for no link."""
+    """Return the start and length of each link's recording, (L + 1, 2).
+
+    The length is 0 for a link without a recording. The last entry serves the index -1, which stands
+    for a missing radio.
+    """
     places = np.zeros((network.num_links + 1, 2), np.int64)
     if len(recordings.code):
         subnode, target = np.divmod(recordings.code, network.num_devices)

@@ -1,4 +1,7 @@
-"""A link budget in a slot: fading with memory, the rate that it allows, and interference."""
+"""A link budget during an episode: correlated fading, the resulting rates, and interference.
+
+The manual's page "The radio model" has the equations. Here, ratios are plain and not in dB.
+"""
 
 import math
 from functools import lru_cache
@@ -17,7 +20,7 @@ from hetbp_gym.sim.data.layout import Budget, Channel
 _SINUSOIDS, _ROTATIONS = 16, 256
 _LIGHT = 299_792_458.0
 _MOST_DEVICES = limits.MAX_DEVICES
-# A link's phases are its key times these.
+# The starting phase of each of a link's sinusoids is the link's key times one of these.
 _SPREADERS = (seeds.stream_keys(np.uint64(1), np.arange(_SINUSOIDS)) | np.uint64(1)).astype(
     np.uint32
 )
@@ -25,6 +28,10 @@ _WAVE_RMS = 2**14 * math.sqrt(8 / 15)
 
 
 def budget_of(network: Network, radios: Array) -> Budget:
+    """Return the arrays of the network's link budget, or a placeholder if it has none.
+
+    `radios` has the network's link for each radio of each simulated link, with shape (K, L).
+    """
     radio = network.radio
     if radio is None:
         return _NO_BUDGET
@@ -39,29 +46,31 @@ def budget_of(network: Network, radios: Array) -> Budget:
 
 
 def _plain(decibels: Array | float) -> Array:
+    """Convert decibels to a plain ratio of powers."""
     return np.power(10.0, np.divide(decibels, 10))
 
 
 def _doppler(radio: LinkBudget) -> list[float]:
-    """In cycles per millisecond."""
+    """Return each band's largest Doppler shift, in cycles per millisecond."""
     return [1e3 * radio.speed_mps * band.frequency_mhz / _LIGHT for band in radio.bands]
 
 
 @lru_cache(maxsize=2)
 def correlations(radio: LinkBudget, slots: int) -> Array:
-    """(modalities, slots + 1) of the scattered amplitude, by lag."""
+    """Return the scattered amplitude's autocorrelation by lag in slots, (modalities, slots + 1)."""
     return j0(2 * np.pi * radio.slot_ms * np.multiply.outer(_doppler(radio), np.arange(slots + 1)))
 
 
 @lru_cache(maxsize=8)
 def _without_links(radio: LinkBudget) -> Budget:
+    """Return the part of a `Budget` that does not depend on the network."""
     most = max(len(band.schemes) for band in radio.bands)
     needs = np.full((len(radio.bands), most), np.inf)
     packets = np.zeros((len(radio.bands), most + 1), np.int32)
     for layer, band in enumerate(radio.bands):
         needs[layer, : len(band.schemes)] = _plain(band.schemes[:, 1])
         packets[layer, 1 : len(band.schemes) + 1] = radio.packets(band)
-    # Evenly spaced angles of arrival, turned by a link's own rotation.
+    # Evenly spaced angles of arrival, offset by one of the rotations, which a link's key selects.
     rotations = (np.arange(_ROTATIONS)[:, None] + 0.5) / _ROTATIONS
     shifts = np.cos(np.pi * (np.arange(_SINUSOIDS) + rotations) / _SINUSOIDS)
     turns = np.multiply.outer(_doppler(radio), shifts) * radio.slot_ms % 1
@@ -91,13 +100,17 @@ _NO_BUDGET = _without_links(LinkBudget())
 
 @inline
 def _wave(phase: np.uint32) -> np.int32:
-    """Two parabolas stand for a sine: whole numbers vectorise, and 0.15 % of the power strays."""
+    """Approximate 2^14 sin(2π phase / 2^32) by two parabolas.
+
+    Integer arithmetic vectorises well, and only 0.15 % of the power falls into harmonics.
+    """
     x = np.int32(np.int32(phase) >> 16)
     return np.int32(np.int32(x * np.int32(32768 - abs(x))) >> 14)
 
 
 @inline
 def _sinusoids(budget: Budget, modality: int, key: np.uint64, slot: int) -> tuple[float, float]:
+    """Return the real and imaginary parts of a link's sum of sinusoids, not yet normalised."""
     turns, rotation = budget.turns, (key >> np.uint64(32)) % np.uint64(_ROTATIONS)
     own, time = np.uint32(key), np.uint32(slot)
     real = imaginary = np.int32(0)
@@ -110,8 +123,12 @@ def _sinusoids(budget: Budget, modality: int, key: np.uint64, slot: int) -> tupl
 
 @inline
 def _amplitude(channel: Channel, radio: int, link: int, slot: int) -> tuple[float, float]:
-    """For a normal process, new + correlation × (present − new at present) has the law of the
-    future, given the present."""
+    """Return the real and imaginary parts of a link's scattered amplitude, not yet normalised.
+
+    After a fork, the amplitude must continue from its value at the fork, although the link has a
+    new key. It is therefore new(t) + correlation(t − fork) × (old(fork) − new(fork)). For a normal
+    process, this has exactly the distribution of the future given the value at the fork.
+    """
     budget, modality = channel.budget, channel.modality[radio, link]
     real, imaginary = _sinusoids(budget, modality, channel.key[radio, link], slot)
     if channel.fork_slot >= 0:
@@ -123,7 +140,10 @@ def _amplitude(channel: Channel, radio: int, link: int, slot: int) -> tuple[floa
 
 @entry
 def anchors(handle: Handle, keys: Array, slot: int) -> Array:
-    """`Budget.anchor` for a fork in this slot, with these keys."""
+    """Return `Budget.anchor` for a fork in `slot` that uses the new `keys`, with shape (K, L, 2).
+
+    It is each link's present amplitude minus the one that its new key gives for this slot.
+    """
     channel = handle.state.channel
     gaps = np.empty((keys.shape[0], keys.shape[1], 2))
     for radio in range(keys.shape[0]):
@@ -136,7 +156,7 @@ def anchors(handle: Handle, keys: Array, slot: int) -> Array:
 
 @inline
 def fading_gain(channel: Channel, radio: int, link: int, slot: int) -> float:
-    """Of the power, with a mean of 1."""
+    """Return the factor by which fading multiplies a link's received power. Its mean is 1."""
     budget = channel.budget
     if budget.scattered == 0.0:
         return 1.0
@@ -146,6 +166,7 @@ def fading_gain(channel: Channel, radio: int, link: int, slot: int) -> float:
 
 @inline
 def rate_at(budget: Budget, modality: int, snr: float) -> int:
+    """Return the packets per slot of the fastest scheme that leaves the margin at this SNR."""
     scheme, usable = 0, snr / budget.margin
     for index in range(budget.needs.shape[1]):
         scheme += usable >= budget.needs[modality, index]
@@ -154,7 +175,7 @@ def rate_at(budget: Budget, modality: int, snr: float) -> int:
 
 @inline
 def threshold(budget: Budget, modality: int, packets: float) -> float:
-    """The ratio that the slowest scheme needs which carries these packets in a slot."""
+    """Return the SINR needed by the slowest scheme that carries `packets` in a slot."""
     needed = 0.0
     for index in range(budget.needs.shape[1]):
         if budget.packets[modality, index] < packets and budget.needs[modality, index] < math.inf:
@@ -164,7 +185,7 @@ def threshold(budget: Budget, modality: int, packets: float) -> float:
 
 @inline
 def mean_snr(budget: Budget, modality: int, one: int, other: int) -> float:
-    """Between any two devices, with shadowing."""
+    """Return the SNR between any two devices, with shadowing but without fading."""
     x = budget.positions[one, 0] - budget.positions[other, 0]
     y = budget.positions[one, 1] - budget.positions[other, 1]
     square = max(x * x + y * y, budget.nearest**2)

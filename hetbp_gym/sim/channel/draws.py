@@ -20,12 +20,13 @@ random_bits = inline(splitmix)
 
 @inline
 def uniform(key: np.uint64, counter: int) -> float:
+    """Return draw number `counter` of the stream `key`, uniform in [0, 1)."""
     return (random_bits(key, counter) >> np.uint64(11)) * 2.0**-53
 
 
 @inline
 def poisson(key: np.uint64, mean: float) -> int:
-    """A Poisson variate by inversion."""
+    """Return a Poisson draw from the stream `key`, by inverting the distribution function."""
     total = 0
     for part in range(math.ceil(mean / _LARGEST_PART)):
         share = min(_LARGEST_PART, mean - part * _LARGEST_PART)

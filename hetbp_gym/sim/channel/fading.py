@@ -1,4 +1,4 @@
-"""Link rates in a slot."""
+"""Each link's rate in a slot, from a fading model, a link budget or a recording."""
 
 from functools import lru_cache
 
@@ -17,10 +17,11 @@ _LEVELS = 2**_BITS
 
 @lru_cache(maxsize=8)
 def noise_quantiles(std: float, clip: float) -> Array:
-    """(2, 4096) equally likely values of the normal noise, clipped to ±clip.
+    """Return equally likely values of the normal noise, clipped to ±`clip`, with shape (2, 4096).
 
-    The first row is small enough for the fastest cache. The second divides its two outermost
-    entries further, so that the tails reach 5.3 standard deviations.
+    A draw reads the first table, which is small enough for the processor's fastest cache. If it
+    hits the lowest or the highest entry, it reads the second table, which subdivides those two so
+    that the tails reach 5.3 standard deviations.
     """
     body = (np.arange(_LEVELS) + 0.5) / _LEVELS
     tails = np.where(body < 0.5, 2 * body / _LEVELS, 1 - 2 * (1 - body) / _LEVELS)
@@ -38,13 +39,13 @@ def _noise(quantiles: Array, bits: np.uint64) -> float:
 
 @inline
 def _faded_rate(quantiles: Array, key: np.uint64, mean: float, slot: int) -> int:
-    """r̀_e(t): the long-term rate plus noise, rounded, at least 0."""
+    """Return the paper's r̀_e(t): the long-term rate plus noise, rounded and at least 0."""
     return int(max(mean + _noise(quantiles, random_bits(key, slot)) + 0.5, 0.0))
 
 
 @inline
 def _mean_keeping_rate(quantiles: Array, key: np.uint64, mean: float, slot: int) -> int:
-    """The floor at 0 and plain rounding both shift a slow link's mean. Here neither does."""
+    """Return a rate that averages `mean`: clip the noise to ±`mean`, and round at random."""
     bits, mean = random_bits(key, slot), max(mean, 0.0)
     rounding = ((bits >> np.uint64(_BITS)) & np.uint64(2**32 - 1)) * 2.0**-32
     return int(mean + min(max(_noise(quantiles, bits), -mean), mean) + rounding)
@@ -59,6 +60,7 @@ def _budget_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
 
 @kernel
 def radio_rate(channel: Channel, radio: int, link: int, slot: int) -> int:
+    """Return the packets that one radio of a link can carry in `slot`, under any channel model."""
     start, length = channel.recording[radio, link, 0], channel.recording[radio, link, 1]
     if length:
         return channel.recorded[start + slot % length]
@@ -88,7 +90,7 @@ def draw_links(state: State, first: int, end: int, slot: int) -> int:
 
 @linked(during(PHASES))
 def draw_by_budget(state: State, first: int, end: int, slot: int) -> None:
-    """For links of one radio, without recorded rates."""
+    """Draw rates under a link budget, where each link has one radio and none has a recording."""
     channel = state.channel
     for link in range(first, end):
         channel.rate[link] = _budget_rate(channel, 0, link, slot)
@@ -96,6 +98,7 @@ def draw_by_budget(state: State, first: int, end: int, slot: int) -> None:
 
 @linked(during(PHASES))
 def draw_any_links(state: State, first: int, end: int, slot: int) -> None:
+    """Draw rates in the general case, adding up the radios of each link."""
     channel = state.channel
     for link in range(first, end):
         rate = 0
@@ -117,5 +120,6 @@ def draw_rates(state: State, subnode: int, slot: int) -> None:
 
 @kernel
 def draw_all_rates(state: State, slot: int) -> None:
+    """Draw the rates of all links that have not yet been drawn in this slot."""
     for subnode in range(len(state.channel.drawn_in)):
         draw_rates(state, subnode, slot)

@@ -1,4 +1,4 @@
-"""What the channel lets through of a schedule."""
+"""Deciding how many packets of each scheduled link get through, and counting the failures."""
 
 from numba import intp
 
@@ -8,7 +8,8 @@ from hetbp_gym.sim.channel.draws import random_bits, uniform
 from hetbp_gym.sim.channel.fading import radio_rate
 from hetbp_gym.sim.data.layout import TRANSMIT, Pool, State, before
 
-# Rows of `Scratch.on_air`.
+# What `Scratch.on_air` holds for each sending radio: the place of its offer in
+# `Scratch.contenders`, its index among the link's radios, and its packets.
 _PLACE, _RADIO, _PACKETS = range(3)
 # A link's fading takes the counters from 0 up, so its other streams start far from those.
 _LOSS, _ROUNDING = 2**40, 2**41
@@ -16,6 +17,7 @@ _LOSS, _ROUNDING = 2**40, 2**41
 
 @inline
 def _list_senders(state: State) -> int:
+    """Write the scheduled offers' indices to `Scratch.contenders`, and return their number."""
     offers, sending, count = state.offers, state.scratch.contenders, 0
     for offer in range(offers.size[0]):
         sending[count] = offer
@@ -26,7 +28,7 @@ def _list_senders(state: State) -> int:
 
 @linked(before(TRANSMIT))
 def pass_everything(state: State, pool: Pool, slot: int) -> None:
-    """`settle` for the paper's model, where a link is one radio that never fails."""
+    """Let all scheduled packets through: a faster `settle`, for single radios that never fail."""
     offers, scratch, ledger = state.offers, state.scratch, state.ledger
     for place in range(_list_senders(state)):
         offer = scratch.contenders[place]
@@ -38,7 +40,11 @@ def pass_everything(state: State, pool: Pool, slot: int) -> None:
 
 @linked(before(TRANSMIT))
 def settle(state: State, pool: Pool, slot: int) -> None:
-    """Set `sending` and `passing`, and count what each radio carries."""
+    """Apply the airtime of signalling, SINR and random loss to the scheduled links.
+
+    This sets `Scratch.sending` to the number of scheduled links and `Scratch.passing` to the
+    packets that get through on each. It counts each modality's packets and failures in the ledger.
+    """
     channel, scratch, ledger, control = state.channel, state.scratch, state.ledger, state.control
     airtime = max(1.0 - control.rounds[0] * control.round_airtime, 0.0)
     control.rounds[0] = 0
@@ -65,7 +71,11 @@ def _link_of(state: State, sender: int) -> int:
 
 @inline
 def _fill_radios(state: State, count: int, airtime: float, slot: int) -> int:
-    """List the radios that send packets. Those of a link fill in order if there are several."""
+    """List the radios that send packets in `Scratch.on_air`, and return their number.
+
+    `airtime` is the share of the slot that signalling has left. A link with several radios fills
+    them in order.
+    """
     channel, scratch, senders = state.channel, state.scratch, 0
     for place in range(count):
         offer = scratch.contenders[place]
@@ -89,7 +99,7 @@ def _fill_radios(state: State, count: int, airtime: float, slot: int) -> int:
 
 @inline
 def _is_drowned(state: State, sender: int, senders: int, airtime: float, slot: int) -> bool:
-    """Whether its SINR is below its threshold. Other senders count at their mean power."""
+    """Return whether a sender's SINR is too low. Other senders count at their mean power."""
     channel, links, on_air = state.channel, state.links, state.scratch.on_air
     radio, link = on_air[_RADIO, sender], _link_of(state, sender)
     modality, target = channel.modality[radio, link], links.receiver[link] // links.layers
@@ -99,7 +109,7 @@ def _is_drowned(state: State, sender: int, senders: int, airtime: float, slot: i
         if other != sender and channel.modality[on_air[_RADIO, other], rival] == modality:
             source = links.sender[rival] // links.layers
             disturbance += mean_snr(channel.budget, modality, source, target)
-    gain = 1.0  # given rates stand in place of fading
+    gain = 1.0  # a recorded rate replaces fading, so its signal counts at the mean power
     if channel.recording[radio, link, 1] == 0:
         gain = fading_gain(channel, radio, link, slot)
     pace = min(on_air[_PACKETS, sender] / airtime, radio_rate(channel, radio, link, slot))

@@ -1,4 +1,4 @@
-"""A channel that keeps its present, and has another future."""
+"""The channel of a forked episode, which keeps the present rates and resamples the later ones."""
 
 from typing import NamedTuple
 
@@ -14,14 +14,17 @@ from hetbp_gym.sim.data.layout import BUDGET, Channel
 
 
 class Future(NamedTuple):
-    """What a fork needs to give each of its later networks a channel."""
+    """The channel at a fork, from which those of the fork's later networks are derived."""
 
     seed: int
     graph: LayeredGraph  # at the fork
-    channel: Channel  # likewise
+    channel: Channel  # at the fork
 
     def carried_to(self, graph: LayeredGraph, channel: Channel) -> Channel:
-        """A link that was absent at the fork had no present that anyone saw."""
+        """Return `channel`, which was built for a later `graph`, with the fork's random streams.
+
+        A link that existed at the fork continues from its amplitude then. Any other starts afresh.
+        """
         wanted, then = identities(graph), self.channel.budget
         budget = channel.budget
         if channel.model == BUDGET:
@@ -38,7 +41,10 @@ class Future(NamedTuple):
 def redrawn(
     channel: Channel, handle: Handle, scenario: Scenario, graph: LayeredGraph, slot: int, seed: int
 ) -> Channel:
-    """All rates of `slot` must have been drawn."""
+    """Return a channel that has the same rates in `slot`, and draws later ones from `seed`.
+
+    All rates of `slot` must already have been drawn.
+    """
     key, budget = fading_keys(seed, identities(graph)), channel.budget
     if scenario.radio is not None:
         memory = correlations(scenario.radio, scenario.slots)
