@@ -400,3 +400,16 @@ def test_the_command_takes_one_file_under_two_flags(hetbp, tmp_path):
     with pytest.raises(SystemExit, match="--flows FILE --matrix FILE"):
         hetbp("import ring.csv m.txt --load 0.5")
     assert "12 rows of flows" in hetbp("import ring.csv --flows m.txt --matrix m.txt --load 0.5")
+
+
+@pytest.mark.parametrize("name", ["net.txt", "net.ini", "net.json"])
+@pytest.mark.parametrize("heading", ["[links]", "[[link]]", "|[802.11 links]  # measured"])
+def test_a_file_in_sections_is_refused_with_a_table_that_imports(read, name, heading):
+    with pytest.raises(ValueError, match=r"(?s)heading of a section.*CSV of links") as refusal:
+        read({name: f"{heading}|a b|b c"})
+    assert links(read(str(refusal.value).split("\n", 1)[1])) == "a-b b-c"
+
+
+def test_broken_json_is_not_mistaken_for_a_file_in_sections(read):
+    with pytest.raises(ValueError, match=r"line 2, column 1: not valid JSON \([^)]*\)$"):
+        read('[["a", "b"]|["b", "c"]]')

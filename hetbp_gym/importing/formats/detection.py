@@ -7,6 +7,7 @@ import unicodedata
 import zlib
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from hetbp_gym.importing.formats import delimited, graphml, json_graphs, networkx_graphs, ns2
 from hetbp_gym.importing.formats.contents import Contents
@@ -52,6 +53,7 @@ _TEXT = {
 }
 # A spreadsheet splits the first line of a k7 trace into cells, and quotes them.
 _K7_RESAVED = re.compile(r'(?im)^"?\{[^{\n]*channels"*: *\[([^]\n]*)\].*\n(?=[^{]{0,999}\bpdr\b)')
+_SECTION_HEADING = re.compile(r'\s*\[{1,2}[^][{},"\n]+\]')  # as in INI and TOML files
 _GLANCE = 20_000  # characters that decide a text's format
 
 
@@ -112,10 +114,23 @@ def _read_text(content: str, file: Path, contents: Contents) -> None:
     if glance[0] == "<" and (not is_table or re.match(r"<[?!]|<html|<graphml", glance)):
         graphml.read_graphml(content, contents)
     elif suffix == ".json" or re.match(r'\{\s*["}]|\[\s*[\[{]' if is_table else r"[{\[]", glance):
-        json_graphs.read_json(text.parse_json(content), contents)
+        json_graphs.read_json(_parsed_json(content), contents)
     elif networkx_graphs.GML_START.search(glance) and not is_table:
         networkx_graphs.read_gml(content, contents)
     elif "$node_(" in glance.casefold() and ns2.NS2_LINE.search(glance):
         ns2.read_ns2(content, contents)
     else:
         delimited.read_table(content, contents)
+
+
+def _parsed_json(content: str) -> Any:
+    """The JSON value. A file that starts with `[section]` only resembles JSON, and is refused."""
+    try:
+        return text.parse_json(content)
+    except ValueError as error:
+        if not _SECTION_HEADING.match(content):
+            raise
+        raise UnknownFormatError(
+            f"{error}. Its first line looks like the heading of a section, and a file in sections "
+            "cannot be read"
+        ) from None
