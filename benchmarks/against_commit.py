@@ -1,7 +1,10 @@
-"""Speed against an earlier commit: python benchmarks/against_commit.py COMMIT [demo]
+"""Compares the simulator's speed with that of an earlier commit.
 
-Each version runs in a process of its own, and the two take turns episode by episode. Set
-HETBP_PLAIN_NUMBA=1 for plain Numba. With `demo`, it times `make demo` in a fresh clone of each.
+Usage: python benchmarks/against_commit.py COMMIT [demo]
+
+Each version runs in its own process, and the two alternate episode by episode. Set
+HETBP_PLAIN_NUMBA=1 to use only Numba's public interface. With `demo`, the script times
+`make demo` in a fresh clone of each version.
 """
 
 import json
@@ -45,7 +48,7 @@ def episodes(commit: str, folder: str) -> None:
     archive, rows = subprocess.check_output(["git", "archive", commit, "hetbp_gym"], cwd=ROOT), []
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     for model, change in MODELS.items():
-        # New processes for each, since what an allocator has seen before changes its speed.
+        # Use new processes each time, since earlier allocations change the allocator's speed.
         with server(folder) as before, server(ROOT) as now:
             row = {"Model": model}
             for load, traffic in LOADS.items():

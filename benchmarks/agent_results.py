@@ -1,6 +1,9 @@
-"""The first agents across sizes and loads: python benchmarks/agent_results.py
+"""Evaluates five of the shipped agents over a range of network sizes and arrival rates.
 
-Finished runs are kept in results/agents.
+Usage: python benchmarks/agent_results.py
+
+It plots the results, and lists the cases in which an agent is worse than the reference. Finished
+runs are kept in results/agents.
 """
 
 from pathlib import Path

@@ -1,9 +1,13 @@
-"""The agents beyond the suite's table. Finished runs are kept in results/agents.
+"""Studies of the shipped agents that go beyond the benchmark suite's table.
 
-python benchmarks/agent_studies.py rivals                   gnn-joint against the next best
-python benchmarks/agent_studies.py meshes FILE[,FILE] ...   the same on imported networks
-python benchmarks/agent_studies.py ablation                 retrains generalist without messages
-python benchmarks/agent_studies.py headline                 the README's picture and table
+Usage: python benchmarks/agent_studies.py STUDY
+
+rivals                  Compare gnn-joint with the next best policies on each task.
+meshes FILE[,FILE] ...  Compare it with the reference, generalist and joint on imported networks.
+ablation                Retrain generalist without hidden layers, and without message passing.
+headline                Make the README's picture and table.
+
+Finished runs are kept in results/agents.
 """
 
 import sys
@@ -26,14 +30,14 @@ LOADS = {
     "the paper's": ("delay", {}),
 }
 ABLATIONS = {"linear": {"hidden": 0}, "no-messages": {"rounds": 0}}
-# Each keeps what it can of the generalist's weights, and then learns to do without the rest.
+# Each ablation starts from those of the generalist's weights that it still has, and is retrained.
 RETRAINING = {"start": "generalist", "steps": 120, "validate_every": 60, "seed": 1}
 HEADLINE = (AGENT, CONTROL, "generalist", "joint", "gcn-lgs", "gnn-raw", "reference")
 HEADLINE_COLUMNS = ("Policy", "Knows", "Score", "mixed ↓", "light ↓", "heavy ↑")
 
 
 def _column(summary: pd.DataFrame, agent: str) -> list[str]:
-    """The change in each task, and then how many times the baseline's score it has."""
+    """The agent's change on each task, and then the ratio of its score to the baseline's."""
     *tasks, overall = summary[summary["policy"] == agent].to_dict("records")
     changes = [with_interval(row, "percent", "+.1f") for row in tasks]
     return [*changes, with_interval(overall, "factor", ".3f")]

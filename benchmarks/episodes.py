@@ -1,4 +1,4 @@
-"""Whole episodes, on one core."""
+"""Times whole episodes on one core. These are sections of speed.py."""
 
 import sys
 import time
@@ -93,7 +93,7 @@ def against_oracle() -> None:
 
 
 def _phase_times(scenario: hb.Scenario) -> list[float]:
-    """Seconds for set-up, each phase but the empty STEER, and the result."""
+    """The seconds spent on set-up, on each phase of a slot except STEER, and on the result."""
     begin = time.perf_counter()
     simulation = start(scenario, "reference")
     simulation.run_to(1)
@@ -135,7 +135,7 @@ def agents() -> None:
 
 
 def _waiting_pairs(scenario: hb.Scenario) -> float:
-    """The sum over slots of the (subnode, commodity) pairs with packets, from every tenth slot."""
+    """The number of non-empty queues, summed over slots and estimated from every tenth."""
     simulation, total = start(scenario, "reference"), 0
     for slot in range(5, scenario.slots, 10):
         simulation.run_to(slot * PHASES + ROUTE)
@@ -161,7 +161,7 @@ def scaling() -> None:
 
 
 def chains() -> None:
-    """The bias alone, on the network that is worst for Bellman-Ford."""
+    """Time the computation of the bias on a chain, which is the worst case for Bellman-Ford."""
     names, jobs = [f"m{index}" for index in range(16)], {"unit": unit}
     for size in (500, 2000):
         ids = list(map(str, range(size)))

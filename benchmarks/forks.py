@@ -1,4 +1,9 @@
-"""What a fork costs, and what planning with it gains: python benchmarks/forks.py [time] [gain]"""
+"""Measures the time to fork an episode, and the delay that planning with forks saves.
+
+Usage: python benchmarks/forks.py [time] [gain]
+
+The manual's guide "Plan by looking ahead" explains forks.
+"""
 
 import copy
 import sys

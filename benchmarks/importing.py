@@ -1,4 +1,4 @@
-"""`hetbp import` on large tables, each in a process of its own."""
+"""Measures the time and memory of importing large tables. This is a section of speed.py."""
 
 import json
 import tempfile
@@ -21,7 +21,7 @@ print(json.dumps([time.perf_counter() - start, peak() - before]))
 
 
 def links(rows: int) -> str:
-    """A ring on which each device reaches the next fifty."""
+    """A CSV of links, for a ring in which each device is linked to the next fifty."""
     devices, rates = max(rows // 50, 101), np.random.default_rng(0).uniform(1, 20, rows)
     lines = (
         f"n{row % devices},n{(row + 1 + row // devices) % devices},{rate:.2f}\n"

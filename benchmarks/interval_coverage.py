@@ -1,6 +1,9 @@
-"""How often the 95 % intervals hold the truth: python benchmarks/interval_coverage.py [SEED]
+"""Measures how often the 95 % confidence intervals contain the true value.
 
-The first table goes through `summarise` and `rank`. The second compares methods for a mean.
+Usage: python benchmarks/interval_coverage.py [SEED]
+
+The first table tests the intervals of `summarise` and `rank`. The second compares several methods
+for the interval of a mean. The manual's page "Confidence intervals and seeds" discusses both.
 """
 
 import sys
@@ -28,12 +31,15 @@ SIGNS = np.array([1 if MEASURES[hb.TASKS[t].measure].better == HIGHER else -1 fo
 
 @dataclass(frozen=True)
 class Synthetic:
-    """Policies with 0.7 of the reference's mean. They correlate at 0.8, and so do tasks."""
+    """Simulated results of policies whose true mean is 0.7 times the reference's.
+
+    The noise has a correlation of 0.8 between policies, and also between tasks.
+    """
 
     sigma: float | None  # of the logarithm; None for a normal with a deviation of 0.15
 
     def draw(self, rng, size):
-        """Values by policy (the reference first), task and seed; and their true means."""
+        """Values of shape (policies, tasks, seeds), the reference first, and their true means."""
         means = np.repeat([[1.0]] + 8 * [[0.7]], len(TASKS), axis=1)
         noise = rng.normal(size=(len(means) + 1, len(TASKS) + 1, size))
         noise = 0.8**0.5 * noise[:1] + 0.2**0.5 * noise[1:]
@@ -44,7 +50,7 @@ class Synthetic:
 
 
 class Stored:
-    """Eight of the suite's policies, on seeds drawn with replacement for all tasks together."""
+    """Stored results of eight of the suite's policies, with seeds resampled across all tasks."""
 
     def draw(self, rng, size):
         values = stored_values()
@@ -90,7 +96,10 @@ def held(rows, name, truth):
 
 
 def summary_coverage(population, rng, size, trials):
-    """Of the mean, the difference and the percent. Each trial is a metric of one summary."""
+    """The coverage, in %, of the mean, the difference and the percentage change.
+
+    For speed, all trials go through one call of `summarise`, each as a separate metric.
+    """
     samples, (base, own) = pairs(population, rng, size, trials)
     measures = [Measure(f"trial {index}", "", LOWER) for index in range(trials)]
     labels = {"scenario": "drawn", "devices": 1, "traffic": "given", "rate": np.nan}
@@ -105,7 +114,10 @@ def summary_coverage(population, rng, size, trials):
 
 
 def score_coverage(population, rng, size, suites):
-    """Each suite ranks eight policies. Its task `large` never has more seeds than it really has."""
+    """The coverage, in %, of the score, over simulated suites of eight policies.
+
+    The task `large` gets no more seeds than it has in the real suite.
+    """
     grid = pd.MultiIndex.from_product([TASKS, range(size)], names=["scenario", "seed"])
     grid = grid.to_frame(index=False)
     kept = (grid["scenario"] != TASKS[SMALL_TASK]) | (grid["seed"] < small_size())
@@ -123,7 +135,7 @@ def score_coverage(population, rng, size, suites):
 
 
 def methods(samples, rng):
-    """The ends of each method's interval for the mean of each row."""
+    """For each method, the lower and upper end of its interval for the mean of each sample."""
     size = samples.shape[1]
     mean, error = samples.mean(axis=1), stats.sem(samples, axis=1)
     sides = np.array([[-1], [1]])
@@ -146,7 +158,7 @@ def methods(samples, rng):
 
 
 def compared(population, rng, size):
-    """Each method's coverage, and its median width over that of t."""
+    """Each method's coverage, and its median width relative to Student's t interval."""
     (_, samples), (_, truth) = pairs(population, rng, size, TRIALS)
     ends = methods(samples, rng)
     unit = np.diff(ends["t"], axis=0)[0]

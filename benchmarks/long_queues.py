@@ -1,6 +1,8 @@
-"""How the time of an overloaded episode grows with its length: python benchmarks/long_queues.py
+"""Measures how the time of an overloaded episode grows with its length.
 
-Queues grow in every slot, so a rule that read all of a queue would take quadratic time.
+Usage: python benchmarks/long_queues.py
+
+Queues grow in every slot, so a policy that read every waiting packet would take quadratic time.
 """
 
 from functools import partial

@@ -1,4 +1,4 @@
-"""What a user's model costs beyond its own forward pass."""
+"""Measures the time that a user's model adds beyond its forward pass, for speed.py."""
 
 import sys
 import time
@@ -27,7 +27,7 @@ class Linear(torch.nn.Linear):
 
 
 class Timed(torch.nn.Module):
-    """It steers nothing, so that its episodes are the reference's own."""
+    """Times a model's forward pass. It outputs zero, so its episodes equal the reference's."""
 
     def __init__(self, kind, num_features):
         super().__init__()

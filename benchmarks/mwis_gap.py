@@ -1,6 +1,9 @@
-"""How much of LGS's gap to the exact MWIS a scheduler closes, on slots of unseen scenarios.
+"""Measures how much of the gap between LGS and the optimal schedule a learned scheduler closes.
 
-python benchmarks/mwis_gap.py CHECKPOINT ...
+Usage: python benchmarks/mwis_gap.py CHECKPOINT ...
+
+The optimal schedule is the maximum-weight independent set (MWIS) of the conflict graph. The slots
+come from scenarios that were not used in training.
 """
 
 import sys
@@ -18,7 +21,7 @@ SCENARIOS, SLOTS = 30, 10
 
 
 def shares_of_the_optimum(seed: int, stages: list) -> np.ndarray:
-    """The mean over slots, for LGS and then each stage."""
+    """The mean scheduled weight relative to the optimum, for LGS and then for each stage."""
     shares = []
     for simulation in before_scheduling(hb.random_scenario(100, seed=seed), SLOTS):
         state = hb.SlotState(simulation)

@@ -1,4 +1,4 @@
-"""Figures that need processes of their own."""
+"""Measures parallel workers, peak memory and start-up time. These are sections of speed.py."""
 
 import os
 import subprocess
@@ -50,7 +50,7 @@ def _ten_units(_: int) -> None:
 
 
 def workers() -> None:
-    """Beside the same ratio for plain NumPy, which shows what the machine's two cores give."""
+    """Measure the speed-up on two workers, with that of plain NumPy for comparison."""
     run = partial(evaluate, ["reference"], devices=100, topologies=10, flow_sets=10)
     jobs = {"evaluate": lambda count: run(workers=count), "units": _units_on}
     times = race({f"{name} {n}": partial(job, n) for name, job in jobs.items() for n in (1, 2)})

@@ -1,4 +1,7 @@
-"""Every speed and memory figure in the docs: python benchmarks/speed.py [SECTION ...]"""
+"""Measures the figures on the manual's page "Speed and memory".
+
+Usage: python benchmarks/speed.py [SECTION ...]
+"""
 
 import sys
 

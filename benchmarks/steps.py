@@ -1,4 +1,4 @@
-"""The environments' steps."""
+"""Times `step` and `reset` of each kind of environment. This is a section of speed.py."""
 
 from functools import partial
 from typing import Any

@@ -1,7 +1,9 @@
-"""The results that ship with the suite: python benchmarks/suite_results.py [POLICY ...]
+"""Computes the stored results that ship with the benchmark suite.
 
-It runs what is not stored yet, and all of each policy named; `all` names them all. Finished runs
-are kept in results/suite.
+Usage: python benchmarks/suite_results.py [POLICY ...]
+
+It runs whatever is not stored yet, and runs each named policy again. The name `all` stands for
+every policy. Finished runs are kept in results/suite.
 """
 
 import json

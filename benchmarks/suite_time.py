@@ -1,4 +1,4 @@
-"""The time of the suite and of the bounds."""
+"""Times the benchmark suite and the bounds on delay and goodput."""
 
 import time
 from functools import partial
@@ -24,7 +24,7 @@ def suite() -> None:
 
 
 def delay_bounds() -> None:
-    """Of each task's first scenario. It takes process time, so it can share a machine."""
+    """Time the delay bound of each task's first scenario, in CPU time."""
     hb.bounds(hb.random_scenario(6, slots=40)).delay  # noqa: B018 (this loads the kernels)
     rows = []
     for name, task in hb.TASKS.items():

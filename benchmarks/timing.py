@@ -1,4 +1,4 @@
-"""Timing against a baseline from the same run, so that figures carry over between machines."""
+"""Timing helpers. Times are compared within one run, so that ratios carry over between machines."""
 
 import statistics
 import time
@@ -17,12 +17,12 @@ def seconds(job: Job) -> float:
 
 
 def unit() -> None:
-    """The time of this call is one unit."""
+    """A fixed NumPy workload. Its duration is the unit in which the benchmarks report times."""
     np.random.default_rng().normal(size=(1000, 3100))
 
 
 def race(jobs: dict[str, Job], rounds: int = 5) -> dict[str, float]:
-    """Each job's median time. Jobs take turns, so a slow spell hits them alike."""
+    """Each job's median time, in seconds. The jobs alternate, so a slow period affects them all."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds + (rounds > 1)):  # the first round warms up, unless it is too long
         for name, job in jobs.items():

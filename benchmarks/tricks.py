@@ -1,6 +1,8 @@
-"""What each use of Numba's internals is worth: python benchmarks/tricks.py [TRICK or plain ...]
+"""Measures the speed gained by each optimisation that relies on Numba's internals.
 
-Each variant compiles into an empty cache. Its episodes take turns with the unit of time.
+Usage: python benchmarks/tricks.py [TRICK or plain ...]
+
+Each variant is compiled into an empty cache. Its episodes are timed relative to `timing.unit`.
 """
 
 import json

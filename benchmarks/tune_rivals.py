@@ -1,8 +1,10 @@
-"""The rivals' parameters, from validation seeds: python benchmarks/tune_rivals.py [TASK ...]
+"""Tunes the parameters of the baselines on validation scenarios.
 
-It prints each rival's scores over those tasks. To benchmarks/tuned.json it writes each task's
-best setting of a rival, and each task's best combination of untrained stages. Finished runs are
-kept in results/tuning; delete that after a change to a rule.
+Usage: python benchmarks/tune_rivals.py [TASK ...]
+
+It prints each baseline's scores over those tasks. For each task, it writes the best parameters of
+each baseline, and the best combination of untrained stages, to benchmarks/tuned.json. Finished
+runs are kept in results/tuning, which must be deleted after a change to a baseline.
 """
 
 import json
@@ -23,14 +25,14 @@ from timing import print_table
 
 OUT, TUNED = Path("results/tuning"), Path(__file__).with_name("tuned.json")
 BEST_TUNED = "tuned-per-task"
-# Fewer where an episode is dear. Goodput, and a large network's delay, also vary less.
+# Tasks with slow episodes get fewer networks. Their measures also vary less.
 NETWORKS = dict.fromkeys(hb.TASKS, 6) | {"heavy": 2, "overload": 2, "mobile": 2, "large": 1}
 ALWAYS_STORED, WORTH_STORING = ("ant-bp", "umw", "wcett"), 1.01
-AWARE = ("least-slack", "priority")  # of deadlines and priorities; their defaults are for that task
+AWARE = ("least-slack", "priority")  # the rules that use deadlines and priorities
 
 
 def grid(stage: str, rule: str, *parts: dict[str, list]) -> list[dict]:
-    """The rule at its defaults, and then at each part's product of other values."""
+    """The rule with its defaults, and then with every combination of the values in each part."""
     settings = [
         dict(zip(part, each, strict=True)) for part in parts for each in product(*part.values())
     ]
@@ -67,13 +69,13 @@ def label_of(choice: dict) -> str:
 
 
 class Trials:
-    """One task's validation networks, on which each choice runs once."""
+    """Evaluates candidate policies on one task's validation scenarios, each only once."""
 
     def __init__(self, task: str) -> None:
         self.task, self.means = task, {}
 
     def factors(self, choices: list[dict]) -> np.ndarray:
-        """How many times better than the reference each does."""
+        """How many times better than the reference each candidate is."""
         measure = hb.TASKS[self.task].measure
         new = {label_of(c): policy_of(c) for c in ({}, *choices) if label_of(c) not in self.means}
         if new:
@@ -85,11 +87,11 @@ class Trials:
         return ratios ** MEASURES[measure].better
 
     def best(self, choices: list[dict]) -> dict:
-        """The first, in a tie."""
+        """The best candidate, or the first of the best in a tie."""
         return choices[self.factors(choices).argmax()]
 
     def combined(self, base: dict) -> dict:
-        """`base` with each stage in turn set to its best option, or left as it is."""
+        """Improve `base` one stage at a time, keeping each stage's best option."""
         own = {name: self.best(choices) for name, choices in RIVALS.items()}
 
         def if_it_helps(*names: str) -> list[dict]:
@@ -112,7 +114,7 @@ class Trials:
 
 
 def tune(tasks: list[str], rows_kept: list[str] | None) -> dict[str, dict[str, dict]]:
-    """For each row of the suite that is tuned, or each of `rows_kept`, its choice on each task."""
+    """The best candidate on each task, for every tuned policy or only those in `rows_kept`."""
     trials, overall = {task: Trials(task) for task in tasks}, {}
     singles = [*PLAIN, *SCALES, *(choice for choices in RIVALS.values() for choice in choices)]
     for task, each in trials.items():

@@ -402,7 +402,7 @@ ARROWS = (
             },
             {},
             both_ways(ab=10),
-            r"(?s)range of 111\.19.*keys x, y, as not used",
+            r"(?s)range of 111\.19.*keys x, y, which are not used",
         ),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",

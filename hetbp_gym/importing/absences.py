@@ -1,4 +1,4 @@
-"""Measurements that a table lacks. Each means that nothing was heard, or that nobody listened."""
+"""Decides whether a missing measurement means a rate of zero or an unknown rate (`--absent`)."""
 
 from typing import Any
 
@@ -15,13 +15,20 @@ from hetbp_gym.scenario import limits
 
 
 class Absences:
-    """A k7 trace logs what was heard, so there they are zeros. Elsewhere, the user is told."""
+    """Handles the missing measurements of one sheet of links.
+
+    A k7 trace logs every reception, so a missing measurement there counts as zero by default. In
+    other formats it counts as unknown, with a warning.
+    """
 
     def __init__(self, sheet: Sheet, options: NetworkOptions, report: ImportReport) -> None:
         self.sheet, self.options, self.report = sheet, options, report
 
     def settled(self, links: DraftLinks, rows: list[int], stamps: dict[int, Any]) -> DraftLinks:
-        """`rows` are those of the links, and `stamps` the cells with their times."""
+        """The links, with each missing measurement treated as zero or as unknown.
+
+        `rows` gives each link's row in the sheet, and `stamps` gives the time cell of each row.
+        """
         if links.unmeasured.all():
             return links
         sheet, channels = self.sheet, self.sheet.peek("channel")
@@ -34,15 +41,17 @@ class Absences:
         return self._ways_back(links) if sheet.is_table else links
 
     def _are_zero(self, what: str, otherwise: str, by_default: bool = False) -> bool:
+        """Whether the missing measurements count as zero. The report states the decision."""
         stated, file = self.options.use("absent"), self.sheet.file
         if stated == "zero" or (stated is None and by_default):
             self.report.assumed.append(f"{file}: {what}, which counts as 0 (--absent unknown)")
             return True
         lines = self.report.assumed if stated else self.report.warnings
-        lines.append(f"{file}: {what}, {otherwise}; if nothing was heard, use --absent zero")
+        lines.append(f"{file}: {what}, {otherwise}; if nothing was received, use --absent zero")
         return False
 
     def _empty_cells(self, links: DraftLinks) -> tuple[DraftLinks, Array]:
+        """Handle rows without a rate or quality. Returns the links, and a mask of those kept."""
         empty, kept = links.unmeasured, np.ones(len(links.source), bool)
         if not empty.any():
             return links, kept
@@ -54,7 +63,7 @@ class Absences:
         return links.where(kept), kept
 
     def _channels(self, links: DraftLinks, channels: list[str]) -> DraftLinks:
-        """Scale each link to its mean over all channels, and over all of its sender's bursts."""
+        """Scale each link to its mean over all channels, and all bursts that its sender sent."""
         known = {*map(_channel, self.sheet.channels or ()), *channels} - {""}
         link = np.unique(links.codes, return_inverse=True)[1]
         names, channel = np.unique(channels, return_inverse=True)
@@ -79,7 +88,7 @@ class Absences:
         return links._replace(rate=links.rate * share[link], quality=links.quality * share[link])
 
     def _rounds(self, links: DraftLinks, stamps: list[str]) -> DraftLinks:
-        """Where links are measured together, one may be missing from a round."""
+        """Handle links that have no row at a time at which the other links were measured."""
         _, one_of_link, link = np.unique(links.codes, return_index=True, return_inverse=True)
         _, one_of_round, turn = np.unique(stamps, return_index=True, return_inverse=True)
         present = np.unique(link * len(one_of_round) + turn)
@@ -100,20 +109,20 @@ class Absences:
         return DraftLinks.joined([links, zeros])
 
     def _ways_back(self, links: DraftLinks) -> DraftLinks:
-        """Where most pairs are measured in both directions, one that is not may be one-way."""
+        """Handle links without a reverse direction, if most pairs were measured both ways."""
         codes, first = np.unique(links.codes, return_index=True)
         each = links.where(first)
         lone = ~np.isin(each.turned_round().codes, codes) & ~each.directed
         if not lone.any() or 2 * lone.sum() > len(codes) or each.directed.any():
             return links
         what = f"no row for the way back of {count(lone.sum(), 'link')}, while most have one"
-        if not self._are_zero(what, "so it is as fast as the way there"):
+        if not self._are_zero(what, "so both directions get the same rate"):
             return links
         return links._replace(directed=np.ones(len(links.source), bool))
 
 
 def _channel(cell: Any) -> str:
-    """Empty for a row that is of no single channel."""
+    """The channel's name, or "" for a row that belongs to no single channel."""
     if is_number(cell):
         return as_name(float(cell))
     return cell if isinstance(cell, str) and cell.isalnum() else ""

@@ -1,4 +1,4 @@
-"""Importing files."""
+"""`import_scenario`, which runs every step of an import."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
@@ -31,6 +31,13 @@ _NOT_WITH_A_BUDGET = (
 
 
 class Imported(NamedTuple):
+    """The result of `import_scenario`. It can be unpacked as `scenario, report`.
+
+    Attributes:
+        scenario: The imported network with its flows, ready to simulate or save.
+        report: What the importer read, kept, assumed and left out. Print it to check the import.
+    """
+
     scenario: Scenario
     report: ImportReport
 
@@ -52,17 +59,114 @@ def import_scenario(
     priority: float | None = None,
     **settings: Any,
 ) -> Imported:
-    """Build a scenario from tables, graphs, maps and traces; docs/networks.md lists the formats.
+    """Build a scenario from files that describe a network.
 
-    A file among `paths` is known by its content; `devices` to `conflicts` say what one is, and
-    `matrix` may repeat another of them. A table without a header is read only if all of its rows
-    fit one reading; otherwise a ValueError names the row and the option that settles it. Without
-    flows or recorded arrivals, `num_flows` flows of `traffic` ("mixed") are drawn. `load` scales
-    flows to that share of the estimated capacity. `radio`, a `LinkBudget`, makes the links from the
-    positions. `progress(items, description)` wraps long loops. `deadline` and `priority` are for
-    the flows that have none.
-    Further keywords are fields of `Scenario`, such as `slots`, or the options of `hetbp import`,
-    such as `rate`, `radius`, `hops` and `range`. An option that has no effect is an error.
+    The files may be tables, graphs, maps or traces, and each is recognised by its content. Whatever
+    they do not state gets a default, which the report lists. The manual's page "Import formats"
+    describes every format and column. The command `hetbp import` calls this function.
+
+    Args:
+        *paths: The files to read, which may be gzipped.
+        devices: A file to read as a table of devices, where its content leaves that open.
+        links: A file to read as a table of links.
+        matrix: A file to read as a matrix rather than a list. For a matrix of traffic or of
+            conflicts, pass the same path as `flows` or `conflicts` too.
+        flows: A table or matrix of flows, with rates in packets per slot. If `load` is given, the
+            rates may be in any unit. If no file has flows or recorded arrivals, random flows are
+            drawn.
+        conflicts: A table or matrix of the pairs of devices that interfere.
+        num_flows: The number of random flows. The default is 0.3 to 0.5 times the number of
+            devices.
+        traffic: The kind of random flows: `"mixed"` (the default), `"streaming"` or `"bursty"`.
+        flow_rate: The arrival rate of every random flow, in packets per slot. By default, each
+            flow's rate is drawn as in `random_scenario`.
+        load: Scale all flows, up or down, to this share of the network's estimated capacity. For
+            example, `0.5` uses half of it. By default, the flows are not scaled.
+        radio: A `LinkBudget`, or a dictionary of its fields. It computes the links, rates and
+            conflicts from the devices' positions, and any links in the files are left out.
+        progress: A function `progress(items, description)` that wraps each long loop, such as
+            `tqdm.tqdm`.
+        deadline: The deadline, in slots, of the flows that have none.
+        priority: The priority of the flows that have none. The default is 1.
+        **settings: Any of the keywords below.
+
+    Keyword Args:
+        modality (str): The modality of the links that name none. The default is `"radio"`.
+        rate (float or dict): The rate, in packets per slot, of the links that have none. The
+            default is 10. A dictionary such as `{"5GHz": 12, "UHF": 3}` gives a value for each
+            modality.
+        rate_column (str): The column or attribute that holds the links' rates, such as `"mbps"`.
+            The default is `"rate"`.
+        rate_scale (float): A factor for every link's rate, which converts it to packets per slot.
+            The default is 1.
+        radius (float or dict): The distance within which radios interfere, in the unit of the
+            positions, or a dictionary of one for each modality. The default is half of the
+            modality's median link length.
+        hops (int): The number of hops within which radios interfere. The default is 1 for a network
+            without positions.
+        range (float or dict): The distance within which devices are linked if no file lists links,
+            or a dictionary of one for each modality. The default is the shortest range that
+            connects all devices.
+        coordinates (str): What `x` and `y`, or `pos`, hold: `"planar"`, `"degrees"` (longitude
+            first) or `"lat-lon"` (latitude first).
+        decimal (str): The decimal mark of the tables, `"point"` or `"comma"`. By default, it is
+            inferred from the numbers.
+        columns (str): The column names of a table without a header, such as `"id time x y"`. The
+            name `-` skips a column.
+        all_links (bool): Keep the cables and tunnels of a map, which are left out by default.
+        largest (bool): Keep only the largest connected part of the network.
+        replay (bool): Replay the links' timed measurements slot by slot. By default, they are
+            averaged.
+        slot_seconds (float): The length of a slot, in seconds, for replays, contacts and movement.
+            The default is 1.
+        time_unit (str): The unit of times that are plain numbers: `"ns"`, `"us"`, `"ms"`, `"s"`,
+            `"min"`, `"h"` or `"days"`. By default, it is inferred.
+        absent (str): What a missing record means: `"zero"` if there was no link or device, or
+            `"unknown"` if it was not measured. The default depends on the format.
+        slots (int): The number of slots in an episode. The default is 1,000, or more if the
+            arrivals, replay or movement last longer. For contacts, it is the trace's length.
+        seed (int): The seed of the random flows, the arrivals and the fading. The default is 0.
+        fading (str): The fading model. The default is `"mean-keeping"`, under which even a slow
+            link keeps its mean rate. The paper's model is `"paper"`.
+        fading_std (float): The standard deviation of the fading, in packets per slot. The default
+            is 2.
+        fading_clip (float): The most by which fading changes a rate, in packets per slot. The
+            default is 9.
+        bias_period (int): The number of slots between updates of the bias. By default, it is
+            updated whenever the network changes.
+        buffer (int): The most packets that a device can hold. By default, there is no limit.
+        dynamics (Dynamics or dict): Movement, failures and outages. It cannot have a mobility model
+            if the files record movement.
+        loss (float or sequence): The probability that a transmission fails, or `Loss` entries.
+        control_cost (ControlCost or dict): The cost of signalling, which is free by default.
+        channel (callable): A function that gives the links' rates, in place of fading.
+        trace (bool): Record every packet's hops, for `Result.trace_table`.
+        drop_late (bool): Drop the packets that have missed their deadline.
+
+    Returns:
+        The named tuple `(scenario, report)`.
+
+    Raises:
+        ValueError: If a file is invalid or can be read in more than one way, or if an option has no
+            effect on these files. The message names the file, the row and the remedy. It spells
+            options as flags, so `--rate-scale` stands for `rate_scale`.
+        OSError: If a file cannot be opened.
+
+    Example:
+        Import a table of links whose rates are in Mbit/s, with two random flows:
+
+        >>> with open("links.csv", "w") as file:
+        ...     for line in ("source,target,mbps", "a,b,24", "b,c,12", "c,d,18"):
+        ...         print(line, file=file)
+        >>> scenario, report = hb.import_scenario(
+        ...     "links.csv", rate_column="mbps", rate_scale=0.5, num_flows=2, load=0.5, slots=200
+        ... )
+        >>> scenario
+        Scenario(Network(4 devices, 6 directed links; radio), 2 flows, slots=200, seed=0)
+        >>> sorted(set(scenario.network.link_rate.tolist()))
+        [6.0, 9.0, 12.0]
+        >>> report.read
+        ['links.csv as a table with commas: 3 rows of links']
     """
     own = {field.name for field in fields(Scenario)} - {"network", "flows", "recorded_rates"}
     options = NetworkOptions.from_keywords({k: v for k, v in settings.items() if k not in own})
@@ -151,6 +255,7 @@ def import_scenario(
 
 
 def _completed(flows: list[Flow], report: ImportReport, **values: Any) -> tuple[Flow, ...]:
+    """The flows, with each of `values` set on those that lack it."""
     for name, value in values.items():
         unset = [getattr(flow, name) == getattr(Flow, name) for flow in flows]
         if not all(unset):
@@ -165,6 +270,7 @@ def _completed(flows: list[Flow], report: ImportReport, **values: Any) -> tuple[
 
 
 def _leave_links(sources: Sources, settings: dict[str, Any]) -> None:
+    """Leave out the files' links, and refuse the options that a link budget overrides."""
     options = sources.options
     for name in _NOT_WITH_A_BUDGET:
         if name in settings or getattr(options, name, None) != getattr(NetworkOptions, name, None):
@@ -187,15 +293,17 @@ def _note_slow_links(scenario: Scenario, report: ImportReport) -> None:
 
 
 def _leave_demands(sources: Sources) -> None:
+    """Leave out the demands, whose unit is unknown, and report them."""
     for sheet in sources.of_kind("demands"):
         sources.sheets.remove(sheet)
         sources.draft.report.left_out.append(
             f"{sheet.file}: the {len(sheet):,} {sheet.part or 'demands'}, of an unknown "
-            f"unit, with {', '.join(sheet.columns)}; --load alone takes them in proportion"
+            f"unit, with {', '.join(sheet.columns)}; --load on its own uses them as relative rates"
         )
 
 
 def _with_load(scenario: Scenario, load: float | None, report: ImportReport) -> Scenario:
+    """The scenario scaled to `load`, if that is given. The report gets the load either way."""
     present, slow = survey(scenario)
     if slow is not None:
         network = scenario.network

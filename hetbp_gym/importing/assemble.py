@@ -1,4 +1,4 @@
-"""From a draft to a network: each gap gets a default, and the report says so."""
+"""Builds a network from a draft, filling each gap with a default that the report lists."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -16,6 +16,12 @@ from hetbp_gym.scenario.network import Network
 
 
 class Assembly:
+    """Builds one network from a draft.
+
+    An "island" is a connected component of the network. `moving` says that the files record
+    movement, in which case a device is kept even if it has no link at first.
+    """
+
     def __init__(
         self, draft: Draft, options: NetworkOptions, conflicts_are_listed: bool, moving: bool
     ) -> None:
@@ -26,7 +32,7 @@ class Assembly:
         self.reach: float | None = None
 
     def network(self) -> tuple[Network, DraftLinks]:
-        """With the links as listed: each with its modality and rate, and repeats not merged."""
+        """The network, and the links as listed, completed but with repeats not merged."""
         draft, options = self.draft, self.options
         if draft.links:
             listed = DraftLinks.joined(draft.links)
@@ -68,15 +74,19 @@ class Assembly:
         return some(self.ids[device] for device in np.flatnonzero(chosen))
 
     def _ends(self, links: DraftLinks) -> Array:
+        """A (devices,) mask of the devices that are an end of any of the links."""
         return np.bincount(np.append(links.source, links.target), minlength=len(self.ids)) > 0
 
     def _islands(self, links: DraftLinks) -> Array:
-        """A link of rate 0 joins nothing."""
+        """The island number of each device. Links of rate 0 do not connect devices."""
         pairs = np.column_stack([links.source, links.target])[links.rate > 0]
         return connected_components(relation(pairs, len(self.ids)), directed=False)[1]
 
     def _settle_positions(self, links: DraftLinks) -> tuple[DraftLinks, Array]:
-        """Drop the linked devices that have no position, or else all positions."""
+        """Drop the linked devices that have no position, or else drop all positions.
+
+        Returns the remaining links and a (devices,) mask of the dropped devices.
+        """
         located, options = ~np.isnan(self.places[:, 0]), self.options
         lost, rest = self._ends(links) & ~located, _among(links, located)
         if not lost.any() or not located.any():
@@ -103,6 +113,7 @@ class Assembly:
         return rest, lost
 
     def _choose_islands(self, links: DraftLinks, kept: Array) -> Array:
+        """The mask `kept`, reduced to the largest island if `--largest` asks for that."""
         island = self._islands(links)
         sizes = np.bincount(island[kept])
         if self.options.use("largest") and (outside := kept & (island != sizes.argmax())).any():
@@ -118,6 +129,7 @@ class Assembly:
         return kept
 
     def _modality(self, index: int, links: DraftLinks, located: bool) -> Modality:
+        """One modality, with its interference and range from the options or by default."""
         name, options = self.draft.modalities[index], self.options
         radius, hops = value_for(options.use("radius"), name), options.use("hops")
         if radius is not None and not located:
@@ -141,7 +153,7 @@ class Assembly:
         reach = value_for(options.use("range") if located else None, name)
         if reach is not None and self.draft.links:
             self.report.warnings.append(
-                f"the links are listed, so --range makes none; it is the reach of {name} for "
+                f"the links are listed, so --range makes none; it is the range of {name} for "
                 "mobility and the footprint alone"
             )
         reach = self.reach if reach is None and self.moving else reach

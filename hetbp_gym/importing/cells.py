@@ -1,4 +1,4 @@
-"""Names, numbers and truth values, as people and programs write them."""
+"""Parses the names, numbers and truth values in a table's cells."""
 
 import math
 import re
@@ -39,11 +39,12 @@ _NUMBER = {
 
 @lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
-    """Lower case, without spaces, punctuation, or a position's unit as in "x (m)"."""
+    """A column's name in lower case, without spaces, punctuation or a unit as in "x (m)"."""
     return re.sub(r"[\W_]+", "", re.sub(r"\s*[(\[](m|°|deg)[)\]]$", "", name)).casefold()
 
 
 def as_name(value: Any) -> str:
+    """The cell as a name. A whole number such as 11.0 becomes "11"."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, bool | dict):
@@ -52,13 +53,14 @@ def as_name(value: Any) -> str:
 
 
 def as_truth(value: Any) -> bool:
+    """The cell as a Boolean, from words such as true, yes, no, 1 and 0."""
     if (word := str(value).casefold()) not in _TRUTH:
         raise ValueError(f"must be true or false, not {value!r:.40}")
     return _TRUTH[word]
 
 
 def as_pair(value: Any) -> tuple[float, float, Any]:
-    """A position's two numbers, and its height as it is written, or None."""
+    """A position's two coordinates, and its height as written, or None if it has none."""
     parts = value
     if isinstance(value, str):
         parts = re.split(r"[,\s]+", re.sub(r"(?i)^point ?z?", "", value).strip("()[]! "))
@@ -70,6 +72,7 @@ def as_pair(value: Any) -> tuple[float, float, Any]:
 
 
 def is_number(cell: Any) -> bool:
+    """Whether the cell is a finite number, written with a decimal point if at all."""
     try:
         return not isinstance(cell, bool) and math.isfinite(float(cell))
     except (TypeError, ValueError, OverflowError):
@@ -77,19 +80,23 @@ def is_number(cell: Any) -> bool:
 
 
 def is_numeric(cell: Any) -> bool:
-    """Also with a decimal comma."""
+    """Whether the cell is a finite number, with a decimal point or a decimal comma."""
     return is_number(cell.replace(",", ".") if isinstance(cell, str) else cell)
 
 
 class Numerals:
-    """Reads numbers with a decimal point or a decimal comma. A `mark` of None is unknown."""
+    """Reads numbers with a decimal point or a decimal comma.
+
+    `mark` is the decimal mark, or None if it is unknown. `is_given` says that the mark is certain,
+    so that the other one is not tried.
+    """
 
     def __init__(self, mark: str | None, is_given: bool = True) -> None:
         self.mark, self.is_given = mark, is_given
 
     @classmethod
     def of(cls, cells: Iterable[Any], separator: str) -> "Numerals":
-        """With the mark that the clear numbers among `cells` use, if they agree."""
+        """A reader with the mark that the unambiguous numbers in `cells` use, if they agree."""
         texts = {cell for cell in cells if isinstance(cell, str)}
         if separator != ";" and not any("," in cell or cell.count(".") > 1 for cell in texts):
             return cls(".", False)
@@ -100,6 +107,7 @@ class Numerals:
         return cls(marks.pop() if len(marks) == 1 else None, False)
 
     def number(self, value: Any) -> float | None:
+        """The cell as a number, or None if it marks a missing value, such as "n/a"."""
         if not isinstance(value, str):
             if isinstance(value, Real) and is_number(value):
                 return float(value)
@@ -121,5 +129,5 @@ class Numerals:
 
 
 def _tidy(cell: str) -> str:
-    """Without the spaces or apostrophes that group thousands, and with a plain minus."""
+    """The cell without the spaces or apostrophes that group thousands, and with a plain minus."""
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell).replace("−", "-")

@@ -1,4 +1,4 @@
-"""Contact traces: links that are there from a start until a stop."""
+"""Contact traces, in which a link exists only from a start time to a stop time."""
 
 import math
 from collections import defaultdict
@@ -30,7 +30,12 @@ def take_spans(
     options: NetworkOptions,
     report: ImportReport,
 ) -> Spans:
-    """From a start with a stop or a duration, from events, or from sightings. Else nothing."""
+    """The start and stop of each contact, or two empty mappings if the rows are not contacts.
+
+    A contact is given by a start with a stop or duration, by up and down events, or by a single
+    time at which two devices met. `sides` holds the source and target of each row, and `measured`
+    says that the rows have rates or qualities.
+    """
     last = "end" if sheet.has("end") else "duration"
     has_starts = sheet.has("begin", last) and are_times(sheet, "begin")
     # After a negative start, -1 is a time like any other.
@@ -77,6 +82,7 @@ def take_spans(
 
 
 def _stated(sheet: Sheet, last: str, options: NetworkOptions, report: ImportReport) -> Spans:
+    """Contacts from a column of starts, and the column `last` of ends or durations."""
     if last == "end":
         starts, stops = take_seconds(sheet, ("begin", "end"), options, report)
     else:
@@ -92,7 +98,11 @@ def _stated(sheet: Sheet, last: str, options: NetworkOptions, report: ImportRepo
 
 
 def _of_events(sheet: Sheet, ends: Ends, options: NetworkOptions, report: ImportReport) -> Spans:
-    """An `up` lasts until the pair's next event. A first `down` ends what was there before."""
+    """Contacts from up and down events.
+
+    An `up` lasts until the pair's next event. If a pair's first event is `down`, its link existed
+    from the beginning.
+    """
     (times,) = take_seconds(sheet, ("time",), options, report)
     is_up = sheet.take("state", lambda cell: _IS_UP[str(cell).casefold()])
     sheet.require("time", times)
@@ -111,11 +121,12 @@ def _of_events(sheet: Sheet, ends: Ends, options: NetworkOptions, report: Import
 
 
 def _of_sightings(sheet: Sheet, options: NetworkOptions, report: ImportReport) -> Spans:
+    """Contacts from single times. Each lasts for the shortest step between two times."""
     (times,) = take_seconds(sheet, ("time",), options, report)
     steps = np.diff(np.unique([*times.values()]))
     step = float(steps.min()) if len(steps) else options.slot_seconds
     report.assumed.append(
-        f"{sheet.file}: each row is a contact of {step:g} s, the least step between its times"
+        f"{sheet.file}: each row is a contact of {step:g} s, the shortest step between its times"
     )
     return times, {row: time + step for row, time in times.items()}
 
@@ -123,7 +134,10 @@ def _of_sightings(sheet: Sheet, options: NetworkOptions, report: ImportReport) -
 def played(
     links: DraftLinks, draft: Draft, network: Network, seconds: float
 ) -> tuple[Network, list[RecordedRates]]:
-    """A recording for each link with contacts, whose mean becomes its long-term rate."""
+    """The network and the recorded rates of its contacts, in slots of `seconds`.
+
+    The mean of each link's recording becomes its long-term rate.
+    """
     links = links.where(links.stop > -np.inf)
     edges = np.append(links.start, links.stop)
     edges = edges[np.isfinite(edges)]
@@ -132,7 +146,7 @@ def played(
     origin, number = origin_of(edges.min(), edges.max()), len(links.source)
     links = DraftLinks.joined([links, links.where(~links.directed).turned_round()])
     starts, stops = (in_slots(each - origin, seconds) for each in (links.start, links.stop))
-    # A scan that met a device once gives a contact without a length.
+    # A device that was seen in only one scan has a contact of length zero.
     stops = np.where(stops == starts, stops + min(1, 1 / seconds), stops)
     slots = max(np.append(starts + 1e-9, stops)[np.isfinite(np.append(starts, stops))].max(), 1)
     check_replay_fits(slots := math.ceil(slots), len(np.unique(links.codes)))
@@ -156,7 +170,10 @@ def played(
 
 
 def _by_slot(spans: list[list[float]], slots: int) -> Array:
-    """A slot gets the share that contacts cover. Where two overlap, the earlier counts."""
+    """A link's rate in each slot, in proportion to the part of the slot that contacts cover.
+
+    Where two contacts overlap, the earlier one counts.
+    """
     rates, reached = np.zeros(slots), 0.0
     for start, stop, rate in sorted(spans):
         start, reached = max(start, reached), max(stop, reached)

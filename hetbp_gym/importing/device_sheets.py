@@ -1,4 +1,4 @@
-"""What a sheet of devices says: their names, and where they are, once or over time."""
+"""Reads sheets of devices: their names, and their positions, fixed or over time."""
 
 import math
 import re
@@ -28,6 +28,10 @@ _HEIGHT = re.compile(
 
 
 def read_devices(sheet: Sheet, draft: Draft, options: NetworkOptions, links: list[Sheet]) -> None:
+    """Add the sheet's devices, positions and movement to the draft.
+
+    The sheets of `links` help to decide whether the positions are in degrees.
+    """
     sheet.labels = ids = _ids(sheet, draft, bool(links))
     for row in sheet.rows():
         draft.add_device(ids[row])
@@ -56,12 +60,13 @@ def _warn_of_heights(sheet: Sheet, draft: Draft) -> None:
 
 
 def has_positions(sheet: Sheet) -> bool:
+    """Whether the sheet has columns that give positions."""
     keys = (("x", "y"), ("latitude", "longitude"), ("pos",))
     return any(sheet.has(*each) for each in keys) or _has_coordinates(sheet)
 
 
 def _has_coordinates(sheet: Sheet) -> bool:
-    """A `location` may be an address just as well."""
+    """Whether a column such as `location` holds coordinates, and not street addresses."""
     for cell in sheet.peek("coordinates").values():
         with suppress(ValueError):
             return bool(as_pair(cell))
@@ -91,7 +96,7 @@ def _ids(sheet: Sheet, draft: Draft, has_links: bool) -> dict[int, str]:
 def _places(
     sheet: Sheet, draft: Draft, options: NetworkOptions, links: list[Sheet]
 ) -> tuple[Places, bool]:
-    """With whether they are longitudes and latitudes."""
+    """The position in each row, and whether the positions are longitudes and latitudes."""
     # Where there are both, x and y are usually a drawing's.
     if places := _pairs(sheet, "longitude", "latitude"):
         return places, True
@@ -121,7 +126,7 @@ def _places(
 
 
 def _changes(sheet: Sheet, places: Places) -> bool:
-    """Whether a device moves, or devices are seen more than once and not all at the same times."""
+    """Whether the rows are a trace: a device moves, or devices are seen at differing times."""
     stamps, visits, seen = sheet.peek("time"), set(), defaultdict(set)
     for row, place in places.items():
         visits.add((sheet.labels[row], place))
@@ -135,7 +140,7 @@ def _changes(sheet: Sheet, places: Places) -> bool:
 def _read_tracks(
     sheet: Sheet, places: Places, geographic: bool, draft: Draft, options: NetworkOptions
 ) -> Places:
-    """Note each device's way, and return its first place."""
+    """Store each device's track in the draft, and return the first positions."""
     (times,) = take_seconds(sheet, ("time",), options, draft.report)
     sheet.require("time", times)
     rows: dict[str, list[int]] = defaultdict(list)

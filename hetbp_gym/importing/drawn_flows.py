@@ -1,4 +1,4 @@
-"""Flows for a network whose files give none."""
+"""Draws random flows for a network whose files give none."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,7 +22,11 @@ _NEARLY_DEAD = 1 / 50  # of the rate that the fastest quarter of a modality's li
 def draw_flows(
     network: Network, drawn: dict[str, Any], seed: int, report: ImportReport
 ) -> Sequence[Flow]:
-    """If one would depend on a nearly dead link, all are drawn again without those links."""
+    """Random flows with the options in `drawn`.
+
+    If any flow's only routes cross a nearly dead link, all flows are drawn again without those
+    links.
+    """
     most = limits.MAX_QUEUES // (network.num_devices * network.num_modalities)
     number, traffic = drawn.get("num_flows"), drawn.get("traffic", "mixed")
     if number is None and Settings().flow_count_range(network.num_devices)[1] > most:
@@ -50,6 +54,7 @@ def draw_flows(
 
 
 def _nearly_dead(network: Network) -> Array:
+    """A mask of the links below one packet per slot that are also slow for their modality."""
     rates, dead = network.link_rate, np.zeros(network.num_links, bool)
     for modality in range(network.num_modalities):
         if (own := (network.link_modality == modality) & (rates > 0)).any():

@@ -1,4 +1,4 @@
-"""Exchanging networks with NetworkX."""
+"""Converts networks to and from NetworkX graphs."""
 
 import warnings
 from typing import Any
@@ -19,9 +19,25 @@ _NETWORK_KEY = "hetbp"
 
 
 def to_networkx(network: Network | Scenario) -> Any:
-    """A `MultiDiGraph` with `pos` on nodes and `modality` and `rate` on edges.
+    """Convert a network to a NetworkX graph.
 
-    Its modalities and conflicts are in `graph.graph`, so `from_networkx` gives the network back.
+    Args:
+        network: A `Network`, or a `Scenario` whose network is converted. Flows are not included.
+
+    Returns:
+        A `networkx.MultiDiGraph` with a node for each device and an edge for each directed link.
+        A node has the attribute `pos`, as `(x, y)`, if the network has positions. An edge has the
+        attributes `modality`, which is also its key, and `rate`, in packets per slot. The
+        modalities and conflicts are stored in `graph.graph["hetbp"]`, so `from_networkx` restores
+        the network.
+
+    Example:
+        >>> network = hb.random_scenario(10).network
+        >>> graph = hb.to_networkx(network)
+        >>> graph.number_of_nodes()
+        10
+        >>> hb.from_networkx(graph) == network
+        True
     """
     import networkx as nx
 
@@ -40,9 +56,33 @@ def to_networkx(network: Network | Scenario) -> Any:
 
 
 def from_networkx(graph: Any, **options: Any) -> Network:
-    """A network from any NetworkX graph, with the attributes and options of `hetbp import`.
+    """Build a network from a NetworkX graph.
 
-    Its defaults fill what the graph lacks, and a warning tells of anything left out.
+    Nodes become devices, named by `str(node)`. An edge becomes a link in both directions, or in one
+    if the graph is directed. Attributes are read like the columns of an imported table: `pos`, `x`
+    and `y`, or `latitude` and `longitude` on nodes, and `modality`, `rate` and `quality` on edges.
+    Whatever is missing gets the default of `import_scenario`. Anything that is left out, such as an
+    unused attribute, or that looks wrong, causes a warning.
+
+    Args:
+        graph: A `Graph`, `DiGraph`, `MultiGraph` or `MultiDiGraph`.
+        **options: The keywords of `import_scenario` that shape the network, such as `modality`,
+            `rate`, `rate_column`, `rate_scale`, `radius`, `hops`, `range`, `coordinates` and
+            `largest`. A graph from `to_networkx` keeps its stored modalities and conflicts only if
+            no option is given.
+
+    Returns:
+        The `Network`. To simulate it, add flows and make a `Scenario`.
+
+    Raises:
+        ValueError: If the graph gives no links, or if an option is unknown or has no effect.
+
+    Example:
+        >>> import networkx as nx
+        >>> network = hb.from_networkx(nx.grid_2d_graph(5, 5), rate=8, hops=1)
+        >>> network
+        Network(25 devices, 80 directed links; radio)
+        >>> scenario = hb.Scenario(network, hb.random_flows(network, "streaming", seed=0))
     """
     import networkx as nx
 
@@ -68,6 +108,7 @@ def from_networkx(graph: Any, **options: Any) -> Network:
 
 
 def _as_it_was(described: Any, sources: Sources) -> Network:
+    """The network of a graph from `to_networkx`, with its stored modalities and conflicts."""
     draft, stated = sources.draft, schema.validated(schema.NetworkParts, described)
     ids, links = list(draft.devices), DraftLinks.joined(draft.links)
     if np.isnan(links.rate).any() or (links.modality < 0).any():

@@ -1,4 +1,4 @@
-"""From degrees to metres. Points are (longitude, latitude)."""
+"""Converts degrees to metres. Points are (longitude, latitude), in arrays of shape (n, 2)."""
 
 import numpy as np
 
@@ -19,14 +19,15 @@ def _unit_vectors(degrees: Array) -> Array:
 
 
 def great_circle_metres(first: Array, second: Array) -> Array:
+    """The (n,) distances along the Earth's surface between corresponding points."""
     chord = np.linalg.norm(_unit_vectors(first) - _unit_vectors(second), axis=1)
     return 2 * _EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
 
 
 def to_metres(degrees: Array, around: Array | None = None) -> Array:
-    """Metres east and north of the centre of the points, or of those `around`.
+    """Each point in metres east and north of the centre of `around`, or else of `degrees`.
 
-    By the azimuthal equidistant projection, distances are right to 0.1 % within 500 km of the
+    The projection is azimuthal equidistant. Distances are accurate to 0.1 % within 500 km of the
     centre, also across the date line.
     """
     points = _unit_vectors(degrees)

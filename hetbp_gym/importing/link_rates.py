@@ -1,4 +1,4 @@
-"""From links as they are listed to one rate for each direction."""
+"""Reduces the listed links to one rate for each direction, or to rates that are replayed."""
 
 from collections import defaultdict
 
@@ -17,7 +17,7 @@ from hetbp_gym.scenario.traffic import RecordedRates
 
 
 def completed(links: DraftLinks, draft: Draft, options: NetworkOptions) -> DraftLinks:
-    """Each with a modality and a rate, and without loops."""
+    """The links without self-loops, with default modalities and rates, after `--rate-scale`."""
     report, loops = draft.report, links.source == links.target
     if loops.any():
         ids = list(draft.devices)
@@ -50,8 +50,10 @@ def completed(links: DraftLinks, draft: Draft, options: NetworkOptions) -> Draft
 
 
 def _merged(links: DraftLinks) -> DraftLinks:
-    """Each direction once, in the order first listed: the mean of its timed measurements, or else
-    the fastest of its repeats."""
+    """One entry for each directed link, in the order in which they were first listed.
+
+    Its rate is the mean of its timed measurements, or else the highest of its repeats.
+    """
     _, first, group = np.unique(links.codes, return_index=True, return_inverse=True)
     timed, rate = ~np.isnan(links.time), np.zeros(len(first))
     np.maximum.at(rate, group, links.rate)
@@ -62,7 +64,10 @@ def _merged(links: DraftLinks) -> DraftLinks:
 
 
 def by_direction(links: DraftLinks, draft: Draft) -> DraftLinks:
-    """A link stands for both directions, unless it is directed or the other is listed too."""
+    """One entry for each directed link.
+
+    A listed link also gives its reverse, unless it is directed or the reverse is listed too.
+    """
     stated, timed = _merged(links), ~np.isnan(links.time)
     if timed.any():
         draft.report.assumed.append(
@@ -78,9 +83,10 @@ def by_direction(links: DraftLinks, draft: Draft) -> DraftLinks:
 
 
 def check_replay_fits(slots: float, links: int) -> None:
+    """Raise a `ValueError` if a rate for each link and slot would exceed the limits."""
     if slots * links > limits.MAX_RECORDED or slots > limits.MAX_SLOTS:
         raise ValueError(
-            f"a replay of {slots:,.0f} slots passes the limit of {limits.MAX_RECORDED:,} "
+            f"a replay of {slots:,.0f} slots exceeds the limit of {limits.MAX_RECORDED:,} "
             "recorded rates; raise --slot-seconds, or give --time-unit if the times are not seconds"
         )
 
@@ -88,7 +94,10 @@ def check_replay_fits(slots: float, links: int) -> None:
 def replayed(
     links: DraftLinks, draft: Draft, network: Network, seconds: float
 ) -> list[RecordedRates]:
-    """Each timed measurement holds until the link's next. Those of one slot are averaged."""
+    """The timed measurements as recorded rates, in slots of `seconds`.
+
+    A measurement holds until the link's next one. Measurements within one slot are averaged.
+    """
     timed = ~np.isnan(links.time)
     back = links.where(timed & ~links.directed).turned_round()
     unlisted = ~np.isin(back.codes, links.codes)

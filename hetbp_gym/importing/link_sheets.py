@@ -1,4 +1,4 @@
-"""What a sheet of links says."""
+"""Reads sheets of links, with their rates, qualities and times."""
 
 import math
 import re
@@ -36,6 +36,10 @@ def read_links(
     devices_are_listed: bool,
     progress: Progress,
 ) -> None:
+    """Add the sheet's links to the draft.
+
+    If `devices_are_listed`, a table may name only those devices. Otherwise new names add devices.
+    """
     sources, targets = (sheet.names(key, required=True) for key in ("source", "target"))
     if not sheet.is_table:
         sheet.labels = {
@@ -100,14 +104,14 @@ def read_links(
 
 
 def _rates(sheet: Sheet, options: NetworkOptions, cables: set[int]) -> dict[int, float]:
-    """As they are written. The limit applies to them after --rate-scale."""
+    """The rates as written, by row. The limit on rates is checked after `--rate-scale`."""
     rates = sheet.numbers(options.rate_column or "rate", -math.inf, math.inf)
     for row, rate in rates.items():
         if rate < 0:
             sheet.fault(
                 row,
                 f"the rate must not be negative, but is {rate:g}. If the values are signal "
-                f"strengths in dBm, they are no rates; skip them with {_SKIP_RATES[sheet.layout]}",
+                f"strengths in dBm, they are not rates; skip them with {_SKIP_RATES[sheet.layout]}",
             )
         elif rate * options.rate_scale > limits.MAX_RATE and row not in cables:
             raise ValueError(
@@ -118,7 +122,7 @@ def _rates(sheet: Sheet, options: NetworkOptions, cables: set[int]) -> dict[int,
 
 
 def _timed(cell: Any) -> float:
-    """For an average, only that there is a time counts."""
+    """A placeholder time. To average measurements, it matters only that they have a time."""
     return 0.0
 
 
@@ -139,7 +143,7 @@ def _device(name: str, row: int, sheet: Sheet, draft: Draft, only_known: bool) -
 
 
 def _kinds(sheet: Sheet, draft: Draft, options: NetworkOptions) -> tuple[dict[int, str], set[int]]:
-    """The type of each of a map's links, and the rows that are no radio links."""
+    """The type of each link of a map, and the rows that are cables or tunnels."""
     seen = {str(kind).strip().casefold() for kind in sheet.peek("type").values()}
     mixed = any(map(_RADIO.fullmatch, seen)) and any(map(_CABLE.fullmatch, seen))
     if not sheet.is_map and not mixed:
@@ -162,7 +166,7 @@ def _kinds(sheet: Sheet, draft: Draft, options: NetworkOptions) -> tuple[dict[in
 
 
 def _qualities(sheet: Sheet, rows: set[int]) -> tuple[dict[int, float], dict[int, float]]:
-    """Of each link in `rows`, and on a map of its way back."""
+    """The quality of each link in `rows`, and for a map also that of its reverse direction."""
     if sheet.is_map:
         forth, back = (sheet.numbers(key, 0, 1, rows) for key in ("source_tq", "target_tq"))
         return back | forth, forth | back

@@ -1,4 +1,4 @@
-"""How much of a network's capacity its flows ask for."""
+"""Estimates the share of a network's capacity that its flows need, and scales the flows."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from hetbp_gym.policies.routes import next_links_by_rate
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 
-_MOST_WORK = 100_000_000  # destinations × (links + devices); past that, a sample stands for all
+_MOST_WORK = 100_000_000  # destinations × (links + devices); above it, destinations are sampled
 _FEWEST_SAMPLED = 20
 _SLOW = 1 / 10  # of the rate that the fastest quarter of the links reach
 
@@ -18,14 +18,15 @@ _SLOW = 1 / 10  # of the rate that the fastest quarter of the links reach
 def estimate_load(scenario: Scenario) -> float:
     """The airtime that the flows need at the busiest place, as a share of the episode.
 
-    Each follows its shortest path by 1/rate. A place is two radios that interfere, since only one
-    link at either can send at a time. Detours can carry more, and wider conflicts less.
+    Each flow follows its shortest path, where a link's length is 1 / rate. A place is a pair of
+    interfering radios, since only one of the links at either radio can transmit at a time. The true
+    capacity can be higher because of detours, or lower because of larger groups of conflicts.
     """
     return survey(scenario)[0]
 
 
 def survey(scenario: Scenario) -> tuple[float, int | None]:
-    """The load, and the link that makes most of it by being far slower than others, if one does."""
+    """The estimated load, and the index of a very slow link that dominates it, or None."""
     graph = LayeredGraph.of(scenario.network)
     airtime = _traffic_by_link(scenario, graph) / np.maximum(graph.long_term_rate, 1e-300)
     size = graph.num_subnodes
@@ -41,6 +42,7 @@ def survey(scenario: Scenario) -> tuple[float, int | None]:
 
 
 def _traffic_by_link(scenario: Scenario, graph: LayeredGraph) -> Array:
+    """The (links,) packets per slot on each link, if all flows follow shortest paths."""
     demand = np.array([flow.expected_packets(scenario.slots) for flow in scenario.flows])
     most = max(_MOST_WORK // (graph.num_links + 10 * graph.num_devices), _FEWEST_SAMPLED)
     stride = -(-len(scenario.destinations) // most)

@@ -1,4 +1,4 @@
-"""Recorded movement, and the devices that enter and leave during it."""
+"""Recorded movement, and the devices that enter and leave the network during it."""
 
 import math
 from collections import defaultdict
@@ -23,11 +23,12 @@ _DEVICES_FOR_EACH_SLOT_OF_A_PERIOD = 50
 def stays(
     times: dict[str, list[float]], options: NetworkOptions, all_move: bool = False
 ) -> dict[str, Stay]:
-    """When each device is there, by the sorted times of its records.
+    """The times at which each device enters and leaves, from the sorted times of its records.
 
-    It enters with its first record, if by its own pace it had one due before. Only where all are
-    recorded at one pace does the end of its records mean that it left. A device with one record
-    may be a mast, unless `all_move`.
+    A device enters with its first record if, at its usual interval, an earlier record would have
+    been due. It leaves after its last record only if all devices are recorded at one steady
+    interval. A device with a single record may be a fixed mast, so it does not leave unless
+    `all_move`.
     """
     first, last = min(own[0] for own in times.values()), max(own[-1] for own in times.values())
     gaps = {device: np.diff(np.unique(own)) for device, own in times.items()}
@@ -48,7 +49,7 @@ def stays(
 def add_movement(
     draft: Draft, options: NetworkOptions, network: Network, settings: dict[str, Any]
 ) -> int:
-    """Put the tracks into the settings' dynamics, and return the slots that they last."""
+    """Add the tracks to `settings["dynamics"]`, and return their length in slots."""
     seconds, kept = options.use("slot_seconds"), set(network.device_ids)
     if network.radio is not None:
         if seconds != NetworkOptions.slot_seconds:
@@ -80,6 +81,7 @@ def add_movement(
 
 
 def _outages(draft: Draft, kept: set[str], seconds: float) -> list[Outage]:
+    """Outages for the time before each device enters and after it leaves."""
     away, late, early = defaultdict(list), [], []
     for device, stay in draft.stays.items():
         enters, leaves = np.ceil(in_slots(stay, seconds)).clip(0, limits.MAX_SLOTS).astype(int)

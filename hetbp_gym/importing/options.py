@@ -1,4 +1,4 @@
-"""The choices that an import leaves to its user."""
+"""The options that control how files are read into a network."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -14,7 +14,7 @@ PerModality = float | Mapping[str, float] | None
 DEFAULT_RATE = 10.0
 DEFAULT_HOPS = 1
 
-# For each option that only some input can feel.
+# Why an option had no effect, for each option that applies to only some input.
 _NO_EFFECT = {
     "modality": "every link names its modality",
     "rate": "every link has a rate, which --rate-scale multiplies",
@@ -25,7 +25,7 @@ _NO_EFFECT = {
     "all_links": "no file is a map that marks cables or tunnels",
     "replay": "no link has measurements with a time",
     "slot_seconds": "there is no movement, no contact and no --replay",
-    "time_unit": "no column of times in plain numbers is played",
+    "time_unit": "no column of times in plain numbers is used",
     "columns": "no table without a header has that many columns",
     "absent": "no measurement and no position is missing",
 }
@@ -33,7 +33,10 @@ _NO_EFFECT = {
 
 @dataclass(frozen=True)
 class NetworkOptions:
-    """docs/networks.md gives each default, and each has a flag of `hetbp import`."""
+    """The options of an import, which the docstring of `import_scenario` describes.
+
+    The object records which options were used, so that one without an effect can be refused.
+    """
 
     modality: str = "radio"  # of links that name none
     rate: PerModality = None  # of links that have none
@@ -75,16 +78,18 @@ class NetworkOptions:
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "NetworkOptions":
+        """The options with these values. An unknown name raises a `ValueError`."""
         for name in keywords:
             checks.one_of("option", name, (each.name for each in fields(cls) if each.init))
         return cls(**keywords)
 
     def use(self, name: str) -> Any:
-        """The option's value, for a place where it has an effect."""
+        """The option's value. Call this only where the option has an effect."""
         self._used.add(name)
         return getattr(self, name)
 
     def check_all_used(self) -> None:
+        """Raise a `ValueError` if an option was given and had no effect."""
         for each in fields(self):
             value = getattr(self, each.name)
             if each.init and value != each.default and each.name not in self._used:
@@ -92,14 +97,17 @@ class NetworkOptions:
                 raise ValueError(f"{flag(each.name)} has no effect, since {reason}; leave it out")
 
     def check_names(self, modalities: Sequence[str]) -> None:
+        """Raise a `ValueError` if an option names a modality that the network lacks."""
         for given in (self.rate, self.radius, self.range):
             for name in given if isinstance(given, Mapping) else ():
                 checks.one_of("modality", name, modalities)
 
 
 def flag(name: str) -> str:
+    """The command-line spelling of an option, such as `--rate-scale` for `rate_scale`."""
     return "--" + name.replace("_", "-")
 
 
 def value_for(given: PerModality, modality: str) -> float | None:
+    """An option's value for one modality, or None if it has none."""
     return given.get(modality) if isinstance(given, Mapping) else given

@@ -1,4 +1,4 @@
-"""Positions in metres, links by range, and what looks wrong about either."""
+"""Converts positions to metres, makes links from a range, and warns of suspicious positions."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -28,7 +28,7 @@ _MEETING_SAMPLES, _MOST_SAMPLED_PLACES = 1000, 2_000_000
 
 
 def in_metres(draft: Draft, options: NetworkOptions) -> Array:
-    """(devices, 2), with NaN for a device without a position."""
+    """The (devices, 2) planar positions, with NaN for a device that has none."""
     places = np.full((len(draft.devices), 2), np.nan)
     if not draft.positions:
         return places
@@ -48,7 +48,7 @@ def in_metres(draft: Draft, options: NetworkOptions) -> Array:
 
 
 def look_like_degrees(places: Array) -> bool:
-    """A small patch far from the origin, within the globe's bounds."""
+    """Whether the points form a small patch far from the origin, within ±180 and ±90."""
     low, centre, high = np.percentile(places, [10, 50, 90], axis=0)
     size = np.abs(centre)
     return bool(
@@ -60,7 +60,7 @@ def look_like_degrees(places: Array) -> bool:
 
 
 def differing_heights(heights: Iterable[Any], what: str) -> list[str]:
-    """A warning if the heights differ, since a scenario's positions have two dimensions."""
+    """A list with a warning if the heights differ, since positions have two dimensions."""
     values = {float(str(each).replace(",", ".")) for each in heights if is_numeric(each)}
     if len(values) < 2:
         return []
@@ -72,7 +72,7 @@ def differing_heights(heights: Iterable[Any], what: str) -> list[str]:
 
 
 def tracks_in_metres(draft: Draft) -> dict[str, Array]:
-    """Each moving device's (seconds, x, y)."""
+    """Each moving device's track, as a (points, 3) array of seconds, x and y."""
     tracks = {device: np.array(track, float) for device, track in draft.tracks.items()}
     firsts = np.array([*draft.positions.values()])
     for track in tracks.values() if draft.geographic else ():
@@ -81,7 +81,7 @@ def tracks_in_metres(draft: Draft) -> dict[str, Array]:
 
 
 def _snapshots(places: Array, draft: Draft, times: Array) -> Array:
-    """(times, devices, 2): where the devices are as they move."""
+    """The (times, devices, 2) positions of the devices at the given times."""
     moved = np.repeat(places[None], len(times), axis=0)
     for device, track in tracks_in_metres(draft).items():
         for axis in (0, 1):
@@ -125,7 +125,7 @@ def _pairs_that_meet(places: Array, located: Array, reach: float, draft: Draft) 
 def links_by_range(
     places: Array, draft: Draft, options: NetworkOptions
 ) -> tuple[DraftLinks, float | None]:
-    """The links, and the range if it had to be chosen."""
+    """Links between all devices in range, and the default range if one was chosen."""
     located = np.flatnonzero(~np.isnan(places[:, 0]))
     if len(located) < 2:
         raise ValueError(
@@ -153,6 +153,7 @@ def links_by_range(
 
 
 def by_budget(radio: LinkBudget, draft: Draft, options: NetworkOptions, seed: int) -> Network:
+    """The network whose links the link budget computes from the draft's positions."""
     if radio.side_m is not None:
         raise ValueError("side_m has no effect, since the files give the positions; leave it out")
     places, ids = in_metres(draft, options), np.array(list(draft.devices), object)
@@ -177,7 +178,7 @@ def by_budget(radio: LinkBudget, draft: Draft, options: NetworkOptions, seed: in
 
 
 def _gaps(places: Array) -> dict[int, float]:
-    """Each device's edge in a minimum spanning tree, by Prim's algorithm from the middle."""
+    """The length of each device's edge in a minimum spanning tree, by Prim's algorithm."""
     x, y, order = places[:, 0].copy(), places[:, 1].copy(), np.arange(len(places))
     nearest, gaps = np.full(len(places), np.inf), {}
     joined = int(np.hypot(*(places - np.median(places, axis=0)).T).argmin())
@@ -193,11 +194,11 @@ def _gaps(places: Array) -> dict[int, float]:
 
 
 def _connecting_range(places: Array, names: list[str], draft: Draft) -> float:
-    """The longest edge of a minimum spanning tree."""
+    """The shortest range that connects all devices, from a minimum spanning tree."""
     gaps = {names[device]: gap for device, gap in _gaps(places).items()}
     longest, usual = max(gaps.values()), np.percentile([*gaps.values()], 90, method="lower")
     draft.report.assumed.append(
-        f"links within a range of {longest:.6g}, the least that connects all devices (--range)"
+        f"links within a range of {longest:.6g}, the shortest that connects all devices (--range)"
     )
     if longest > _ODD_GAP * usual > 0:
         far = [name for name in gaps if gaps[name] > _ODD_GAP * usual]
@@ -210,6 +211,7 @@ def _connecting_range(places: Array, names: list[str], draft: Draft) -> float:
 
 
 def check_lengths(network: Network, draft: Draft) -> None:
+    """Warn of links that are so long that a position is probably wrong."""
     lengths = network.link_length
     most = _LONGEST_RADIO_LINK if draft.geographic else _ODD_LENGTH * np.median(lengths) or np.inf
     pairs: dict[frozenset[int], str] = {}

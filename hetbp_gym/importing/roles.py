@@ -1,4 +1,4 @@
-"""Links, flows and conflicts have the same columns. This tells them apart among several files."""
+"""Tells tables of links, flows and conflicts apart, since all three have the same columns."""
 
 import re
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 
 def all_words(file: str) -> str:
-    """The words of a file's name, including its ending and the parts of a name in camel case."""
+    """The words of a file's name, including its extension and the parts of camel case."""
     return _WORD_BREAK.sub(" ", Path(file).name)
 
 
@@ -25,7 +25,7 @@ def names_traffic(file: str) -> bool:
 
 
 def check_roles(sheets: list[Sheet], report: ImportReport) -> None:
-    """Ask or warn wherever a table could be the traffic of the network that other tables give.
+    """Ask or warn if a table that was read as links could be the network's traffic instead.
 
     Raises:
         ValueError: If such a table has no header.
@@ -73,7 +73,7 @@ def _names(sheet: Sheet, keys: Iterable[str]) -> set[str]:
 
 
 def _could_be_demands(sheet: Sheet, devices: set[str]) -> bool:
-    """Whether rows that were guessed to be positions place only some devices, at others' names."""
+    """Whether rows that were guessed to be `id x y` could be `source target rate`."""
     if sheet.kind != "devices" or sheet.layout != "list" or sheet.is_stated:
         return False
     ids = _names(sheet, ["id"])

@@ -1,7 +1,7 @@
-"""The one form that every file takes before anything is made of it.
+"""`Sheet`, the table into which every file format is converted.
 
-A reader takes cells out of a sheet. Whatever is still there at the end goes into the report, so
-nothing can be dropped in silence.
+Readers remove the cells that they use from a sheet. Whatever remains at the end is listed in the
+report, so no input is ignored silently.
 """
 
 import re
@@ -36,7 +36,7 @@ _ENDS = (
 
 
 def _timed(*names: str) -> tuple[str, ...]:
-    """The names, and each with a unit, as in `time_ms`."""
+    """The names, and each name with every time unit appended, as in `time_ms`."""
     return (*names, *(name + unit for name in names for unit in TIME_UNITS))
 
 
@@ -70,20 +70,26 @@ _RATE_HINT = "; --rate-column and --rate-scale take rates from one"
 
 @dataclass(eq=False)
 class Sheet:
+    """A table of one kind of record, stored by column.
+
+    Methods take a `key`, such as "source", and find its column under any of the names in `ALIASES`.
+    Rows are numbered from 0.
+    """
+
     kind: str  # devices, links, flows, demands, conflicts, arrivals or link rates
     columns: dict[str, Column]
     lines: Sequence[int]  # each row's number in its file
-    part: str = ""  # of the file, where it has several
-    is_table: bool = False  # people made it, so a bad row is an error. A bad record is skipped
+    part: str = ""  # the worksheet or key, in a file with several tables
+    is_table: bool = False  # in a table a bad row is an error; elsewhere it is skipped
     numerals: Numerals = field(default_factory=lambda: Numerals("."))
-    directed: bool = False  # of links that do not say
-    is_map: bool = False  # links of any type but wifi are cables
+    directed: bool = False  # the default for links without a `directed` value
+    is_map: bool = False  # a community map, whose links other than radio links are cables
     has_etx: bool = False  # a link's cost is its expected number of transmissions
     ends_are_listed: bool = False  # the file lists every device that its links may name
-    channels: list[Any] | None = None  # all that a k7 trace measured, if it says
+    channels: list[Any] | None = None  # the channels in the first line of a k7 trace
     # Without a header: "matrix", or a list that is "named" by --columns, "square" or just a "list".
     layout: str = ""
-    unlabelled_size: int = 0  # of a matrix whose devices count from 0
+    unlabelled_size: int = 0  # the size of a matrix without labels
     is_stated: bool = False  # the user gave its kind
     file: str = ""
     labels: dict[int, str] = field(default_factory=dict)  # what to call a row in the report
@@ -94,7 +100,7 @@ class Sheet:
     def of_records(
         cls, kind: str, records: Sequence[Any], part: str = "", **traits: Any
     ) -> "Sheet":
-        """The keys of a nested object become `outer.inner`."""
+        """A sheet with a row for each mapping. Nested keys become columns `outer.inner`."""
         most = limits.MAX_DEVICES if kind == "devices" else limits.MAX_ROWS
         checks.whole(f"the number of {kind}", len(records), 0, most)
         columns: dict[str, Column] = defaultdict(dict)
@@ -112,10 +118,11 @@ class Sheet:
         return len(self.lines)
 
     def rows(self) -> list[int]:
+        """The numbers of the rows that have not been skipped."""
         return [row for row in range(len(self)) if row not in self.skipped]
 
     def names_of(self, key: str) -> list[str]:
-        """The columns that may hold `key`, the likeliest first. A table uses that one alone."""
+        """The columns that may hold `key`, the likeliest first. A table uses only the first."""
         by_alias = defaultdict(list)
         for name in self.columns:
             parent, _, own = ("", "", name) if self.is_table else name.rpartition(".")
@@ -127,9 +134,11 @@ class Sheet:
         return found[:1] if self.is_table else found
 
     def has(self, *keys: str) -> bool:
+        """Whether there is a column for each of the keys."""
         return all(self.names_of(key) for key in keys)
 
     def peek(self, key: str) -> Column:
+        """The cells of `key` by row, without removing them."""
         return {r: v for name in self.names_of(key)[::-1] for r, v in self.columns[name].items()}
 
     def take(
@@ -139,9 +148,9 @@ class Sheet:
         rows: Collection[int] | None = None,
         forgo: str | None = None,
     ) -> dict[int, Value]:
-        """Remove and parse the cells of `key`, in `rows` or in all.
+        """Remove and parse the cells of `key`, in `rows` or in all rows.
 
-        A bad cell skips its record; with `forgo`, which says what is lost, only that value.
+        A cell that cannot be parsed is passed to `fault`, together with `forgo`.
         """
         taken: dict[int, Value] = {}
         for name in self.names_of(key):
@@ -156,6 +165,7 @@ class Sheet:
         return taken
 
     def names(self, key: str, required: bool = False) -> dict[int, str]:
+        """Remove the cells of `key`, and return them as names by row."""
         found = self.take(key, lambda value: as_name(value) or None)
         if required:
             self.require(key, found, "is empty; fill it in or delete the row")
@@ -170,6 +180,8 @@ class Sheet:
         whole: bool = False,
         forgo: str | None = None,
     ) -> dict[int, float]:
+        """Remove the cells of `key`, and return them as numbers from `low` to `high` by row."""
+
         def parse(cell: Any) -> float | None:
             value = self.numerals.number(cell)
             if value is not None and whole and not (low <= value <= high and value.is_integer()):
@@ -190,14 +202,20 @@ class Sheet:
     def require(
         self, key: str, found: Collection[int], what: str = "is missing; fill it in"
     ) -> None:
+        """Call `fault` for each row that is not in `found`, since it lacks `key`."""
         for row in range(len(self)) if len(found) < len(self) else ():
             if row not in found and row not in self.skipped:
                 self.fault(row, f"{key} {what}" if self.is_table else f"it has no {key}")
 
     def place(self, row: int) -> str:
+        """The row's position in its file, such as "row 7" or "record 7"."""
         return f"{'row' if self.is_table else 'record'} {self.lines[row]}"
 
     def fault(self, row: int, reason: str, forgo: str | None = None) -> None:
+        """Handle a bad value: raise a `ValueError` in a table, or else skip the record.
+
+        With `forgo`, a noun such as "bad position", the record is kept and only that value is lost.
+        """
         if self.is_table:
             raise ValueError(f"{_joined(self.part, self.place(row))}: {reason}")
         if forgo is None:
@@ -206,13 +224,15 @@ class Sheet:
             self._forgone[forgo].append(f"{self.name_of_row(row)}: {reason}")
 
     def name_of_row(self, row: int) -> str:
+        """What a message calls the row: its label if it has one, or else its position."""
         return self.labels.get(row) or self.place(row)
 
     def leftovers(self) -> Iterator[tuple[str, Column]]:
+        """The name and cells of each column that still has unused cells."""
         return ((name, column) for name, column in self.columns.items() if column)
 
     def account(self, report: ImportReport) -> None:
-        """Report all that no reader has taken."""
+        """Add the skipped records, lost values and unused columns to the report."""
         where = _joined(self.file, self.part)
         for lost, reasons in self._forgone.items():
             report.left_out.append(f"{where}: {count(len(reasons), lost)} ({_listed(reasons)})")
@@ -226,7 +246,7 @@ class Sheet:
                 _RATE_HINT if self.kind == "links" and any(map(_RATE_LIKE.search, unread)) else ""
             )
             noun = "columns" if self.is_table else "keys"
-            report.left_out.append(f"{where}: the {noun} {every(unread)}, as not used{hint}")
+            report.left_out.append(f"{where}: the {noun} {every(unread)}, which are not used{hint}")
 
 
 def _joined(*places: str) -> str:

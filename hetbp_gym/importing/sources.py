@@ -1,4 +1,4 @@
-"""The files of one import, as sheets, and the account of what became of them."""
+"""Opens the files of an import, and tracks which of their contents were used."""
 
 import re
 from collections.abc import Iterator
@@ -23,6 +23,8 @@ _NAMES_A_DEVICE = re.compile("parent|child|link|edge|neighbo|peer|next|connect|t
 
 
 class Sources:
+    """The sheets from all the files of one import, and the draft that is built from them."""
+
     def __init__(self, options: NetworkOptions, progress: Progress) -> None:
         self.options, self.progress, self.draft = options, progress, Draft()
         self.sheets: list[Sheet] = []
@@ -30,13 +32,16 @@ class Sources:
         self._accounted: set[Sheet] = set()
 
     def open_all(self, files: list[tuple[PathLike, str | None]]) -> None:
-        """Read each file as its kind, if one is given. A "matrix" may have another kind too."""
+        """Read each `(path, kind)` into sheets. A kind of None is inferred from the file.
+
+        A path may come twice, once with the kind "matrix" and once with the kind of its entries.
+        """
         matrices = [Path(path) for path, kind in files if kind == "matrix"]
         twice = [Path(path) for path, kind in files if kind != "matrix" and Path(path) in matrices]
         files = [
             (path, kind) for path, kind in files if kind != "matrix" or Path(path) not in twice
         ]
-        # Where only the ending or a part of a word suggests traffic, that needs a network first.
+        # A weak hint of traffic in a name counts only after another file, so those files come last.
         files.sort(key=lambda file: file[1] is None and _is_barely_traffic(Path(file[0])))
         for path, kind in files:
             self._open(path, kind, Path(path) in matrices)
@@ -66,6 +71,7 @@ class Sources:
         self.add(contents, str(path))
 
     def add(self, contents: Contents, file: str) -> None:
+        """Take over the sheets, movement and report lines of one file."""
         report, name = self.draft.report, Path(file).name
         for sheet in contents.sheets:
             sheet.file = name
@@ -82,9 +88,14 @@ class Sources:
         self._unknown |= {f"{place} of {name}": value for place, value in contents.unknown.items()}
 
     def of_kind(self, *kinds: str) -> list[Sheet]:
+        """The sheets of any of these kinds, such as "links" or "flows"."""
         return [sheet for sheet in self.sheets if sheet.kind in kinds]
 
     def read_draft(self, by_ranges: bool = True) -> None:
+        """Read the sheets of devices and links into the draft.
+
+        `by_ranges` says that links will be made from a range if no file lists any.
+        """
         draft, links = self.draft, self.of_kind("links")
         for sheets in self.progress([self.sheets], "Comparing names"):
             spellings.unify(sheets, draft.report)
@@ -129,6 +140,7 @@ class Sources:
             )
 
     def assemble(self) -> tuple[Network, DraftLinks]:
+        """The network, and the links as they were listed. See `Assembly.network`."""
         conflicts, moving = bool(self.of_kind("conflicts")), bool(self.draft.tracks)
         (assembled,) = (
             Assembly(draft, self.options, conflicts, moving).network()
@@ -137,7 +149,7 @@ class Sources:
         return assembled
 
     def _refuse_hidden_links(self) -> None:
-        """No link is made from a range while a file may hold some that were not recognised."""
+        """Refuse to make links from a range if an unused part of a file may list links."""
         suspects = dict(self._unknown)
         for sheet in self.of_kind("devices"):
             for name, column in sheet.leftovers():
@@ -158,12 +170,12 @@ class Sources:
                 )
 
     def _names_a_device(self, value: str) -> bool:
-        """Not by a looser spelling, under which a height of 2.0 would be the device 2."""
+        """Whether the value names a device. A height of 2.0 must not match the device 2."""
         found = self.draft.find_device(value)
         return value in self.draft.addresses or (found or "").casefold() == value.casefold() != ""
 
     def account(self, *kinds: str) -> None:
-        """Report what is left of the sheets of these kinds, or of all."""
+        """Report the unused contents of the sheets of these kinds, or of all sheets."""
         for sheet in self.of_kind(*kinds) if kinds else self.sheets:
             if sheet not in self._accounted:
                 self._accounted.add(sheet)
@@ -175,10 +187,12 @@ def _plain(path: Path) -> Path:
 
 
 def _is_barely_traffic(path: Path) -> bool:
+    """Whether only the file's extension, or part of a word, suggests flows or conflicts."""
     return roles.names_traffic(path.name) and not hinted(_plain(path).stem) - {"matrix"}
 
 
 def _leaves(value: Any) -> Iterator[str]:
+    """Every string and whole number within nested lists and dictionaries, as text."""
     if isinstance(value, dict):
         value = [*value.values(), *(key for key in value if isinstance(value[key], dict | list))]
     if isinstance(value, list | tuple):

@@ -1,4 +1,4 @@
-"""One device under several spellings: merged where that is certain, and else reported."""
+"""Merges different spellings of a device's name where they certainly mean the same device."""
 
 import re
 import unicodedata
@@ -20,12 +20,13 @@ _LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
 
 
 def loosely(name: str) -> str:
-    """What two names share if they may well be one device."""
+    """The name without case, spaces and leading zeros, for finding names that may be the same."""
     name = "".join(_certainly(name).casefold().split())
     return name if _BARE_MAC.fullmatch(name) else _LEADING_ZEROS.sub("", name)
 
 
 def _certainly(name: str, whole_numbers: bool = True) -> str:
+    """A normal form, which two names share only if they mean the same device."""
     name = _WIDE.sub(lambda wide: unicodedata.normalize("NFKC", wide[0]), name)
     if _MAC.fullmatch(name) or _BARE_MAC.fullmatch(name):
         return re.sub("[:.-]", "", name).lower()
@@ -35,7 +36,10 @@ def _certainly(name: str, whole_numbers: bool = True) -> str:
 
 
 def unify(sheets: list[Sheet], report: ImportReport) -> None:
-    """Give each device one spelling in all sheets: the listed one, the plain one, or the first."""
+    """Give each device one spelling in all sheets.
+
+    The spelling in a list of devices is preferred, then the normal form, and then the first seen.
+    """
     columns = [(sheet, column) for sheet in sheets for column in _naming_devices(sheet)]
     found = [_names(column) for _, column in columns]
     names = {name: None for own in found for name in own}

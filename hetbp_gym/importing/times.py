@@ -1,4 +1,4 @@
-"""Columns of times, in whatever unit they are written, as seconds."""
+"""Converts columns of times to seconds, whatever their unit or notation."""
 
 import datetime as dt
 import re
@@ -28,7 +28,10 @@ _DIGITS_OF_A_DATE = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d([0-2]\d[0-5]\d(?:[0-
 def take_seconds(
     sheet: Sheet, keys: tuple[str, ...], options: NetworkOptions, report: ImportReport
 ) -> list[dict[int, float]]:
-    """The columns of `keys`. Those whose names give no unit share one."""
+    """Remove the columns of `keys`, and return each as seconds by row.
+
+    Columns whose names give no unit are assumed to share one.
+    """
     names = [plain_name(next(iter(sheet.names_of(key)), "")) for key in keys]
     columns = [sheet.take(key, partial(_moment, numerals=sheet.numerals)) for key in keys]
     units = [_named_unit(name, key) for name, key in zip(names, keys, strict=True)]
@@ -46,6 +49,7 @@ def take_seconds(
 
 
 def are_times(sheet: Sheet, key: str) -> bool:
+    """Whether the column of `key` has values, and all of them can be read as times."""
     try:
         moments = [_moment(cell, sheet.numerals) for cell in sheet.peek(key).values()]
     except ValueError:
@@ -54,17 +58,21 @@ def are_times(sheet: Sheet, key: str) -> bool:
 
 
 def origin_of(first: float, last: float) -> float:
-    """The time of slot 0. A trace keeps its own clock, unless most of it would be waiting."""
+    """The time of slot 0: zero, or `first` if over half of the episode would precede it."""
     return 0.0 if 0 <= first <= last - first else first
 
 
 def in_slots(elapsed: Any, seconds: float) -> Any:
-    """Rounded, since the difference of two large times is off in its last digits."""
+    """The elapsed seconds in slots, rounded to remove the error of subtracting large times."""
     return np.round(np.round(elapsed, 6 if seconds >= 1e-5 else 12) / seconds, 9)
 
 
 def _moment(cell: Any, numerals: Numerals) -> tuple[float, str] | None:
-    """A "number" in the column's unit, "seconds", or the seconds on a "clock"."""
+    """The cell's value and its form, or None if it is missing.
+
+    The form is "number" for a value in the column's unit, "seconds" for one that is already
+    converted, or "clock" for the seconds since midnight.
+    """
     if isinstance(cell, dt.timedelta):
         return cell.total_seconds(), "seconds"
     word = unicodedata.normalize("NFKC", str(cell)).strip()
@@ -90,7 +98,7 @@ def _moment(cell: Any, numerals: Numerals) -> tuple[float, str] | None:
 
 
 def _named_unit(name: str, key: str) -> str | None:
-    """As in `time_ms` and `start (min)`."""
+    """The unit in a column's name, as in `time_ms` and `start (min)`, or None."""
     name = name.removeprefix("properties")
     if name in ALIASES[key]:
         stems = [stem for stem in ALIASES[key] if stem != name and name.startswith(stem)]
@@ -100,6 +108,7 @@ def _named_unit(name: str, key: str) -> str | None:
 
 
 def _guessed_unit(values: Array, name: str, file: str, report: ImportReport) -> str:
+    """The unit of plain numbers, from their size: a Unix time, a day number or seconds."""
     low, high = values.min(), values.max()
     for unit in ("ms", "us", "ns"):
         if _EPOCHS[0] < low * _SECONDS[unit] and high * _SECONDS[unit] < _EPOCHS[1]:

@@ -1,4 +1,4 @@
-"""What the sheets say that refer to a finished network: flows, conflicts and recordings."""
+"""Reads the sheets that refer to a finished network: flows, conflicts and recordings."""
 
 import math
 import re
@@ -22,17 +22,19 @@ Made = TypeVar("Made")
 
 _AMOUNT = re.compile(r"(?i)rate|demand|traffic|volume|bandwidth|throughput|bps|bit|\bbw\b|^value$")
 _IN_PACKETS = re.compile(r"(?i)(packets?|pkts?)[\W_]*(per)?[\W_]*slot")
-_LARGE_RATE = 100  # packets per slot; larger ones could pass the limits before --load scales them
+_LARGE_RATE = 100  # packets per slot; higher rates could exceed the limits until --load acts
 
 
 class TrafficSheet:
+    """Reads a sheet in which each row names two devices of the network."""
+
     def __init__(self, sheet: Sheet, draft: Draft, network: Network) -> None:
         self.sheet, self.draft, self.network = sheet, draft, network
         self.kept = set(network.device_ids)
         self.sides = [sheet.names(key, required=True) for key in ("source", "target")]
 
     def _each(self, make: Callable[[int, str, str], Made]) -> Iterator[Made]:
-        """`make(row, source, target)` for each row; its errors name the row."""
+        """Yield `make(row, source, target)` for each row, and name the row in any error."""
         for row in self.sheet.rows():
             try:
                 made = make(row, *(self._device(side[row]) for side in self.sides))
@@ -55,7 +57,7 @@ class TrafficSheet:
         return found
 
     def _modalities(self, name: str | None) -> tuple[str, ...]:
-        """The named one, or else all."""
+        """The modality of that name, or all modalities if the name is None."""
         known = self.network.modality_names
         if name is None:
             return known
@@ -63,7 +65,7 @@ class TrafficSheet:
         return (checks.one_of("modality", spelling, known),)
 
     def _flow_rates(self, any_unit: bool) -> dict[int, float]:
-        """In packets per slot; or in proportion, for demands and wherever `any_unit` allows."""
+        """The rates by row: relative for demands or with `any_unit`, else in packets per slot."""
         sheet, key = self.sheet, "demand" if self.sheet.kind == "demands" else "rate"
         if len(sheet) and not sheet.has(key):
             key = self._amount_column(any_unit)
@@ -78,7 +80,7 @@ class TrafficSheet:
             sheet.fault(
                 row,
                 f"the rate must be at most {limits.MAX_RATE:,} packets per slot, but is "
-                f"{rates[row]:g}; --load takes rates of any unit in proportion",
+                f"{rates[row]:g}; with --load, the rates may be in any unit",
             )
         return rates
 
@@ -93,14 +95,14 @@ class TrafficSheet:
             return amounts[0]
         if len(amounts) == 1:
             raise ValueError(
-                f"the column {amounts[0]} may not be in packets per slot; give --load to take its "
-                "values in proportion, or name it rate if it is"
+                f"the column {amounts[0]} may not be in packets per slot; give --load to use its "
+                "values as relative rates, or name it rate if it is"
             )
         found = f"; give that name to one of {every(others)}" if others else "; add one"
         raise ValueError(f"flows need a column named rate, in packets per slot{found}")
 
     def flows(self, any_unit: bool = False) -> list[Flow]:
-        """`any_unit` says that the flows will be scaled, so that only their proportions count."""
+        """A flow for each row. With `any_unit`, only the rates' proportions matter."""
         sheet = self.sheet
         checks.whole("the number of flows", len(sheet), 0, limits.MAX_FLOWS)
         are_demands, rates = not sheet.has("rate"), self._flow_rates(any_unit)
@@ -123,6 +125,7 @@ class TrafficSheet:
         return list(self._each(flow))
 
     def conflicts(self) -> list[Interferers]:
+        """The pairs of interfering devices, grouped by modality."""
         pairs, named = defaultdict(list), self.sheet.names("modality")
         for modalities, ends in self._each(
             lambda row, *pair: (self._modalities(named.get(row)), pair)
@@ -132,7 +135,7 @@ class TrafficSheet:
         return [Interferers(modality, tuple(listed)) for modality, listed in pairs.items()]
 
     def arrivals(self) -> list[Flow]:
-        """A flow for each pair of devices. A slot without a row has no arrivals."""
+        """A flow with recorded arrivals for each pair of devices. Unlisted slots have none."""
         slots = self._needed("slot", limits.MAX_SLOTS - 1, whole=True)
         packets = self._needed("packets", limits.MAX_RATE, whole=True)
         counts: dict[tuple[str, ...], dict[int, float]] = defaultdict(lambda: defaultdict(float))
@@ -147,6 +150,7 @@ class TrafficSheet:
         ]
 
     def link_rates(self) -> list[RecordedRates]:
+        """The recorded rates of each listed link, rounded to whole packets."""
         slots = self._needed("slot", limits.MAX_SLOTS - 1, whole=True)
         values, named = self._needed("rate", limits.MAX_RATE), self.sheet.names("modality")
         rates: dict[tuple[str, str, str], dict[int, float]] = defaultdict(dict)
@@ -169,7 +173,7 @@ class TrafficSheet:
 
 
 def _length(series: list[dict[int, float]]) -> int:
-    """The slots up to the last that is recorded."""
+    """The number of slots up to and including the last one that is recorded."""
     slots = 1 + max(map(max, series), default=0)
     checks.whole("the number of recorded values", slots * len(series), 0, limits.MAX_RECORDED)
     return slots
@@ -178,7 +182,10 @@ def _length(series: list[dict[int, float]]) -> int:
 def held_rates(
     rates: dict[tuple[str, str, str], dict[int, float]], network: Network, both_ways: bool
 ) -> list[RecordedRates]:
-    """A rate holds until the link's next one. With `both_ways`, also for a way back without any."""
+    """Recordings in which each rate holds until the link's next one.
+
+    With `both_ways`, a reverse link that has no rates of its own gets the same recording.
+    """
     for (source, target, modality), series in list(rates.items()) if both_ways else ():
         if network.find_link(target, source, modality) >= 0:
             rates.setdefault((target, source, modality), series)
@@ -192,5 +199,5 @@ def held_rates(
 
 
 def whole_packets(rates: Array) -> Array:
-    """A slot carries whole packets, so each passes its remainder on to the next."""
+    """The rates as whole packets. Each slot's remainder is carried over to the next."""
     return np.diff(np.floor(rates.cumsum() + 0.5), prepend=0)

@@ -1,4 +1,4 @@
-"""Where to draw the devices when their positions are missing, or too bunched to read."""
+"""Chooses where to draw the devices if their positions are missing or would overlap."""
 
 import networkx as nx
 import numpy as np
@@ -13,7 +13,7 @@ _MOST_FOR_KAMADA_KAWAI = 300
 
 
 def drawn_places(scenario: Scenario, layout: str) -> Array | None:
-    """(N, 2) places from the links alone, or None if the devices' own positions should be used."""
+    """The (devices, 2) positions of a graph layout, or None to use the true positions."""
     network = scenario.network
     if layout == "positions":
         network.located("this layout")
@@ -33,7 +33,10 @@ def _readable(positions: Array) -> bool:
 
 
 def _side_by_side(graph: nx.Graph, aspect: float) -> Array:
-    """Each island in a square whose area follows its size, in rows, the largest first."""
+    """Lay out each connected component in a square whose area grows with its size.
+
+    The squares are arranged in rows, starting with the largest.
+    """
     places = np.zeros((len(graph), 2))
     islands = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
     width, left, top, row_height = np.sqrt(1.3 * aspect * len(graph)), 0.0, 0.0, 0.0

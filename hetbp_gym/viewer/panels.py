@@ -1,4 +1,4 @@
-"""A picture of one slot: a panel for each layer, above the backlog over time."""
+"""Draws one slot: a panel for each layer, above a plot of the total backlog over time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,7 +26,15 @@ _MOST_NAMED, _LONGEST_NAME = 20, 16
 
 
 class Panels:
-    """The figure keeps one size for every network, so that frames can be stacked."""
+    """A Matplotlib figure that shows a simulation, and is updated as that advances.
+
+    The figure has the same size for every network, so that frames can be joined into a video.
+
+    Args:
+        window: Whether to show the figure in a window, rather than draw it off screen.
+        layout: Where devices are drawn: "positions", "graph" or "auto".
+        last_slot: The end of the time axis. With 0, it is the end of the episode.
+    """
 
     def __init__(self, window: bool = False, layout: str = "auto", last_slot: int = 0) -> None:
         self.last_slot = last_slot  # of the timeline; 0 for the episode's
@@ -47,6 +55,7 @@ class Panels:
         self._moving: list[Artist] = []
 
     def draw(self, simulation: Simulation) -> None:
+        """Show the simulation's current state. The links are redrawn only if they have changed."""
         if simulation.graph is not self._graph:
             if simulation.scenario.network is not self._network:
                 self._network = simulation.scenario.network
@@ -91,17 +100,19 @@ class Panels:
         )
 
     def pixels(self) -> Array:
-        """(height, width, 3) RGB bytes."""
+        """The figure as a (600, 1200, 3) array of RGB bytes."""
         canvas = self.figure.canvas
         assert isinstance(canvas, FigureCanvasAgg)
         canvas.draw()
         return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
     def show(self, seconds: float) -> None:
+        """Refresh the window, and wait for `seconds`."""
         self.figure.canvas.draw_idle()
         self.figure.canvas.start_event_loop(seconds)
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self.window:
             from matplotlib import pyplot
 

@@ -1,4 +1,4 @@
-"""Saving a picture or an animation of an episode."""
+"""Saves a picture or an animation of an episode, for `hetbp render`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -26,9 +26,17 @@ def render_episode(
     layout: str = "auto",
     progress: Callable[[range], Iterable[int]] = iter,
 ) -> None:
-    """Save a .png or .pdf of `slot`, or a .gif with a frame for `every` so many slots up to it.
+    """Simulate a scenario, and save a picture of one slot or an animation of many.
 
-    `slot` defaults to 30, when bursts peak, and for an animation to 100.
+    Args:
+        scenario: The scenario to simulate.
+        path: The file to write. A .png or .pdf is a picture, and a .gif is an animation.
+        policy: The policy to run, or the name of a built-in one.
+        slot: The number of slots to simulate before the picture, or before the last frame. The
+            default is 30, when the paper's bursts end, or 100 for an animation.
+        every: The number of slots between the frames of an animation.
+        layout: Where devices are drawn: "positions", "graph" or "auto".
+        progress: A function that wraps the loop over the frames.
     """
     suffix = checks.one_of("picture format", Path(path).suffix.lower(), (".png", ".pdf", ".gif"))
     default = min(100 if suffix == ".gif" else 30, scenario.slots)

@@ -1,4 +1,4 @@
-"""An environment's `render`. Matplotlib is imported only once a frame is wanted."""
+"""Implements an environment's `render`. Matplotlib is imported only for the first frame."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,8 @@ RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array", "human"], "rend
 
 
 class Screen:
+    """Renders one environment in the mode "rgb_array" or "human", or not at all with None."""
+
     def __init__(self, mode: str | None) -> None:
         if mode is not None:
             checks.one_of("render_mode", mode, RENDER_METADATA["render_modes"])
@@ -23,6 +25,7 @@ class Screen:
         return {"mode": self.mode, "_panels": None}
 
     def render(self, simulation: Simulation) -> Array | None:
+        """Draw the simulation. Returns the (600, 1200, 3) image in "rgb_array" mode."""
         if self.mode is None:
             return None
         if self._panels is None:
@@ -36,6 +39,7 @@ class Screen:
         return None
 
     def close(self) -> None:
+        """Release the figure, and close its window if it has one."""
         if self._panels is not None:
             self._panels.close()
             self._panels = None

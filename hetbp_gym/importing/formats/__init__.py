@@ -1,1 +1,1 @@
-"""One module for each kind of file. Each only reshapes its file into `Sheet`s."""
+"""A module for each file format. Each converts its files into `Sheet` objects."""

@@ -1,4 +1,4 @@
-"""What a format makes of one file."""
+"""What a format's reader extracts from one file, and helpers that the readers share."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -30,11 +30,13 @@ _WORDS = {
 
 @dataclass
 class Contents:
+    """The sheets, movement and report lines from one file, which its reader fills in."""
+
     name: str  # of the file, without its folder and endings
     options: NetworkOptions
-    kind: str | None = None  # of its table, if the user has said
+    kind: str | None = None  # the kind of its table, if the user gave one
     progress: Progress = no_progress
-    is_matrix: bool = False  # the user has said so
+    is_matrix: bool = False  # the user gave it as --matrix
     form: str = ""  # such as "GraphML"
     sheets: list[Sheet] = field(default_factory=list)
     tracks: dict[str, Track] = field(default_factory=dict)
@@ -45,25 +47,25 @@ class Contents:
     unknown: dict[str, Any] = field(default_factory=dict)  # parts left out, which may hide links
 
     def add_records(self, kind: str, records: Sequence[Any], part: str, **traits: Any) -> None:
-        """As a sheet, if there are any."""
+        """Add the records as a sheet, unless there are none."""
         if records:
             self.sheets.append(Sheet.of_records(kind, records, part, **traits))
 
     def numerals(self, cells: Iterable[Any], separator: str) -> Numerals:
-        """With the decimal mark of --decimal, or else the one that the cells show."""
+        """A number reader with the mark of `--decimal`, or else the one that the cells use."""
         if decimal := self.options.use("decimal"):
             return Numerals({"point": ".", "comma": ","}[decimal])
         return Numerals.of(cells, separator)
 
     def leave_keys(self, entries: Mapping[Any, Any], place: str = "") -> None:
-        """Name what remains of an object once its known keys have been popped."""
+        """Report the keys that remain in an object after its known keys were removed."""
         if entries:
-            self.left_out.append(f"the keys {every(entries)}{place}, as not used")
+            self.left_out.append(f"the keys {every(entries)}{place}, which are not used")
             self.unknown.update({f"the key {key}": value for key, value in entries.items()})
 
 
 def value_column(contents: Contents, what: str) -> str:
-    """The name for a link's unnamed number: its rate, unless the user gives that."""
+    """The column name for a link's unnamed number, which is its rate unless `--rate` is given."""
     if contents.options.rate is not None:
         return "weight"
     contents.assumed.append(
@@ -88,7 +90,7 @@ def hinted(name: str) -> set[str]:
 
 
 def kind_of(sheet: Sheet, names: Iterable[str]) -> str:
-    """By its columns, and where those leave it open, by the first of `names` that hints at one."""
+    """The sheet's kind, from its columns, or else from the first of `names` that suggests one."""
     if not sheet.has("source", "target"):
         return "devices"
     if sheet.has("slot"):

@@ -1,4 +1,4 @@
-"""Text tables as people save them: any separator, a title, comments and empty rows; and k7."""
+"""Text tables with any separator, title, comments and empty rows, and k7 link traces."""
 
 import ast
 import csv
@@ -22,6 +22,7 @@ _WITH_DICT = re.compile(r"(\S+)\s+(\S+)\s+(\{.*\})\s*")
 
 
 def read_table(content: str, contents: Contents) -> None:
+    """Read a text table, or a NetworkX edge list, into a sheet of `contents`."""
     if max(content.count("\n"), content.count("\r")) > limits.MAX_ROWS:
         raise ValueError(f"the table has more rows than the limit of {limits.MAX_ROWS:,}")
     if _WITH_DICT.fullmatch(content.lstrip()[:10_000].splitlines()[0]):
@@ -69,7 +70,7 @@ def _check_one_section(comments: dict[int, str], rows: list[Row], contents: Cont
 
 
 def read_k7(heading: dict[str, Any], rest: str, contents: Contents) -> None:
-    """A line of JSON, and then a table of measurements, each of one direction."""
+    """Read a k7 trace, given its first line of JSON and its table of directed measurements."""
     read_table("\n" + rest, contents)
     contents.form = "a k7 link trace"
     named = next((key for key in heading if key.casefold() == "channels"), None)
@@ -80,7 +81,10 @@ def read_k7(heading: dict[str, Any], rest: str, contents: Contents) -> None:
 
 
 def _separator(content: str) -> tuple[str, int | None]:
-    """That under which there is a header, with that header's line; or else the likeliest."""
+    """The separator that reveals a header, and that header's line.
+
+    Without a header, the result is the likeliest separator and None.
+    """
     firsts: dict[str, list[Row]] = {}
     for separator in _SEPARATORS:
         rows = firsts[separator] = []
@@ -106,7 +110,7 @@ def _separator(content: str) -> tuple[str, int | None]:
 
 
 def _heads_its_rows(rows: list[Row], index: int, separator: str) -> bool:
-    """A sentence in a comment may hold the words "from" and "to" as well."""
+    """Whether the row is a header, and not a comment with words such as "from" and "to"."""
     if separator != " " or index + 1 == len(rows):
         return True
     body = [cells for _, cells in rows[index + 1 :] if not _COMMENT.match(cells[0])]
@@ -115,7 +119,7 @@ def _heads_its_rows(rows: list[Row], index: int, separator: str) -> bool:
 
 
 def _rows(content: str, separator: str) -> Iterator[Row]:
-    """The rows that hold anything, each with the line on which it starts."""
+    """The non-empty rows, each with the number of the line on which it starts."""
     lines: Any = io.StringIO(content, newline=None)
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -137,7 +141,7 @@ def _rows(content: str, separator: str) -> Iterator[Row]:
 
 
 def _check_quotes(cells: list[str], separator: str, start: int, content: str) -> None:
-    """A cell may span lines, but not lines that look like rows."""
+    """Refuse a quoted cell that spans lines which look like rows of the table."""
     swallowed = [line for cell in cells for line in cell.split("\n")[1:] if line.strip()]
     like_rows = any(line.count(separator) >= max(1, len(cells) - 2) for line in swallowed)
     if like_rows or (swallowed and cells[-1].endswith("\n") and content.count('"') % 2):

@@ -1,4 +1,4 @@
-"""Knowing a file by its content, and refusing any other by its real kind."""
+"""Recognises a file's format by its content. An unsupported format is refused by name."""
 
 import gzip
 import io
@@ -58,6 +58,7 @@ _GLANCE = 20_000  # characters that decide a text's format
 
 
 def read_file(data: bytes, file: Path, contents: Contents) -> None:
+    """Read a file's bytes, which may be gzipped, into `contents`."""
     zipped = data.startswith(b"\x1f\x8b")
     _read_plain(_unzipped(data) if zipped else data, file, contents)
     if zipped:
@@ -108,7 +109,7 @@ def _read_text(content: str, file: Path, contents: Contents) -> None:
             content = "[" + ",".join(filter(str.strip, content.splitlines())) + "]"
     if heading := _K7_RESAVED.search(glance):
         channels = {"channels": re.findall(r"\w+", heading[1])}
-        contents.left_out.append("its line of settings, but for the channels")
+        contents.left_out.append("its line of settings, except the channels")
         return delimited.read_k7(channels, content.lstrip()[heading.end() :], contents)
     is_table = suffix in (".csv", ".tsv")
     if glance[0] == "<" and (not is_table or re.match(r"<[?!]|<html|<graphml", glance)):

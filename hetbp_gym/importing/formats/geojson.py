@@ -17,6 +17,7 @@ _DIGITS = 7  # of a degree, so about a centimetre
 
 
 def read_geojson(data: dict[str, Any], contents: Contents) -> None:
+    """Read the points and lines of a GeoJSON object into sheets of devices and links."""
     contents.form = "GeoJSON"
     if data["type"] in OF_PARTS:
         data = {"type": "Feature", "crs": data.pop("crs", None), "geometry": data}
@@ -58,7 +59,7 @@ def read_geojson(data: dict[str, Any], contents: Contents) -> None:
 
 
 def _points_and_lines(features: list[Any], contents: Contents) -> tuple[list[Any], list[Any]]:
-    """A record with a place for each point, and one with two ends for each line."""
+    """A `(record, position)` for each point, and a `(record, start, end)` for each line."""
     points, drawn, heights, notes = [], [], [], Counter[str]()
     for number, feature in enumerate(contents.progress(features, "Reading features"), 1):
         respell_keys(feature, "type", "geometry", "properties")
@@ -95,7 +96,7 @@ def _points_and_lines(features: list[Any], contents: Contents) -> tuple[list[Any
 
 
 def _joined(parts: list[list[Place]], spots: set[Place]) -> list[list[Place]]:
-    """Two parts that meet where no device stands are one line, as one cut at the date line is."""
+    """Join the parts of a line that meet away from any device, such as at the date line."""
     if len(parts) == 1:
         return parts
     lines, meeting = dict(enumerate(parts)), defaultdict(list)
@@ -136,7 +137,7 @@ def _tell_namesakes_apart(placed: list[Any], contents: Contents) -> None:
 
 
 def _parts(geometry: Any) -> Iterator[list[tuple[float, float, bool]]]:
-    """The places of each: one for a point, and several for a line."""
+    """Yield the positions of each part of a geometry: one for a point, and several for a line."""
     respell_keys(geometry, "type", "coordinates", "geometries")
     kind = str(geometry.pop("type", None) if isinstance(geometry, dict) else None)
     if kind not in ("Point", "LineString", *OF_PARTS):

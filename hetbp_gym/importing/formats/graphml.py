@@ -1,4 +1,8 @@
-"""GraphML. NetworkX's reader would drop yEd's arrows and nested graphs, and refuse mixed edges."""
+"""Reads GraphML.
+
+NetworkX's reader is not used, because it drops yEd's arrows and nested graphs, and refuses a mix of
+directed and undirected edges.
+"""
 
 import io
 import re
@@ -21,6 +25,7 @@ _OTHER_XML = {
 
 
 def read_graphml(content: str, contents: Contents) -> None:
+    """Read the first graph of a GraphML file into sheets of devices and links."""
     root = _parsed(content, contents)
     if _tag(root) != "graphml":
         mend = _OTHER_XML.get(_tag(root), "export GraphML, or tables of devices and links")
@@ -40,7 +45,7 @@ def read_graphml(content: str, contents: Contents) -> None:
     if reader.nested:
         contents.assumed.append(f"{count(reader.nested, 'nested graph')} are part of the outer one")
     if reader.left:
-        contents.left_out.append(f"{every(reader.left)}, as not used")
+        contents.left_out.append(f"{every(reader.left)}, which are not used")
         contents.unknown.update(reader.left)
     contents.sheets.append(Sheet.of_records("devices", reader.nodes, "nodes"))
     contents.add_records("links", reader.edges, "edges")

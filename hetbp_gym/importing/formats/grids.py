@@ -1,4 +1,4 @@
-"""From rows of cells to a sheet: under a header, as a matrix, or as a list without a header."""
+"""Converts rows of cells to a sheet, whether they are a table, a matrix or a bare list."""
 
 from collections.abc import Sequence
 
@@ -16,6 +16,7 @@ HEADERS = (("source", "target"), ("x", "y"), ("latitude", "longitude"), ("id",))
 
 
 def header_among(rows: Sequence[Row], needed: tuple[str, ...]) -> int | None:
+    """The index of the first row that names all the `needed` columns, or None."""
     for index, (_, cells) in enumerate(rows[:HEADER_WITHIN_ROWS]):
         names = {plain_name(cell) for cell in cells if isinstance(cell, str)}
         if all(names.intersection(ALIASES[key]) for key in needed):
@@ -24,7 +25,10 @@ def header_among(rows: Sequence[Row], needed: tuple[str, ...]) -> int | None:
 
 
 def read_grid(rows: list[Row], separator: str, contents: Contents, part: str = "") -> None:
-    """`separator` is "" for a worksheet, and " " for any white space."""
+    """Read the rows into a sheet of `contents`.
+
+    `separator` is "" for a worksheet, and " " for any white space. `part` names the worksheet.
+    """
     if len(rows) > 2 and str(rows[-1][1][0]).casefold().rstrip(":") in ("total", "sum"):
         contents.left_out.append(f"row {rows[-1][0]}, which holds totals")
         rows = rows[:-1]
@@ -74,6 +78,7 @@ def _leave_titles(rows: list[Row], contents: Contents) -> None:
 def _under(
     header: list[str], body: list[Row], separator: str, contents: Contents, part: str
 ) -> Sheet:
+    """The sheet with the rows of `body` under the column names of `header`."""
     names = [name or f"number {index + 1}, which has no name" for index, name in enumerate(header)]
     plain = list(map(plain_name, names))
     for line, cells in body:
@@ -103,7 +108,7 @@ def _under(
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:
-    """Without a last column that is empty."""
+    """The rows without their last column, if that is empty in all of them."""
     if len(rows) <= limits.MAX_DEVICES + 1 and all(
         len(cells) > 1 and cells[-1] == "" for _, cells in rows
     ):

@@ -1,4 +1,4 @@
-"""The columns of a table without a header: the one reading that fits, or else a question."""
+"""Infers the columns of a table without a header, or asks the user if that is ambiguous."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -20,7 +20,7 @@ _DBM = (-130, -20)  # the range of received signal strengths
 
 
 def stated_names(rows: list[Row], contents: Contents) -> list[str] | None:
-    """The names of --columns, for a table that is wide enough and of the right kind."""
+    """The names in `--columns`, or None if the table is too narrow or of another kind."""
     names = (contents.options.columns or "").replace(",", " ").split()
     if not names or len(names) > max(len(cells) for _, cells in rows) or contents.is_matrix:
         return None
@@ -31,7 +31,7 @@ def stated_names(rows: list[Row], contents: Contents) -> list[str] | None:
 
 
 def without_preamble(rows: list[Row], columns_are_named: bool, contents: Contents) -> list[Row]:
-    """The rows after a first one that clearly holds counts or bounds."""
+    """The rows without the first one, if that clearly holds counts or bounds."""
     first = [cell for cell in rows[0][1] if cell != ""]
     if not all(map(is_numeric, first)) or (len(first) > WIDEST_LIST and not columns_are_named):
         return rows
@@ -46,7 +46,7 @@ def without_preamble(rows: list[Row], columns_are_named: bool, contents: Content
 
 
 def stated_header(names: list[str], rows: list[Row], contents: Contents) -> list[str]:
-    """The header of --columns. The first row that may not belong under it gets a warning."""
+    """The header that `--columns` gives, with a warning for the first row that may not fit."""
     bare = BareRows(rows)
     misfit = next(bare.of_any_list(), None)
     if misfit is None and names[:2] == ["source", "target"]:
@@ -84,7 +84,10 @@ def _adopted(names: list[str], rows: list[Row], contents: Contents) -> list[str]
 
 
 def _trace_header(rows: list[Row], contents: Contents, hints: set[str]) -> list[str] | None:
-    """That of the one trace that the rows certainly are. If they only may be one, it asks."""
+    """The header of the trace that the rows certainly are, or None if they are no trace.
+
+    If they only might be a trace, a `ValueError` asks the user.
+    """
     if contents.kind not in (None, "devices") or hints & {"flows", "conflicts"}:
         return None
     found = traces.readings([cells for _, cells in rows])
@@ -115,10 +118,10 @@ def _flags(reading: traces.Reading) -> str:
 def guessed_header(
     rows: list[Row], titles: list[Row], separator: str, contents: Contents, name: str
 ) -> list[str]:
-    """The header that every row fits.
+    """The one header that fits every row.
 
     Raises:
-        ValueError: If the rows fit several readings, or none. It says what settles the matter.
+        ValueError: If several headers fit, or none. The message says how to resolve that.
     """
     width = max(len(cells) for _, cells in rows)
     if width < 2 or width > WIDEST_LIST:
@@ -185,7 +188,7 @@ def _is_fraction(cell: Any) -> bool:
 
 
 def _are_ids(column: list[Any], numeric: bool) -> bool:
-    """Of the first column in a list of positions, which may be x as well."""
+    """Whether the first column of a list of positions holds names, rather than x."""
     if not numeric:
         return True
     if any(map(_is_fraction, column)) or len(set(column)) < len(column):

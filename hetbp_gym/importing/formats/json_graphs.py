@@ -20,6 +20,7 @@ _EXPECTED = (
 
 
 def read_json(data: Any, contents: Contents) -> None:
+    """Read a parsed JSON value into sheets, whichever of the JSON formats it has."""
     respell_keys(data, *_STRUCTURE)
     if isinstance(data, list):
         contents.form = "a JSON list of records"
@@ -58,7 +59,7 @@ def _read_list(records: list[Any], part: str, contents: Contents, has_links: boo
 
 
 def _as_link(entry: Any) -> Any:
-    """[source, target] and [source, target, {...}] stand for objects."""
+    """Convert `[source, target]` or `[source, target, {...}]` to a record of a link."""
     if not isinstance(entry, list) or len(entry) not in (2, 3):
         return entry
     if any(isinstance(end, float) and not end.is_integer() for end in entry[:2]):
@@ -76,13 +77,15 @@ def _read_collection(data: dict[str, Any], contents: Contents) -> None:
             read_graph(member, contents, f"collection[{index}].")
         else:
             kind = member.get("type", member) if isinstance(member, dict) else member
-            contents.left_out.append(f"collection[{index}], {kind!s:.60}, which is no NetworkGraph")
+            contents.left_out.append(
+                f"collection[{index}], {kind!s:.60}, which is not a NetworkGraph"
+            )
     contents.form = "a NetJSON collection"
     contents.leave_keys(data)
 
 
 def read_graph(data: dict[str, Any], contents: Contents, prefix: str = "") -> None:
-    """An object with nodes and links, of which known keys are popped."""
+    """Read an object with nodes and links. The keys that are used are removed from `data`."""
     is_netjson = data.get("type") == "NetworkGraph" and data.pop("type")
     contents.form = contents.form or ("NetJSON" if is_netjson else "a JSON graph")
     traits = {"directed": _stated_direction(data)}
@@ -138,7 +141,7 @@ def _stated_direction(data: dict[str, Any]) -> bool | None:
 
 
 def _is_one_sided(links: list[Any], contents: Contents) -> bool:
-    """Lists of neighbours are directed if they name some links from both ends, and some not."""
+    """Whether lists of neighbours are directed: they list only some links from both ends."""
     pairs = {(str(link["source"]), str(link["target"])) for link in links}
     mutual = {(target, source) in pairs for source, target in pairs if source != target}
     if mutual == {False}:
@@ -189,7 +192,7 @@ def _adjacent(neighbours: Any) -> list[Any]:
 
 
 def _agree_on_ids(devices: Sheet, links: list[Sheet], contents: Contents) -> None:
-    """Put first the nodes' key that the links refer to. They may also count the nodes."""
+    """Choose the node key by which links name their ends. That may be a node's list index."""
     ends = [
         end for sheet in links for key in ("source", "target") for end in sheet.peek(key).values()
     ]

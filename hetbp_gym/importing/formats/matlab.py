@@ -1,4 +1,4 @@
-"""MATLAB topologies in the form of the paper's authors: `adj`, `pos_c`, `link_rate`, `flows`."""
+"""MATLAB topologies as the paper's authors save them: `adj`, `pos_c`, `link_rate`, `flows`."""
 
 import io
 import math
@@ -19,6 +19,7 @@ _MOST_ENTRIES = 50_000_000  # of an array that is not sparse
 
 
 def read_matlab(data: bytes, contents: Contents) -> None:
+    """Read a .mat file into sheets of devices, links and flows."""
     variables, names = _variables(data)
     contents.form = "a MATLAB topology"
     if "adj" not in variables:
@@ -48,7 +49,7 @@ def read_matlab(data: bytes, contents: Contents) -> None:
         contents.assumed.append("flows count the devices from 0")
         contents.sheets.append(Sheet.of_records("flows", flows, "flows"))
     if unused := [name for name in names if name in variables or name not in _KNOWN]:
-        contents.left_out.append(f"the variables {every(unused)}, as not used")
+        contents.left_out.append(f"the variables {every(unused)}, which are not used")
 
 
 def _variables(data: bytes) -> tuple[dict[str, Any], list[str]]:
@@ -100,7 +101,7 @@ def _links(adjacency: sparse.csr_array, rates: Any, contents: Contents) -> Sheet
 
 
 def _flows(flows: Any) -> list[Any]:
-    """A cell or struct array of (src, dst, rate), or a matrix with those columns."""
+    """Records of flows, from a cell array, struct array or matrix of (src, dst, rate)."""
     if isinstance(flows, np.ndarray) and flows.dtype.kind in "iuf" and flows.size:
         names = ["src", "dst", "rate", *(f"column {n}" for n in range(4, flows.shape[-1] + 1))]
         return [dict(zip(names, row, strict=False)) for row in np.atleast_2d(flows).tolist()]

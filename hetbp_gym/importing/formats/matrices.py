@@ -1,4 +1,4 @@
-"""Square tables: telling a matrix from a list, and reading it as links, traffic or conflicts."""
+"""Tells a matrix from a square list, and reads it as links, traffic or conflicts."""
 
 from typing import Any
 
@@ -13,14 +13,19 @@ from hetbp_gym.scenario import limits
 
 
 def _entry(cell: Any) -> Any:
-    """A matrix's entry as a number, where it is one; 0 for no link."""
+    """A matrix's entry as a number, if it is one. A missing or infinite entry becomes 0."""
     if str(cell).casefold() in (*MISSING, "inf"):
         return 0
     return float(str(cell).replace(",", ".")) if is_numeric(cell) else cell
 
 
 class _Square:
-    """The entries of rows that have as many cells as there are rows."""
+    """The properties of a square table that suggest a matrix or a list.
+
+    `hollow` means a zero diagonal, `full` as many non-zero entries as there are places off the
+    diagonal, and `mirrored` symmetry. `could_be_pairs` says that the first two columns could be the
+    ends of links.
+    """
 
     def __init__(self, rows: list[list[Any]]) -> None:
         values = [[_entry(cell) for cell in cells] for cells in rows]
@@ -54,7 +59,7 @@ def is_square(rows: list[Row]) -> bool:
 
 
 def is_matrix(rows: list[Row], contents: Contents, name: str) -> bool:
-    """Whether the rows are a matrix. Rows that are as likely to be a list raise a question."""
+    """Whether the rows are a matrix. If a list is as likely, a `ValueError` asks the user."""
     kind, size = contents.kind, len(rows)
     if kind == "devices" and not contents.is_matrix:
         return False
@@ -90,7 +95,7 @@ def is_matrix(rows: list[Row], contents: Contents, name: str) -> bool:
 
 
 def either_matrix_or_list(line: int, flags: str) -> ValueError:
-    """The question about a square table, where `flags` make it a matrix."""
+    """The error for an ambiguous square table. `flags` would make it a matrix."""
     return ValueError(
         f"the rows from row {line} on form a square, so they could be a matrix or a list. For a "
         f"matrix, give {flags}. For a list, add a header row, such as `source target rate` or "
@@ -126,6 +131,7 @@ def _check_labels(rows: list[Row]) -> None:
 
 
 def read_matrix(rows: list[Row], separator: str, contents: Contents, part: str) -> None:
+    """Read a matrix into a sheet with a row for each non-zero entry."""
     top = top_labels(rows)
     labelled = top is not None
     body = [(line, cells[labelled:]) for line, cells in rows[labelled:]]

@@ -1,7 +1,7 @@
-"""Rows without a header that do not all fit one plain list of links or positions.
+"""Finds rows that cast doubt on a guess about the columns of a table without a header.
 
-Each check returns a sentence that names a row and its other reading. The importer then refuses to
-guess; if the user has named the columns, the sentence becomes a warning.
+Each check yields sentences that name a row and another way to read it. The importer then refuses to
+guess. If the user has named the columns, the first sentence becomes a warning instead.
 """
 
 import math
@@ -24,19 +24,19 @@ _WHOLE = re.compile(r"[0-9]{1,18}")
 
 
 def _text(cell: Any) -> str:
-    """A whole number gets one spelling, whether it is written 5, 5.0 or 5E+00."""
+    """The cell as text, with one spelling for a whole number such as 5, 5.0 or 5E+00."""
     if str(cell).isascii() and str(cell).isdigit():  # a float would round a long id
         return str(cell)
     return str(int(float(cell))) if is_number(cell) and float(cell).is_integer() else str(cell)
 
 
 def _whole(cells: Sequence[str]) -> list[int]:
-    """Empty, unless all cells are whole numbers from 0 up."""
+    """The cells as integers if all are non-negative whole numbers, or else an empty list."""
     return list(map(int, cells)) if all(map(_WHOLE.fullmatch, cells)) else []
 
 
 def _are_dense(names: set[str]) -> bool:
-    """Whether they are numbered as devices usually are, with few gaps."""
+    """Whether the names are numbers with few gaps, as the numbers of devices usually are."""
     numbers = _whole(list(names))
     return bool(numbers) and max(numbers) <= 2 * len(numbers)
 
@@ -59,12 +59,14 @@ class BareRows:
         return f"row {line} ({' '.join(map(str, cells)).strip():.60})"
 
     def column(self, index: int) -> list[str]:
+        """The cells at this index, from the rows that are long enough to have one."""
         if index not in self._columns:
             self._columns[index] = [cells[index] for cells in self.cells if index < len(cells)]
         return self._columns[index]
 
     @cached_property
     def widths(self) -> Counter[int]:
+        """The number of rows of each length."""
         return Counter(map(len, self.cells))
 
     @cached_property
@@ -112,7 +114,7 @@ class BareRows:
         )
 
     def of_any_list(self, titles: Sequence[Row] = ()) -> Iterator[str]:
-        """What speaks against one list of any kind. `titles` are the single cells above it."""
+        """Reasons to doubt that the rows are one list. `titles` are the lone cells above it."""
         above = BareRows(titles)
         counts = [number for cells in above.cells for number in _whole(cells)]
         sizes = {len(self.cells), len(self.cells) / 2, len(self.uses)}
@@ -148,7 +150,7 @@ class BareRows:
                     yield f"{self.quoted(len(self.cells) - size)} {either}"
 
     def _widths(self) -> Iterator[str]:
-        """A list may lack the last value of some rows, unless those values could be devices."""
+        """Doubts from rows of unequal length. A missing last value alone is no reason."""
         if len(self.widths) == 1:
             return
         width = len(self.cells[0])
@@ -172,7 +174,7 @@ class BareRows:
         return f"{self.quoted(index)} could be a device with a list of its neighbours"
 
     def _neighbour_lists(self) -> Iterator[str]:
-        """With equally many neighbours in each row, perhaps after their number."""
+        """Doubts because each row could be a device and a fixed number of neighbours."""
         if len(self.cells) < 3 or not self._has_ids:
             return
         ids = set(self.column(0))
@@ -196,7 +198,7 @@ class BareRows:
             yield f"{self.quoted(0)} could be a link's name or number, and then its two ends"
 
     def of_devices(self, could_be_links: bool = False) -> Iterator[str]:
-        """What speaks against a list of positions."""
+        """Reasons to doubt that the rows are a list of positions."""
         first, last = _whole(self.cells[0]), self.cells[-1]
         if first[:1] == [len(self.cells) - 1] and len(self.cells) > 3:
             yield f"{self.quoted(0)} could count the devices below it"
@@ -211,13 +213,13 @@ class BareRows:
             yield f"{self.quoted(0)} could be a position, or the two ends of a link"
 
     def of_bounds(self, id_column: int) -> Iterator[str]:
-        """Positions over time may follow a row with the bounds of their area."""
+        """A reason to think that the first row of a movement trace gives the area's bounds."""
         records = Counter(ids := self.column(id_column))
         if [name for name in records if records[name] == 1] == ids[:1] and len(records) > 2:
             yield f"{self.quoted(0)} is its device's only record, and could hold bounds"
 
     def of_links(self) -> Iterator[str]:
-        """What speaks against a list of links."""
+        """Reasons to doubt that the rows are a list of links."""
         yield from self._counts()
         yield from self._lists_in_cells()
         yield from self._keywords()
@@ -234,7 +236,7 @@ class BareRows:
             yield f"{self.quoted(loops[0])} could be a position, or a link to the same device"
 
     def of_trace(self, names: list[str]) -> Iterator[str]:
-        """What speaks against contacts or movement in these columns."""
+        """Reasons to doubt that the rows are contacts or movement with these columns."""
         if names[0] == "source" and max(self.widths) > 4:
             yield from self._keywords()
         if "id" in names:
@@ -244,21 +246,24 @@ class BareRows:
                 yield self._as_keyword(index)
 
     def of_star(self) -> Iterator[str]:
-        """One word at the start of every row is more often the centre of a star than a keyword."""
+        """A warning if every row starts with the same word, which could be a keyword.
+
+        Such a word is more often the device at the centre of a star, so this is not an error.
+        """
         (word, *others), size = self.cells[0], len(self.cells)
         is_constant = size > 1 and set(self.column(0)) == {word} and self.uses[word] == size
         if is_constant and _WORD.fullmatch(word) and sum(map(is_numeric, others)) > 1:
             yield self._as_keyword(0)
 
     def of_skipped_keywords(self) -> Iterator[str]:
-        """Different words in a skipped first column may mark different kinds of row."""
+        """A warning if the words in a skipped first column may mark different kinds of row."""
         words = self.column(0)
         if 1 < len(set(words)) < len(words) and all(map(_WORD.fullmatch, set(words))):
             other = next(index for index, word in enumerate(words) if word != words[0])
             yield f"{self.quoted(other)} has another keyword than the first row"
 
     def _counts(self) -> Iterator[str]:
-        """Even counts that are slightly off, if the row would be an odd link."""
+        """Doubts because the first row could count the devices and links, even inexactly."""
         if len(self.cells) < 3:
             return
         first, (word, value) = _whole(self.cells[0]), self.cells[0][:2]
@@ -301,7 +306,7 @@ class BareRows:
                 yield self._as_keyword(index)
 
     def _odd_names(self) -> Iterator[str]:
-        """Ends that are signs, and rows that join nothing and look unlike the rest."""
+        """Doubts from names that are only punctuation, and from isolated, unusual rows."""
         odd = {name for name in self.uses if not re.search(r"\w", name) or name == "-1"}
         numeric = set(filter(is_numeric, self.uses))
         shapes = [(len(cells), cells[0] in numeric, cells[1] in numeric) for cells in self.cells]

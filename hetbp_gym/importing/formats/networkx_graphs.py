@@ -1,4 +1,4 @@
-"""A graph of NetworkX, and GML, which NetworkX parses."""
+"""Reads NetworkX graphs, and GML files, which NetworkX parses."""
 
 import re
 from collections import Counter
@@ -15,6 +15,7 @@ _OF_BAD_GML = (LookupError, TypeError, AttributeError, ValueError, RecursionErro
 
 
 def read_networkx(graph: Any, contents: Contents, names: dict[Any, str] | None = None) -> None:
+    """Read a graph into sheets of devices and links. `names` gives each node's name."""
     names = names or {node: str(node) for node in graph}
     checks.distinct("node", names.values())
 
@@ -30,6 +31,7 @@ def read_networkx(graph: Any, contents: Contents, names: dict[Any, str] | None =
 
 
 def read_gml(content: str, contents: Contents) -> None:
+    """Read a GML file. Nodes are named by their labels if those are unique, or else by id."""
     import networkx as nx
 
     if not re.search(r"\bnode\s*\[", content):

@@ -17,15 +17,17 @@ NS2_LINE = re.compile(
     re.M | re.I,
 )
 
+# A movement command.
 Order = tuple[float, str | None, list[float]]  # its time, the axis of a jump, and its numbers
 
 
 def read_ns2(content: str, contents: Contents) -> None:
+    """Read the initial positions into a sheet of devices, and the movement into tracks."""
     contents.form = "ns-2 movement"
     nodes: dict[str, dict[str, float]] = defaultdict(dict)
     orders: dict[str, list[Order]] = defaultdict(list)
     others = []
-    placed_late = False  # whether a node gets its first position after others have orders
+    placed_late = False  # whether a node gets its first position after others have commands
     for number, line in enumerate(contents.progress(content.splitlines(), "Reading moves"), 1):
         match = NS2_LINE.match(line)
         words = [match["time"] or "0", *(match["goal"] or match["value"]).split()] if match else []
@@ -61,7 +63,11 @@ def _read_moves(
     placed_late: bool,
     contents: Contents,
 ) -> None:
-    """SUMO places a vehicle when it enters, and at once sends it to the spot where it stands."""
+    """Convert each node's movement commands to a track.
+
+    A file from SUMO is recognised because SUMO places each vehicle only when it enters, and then
+    sends it to the position that it already has.
+    """
     starts = {node: [nodes[node]["x"], nodes[node]["y"]] for node in orders}
     by_sumo = placed_late and all(own[0][2][:2] == starts[node] for node, own in orders.items())
     origin = 0.0
@@ -74,8 +80,8 @@ def _read_moves(
     elif late := [f"{node} at {own[0][0]:g} s" for node, own in orders.items() if own[0][0] > 0]:
         contents.options.use("absent")
         contents.assumed.append(
-            f"nodes whose first order comes later ({some(late)}) are there from the start; with "
-            "--absent zero, each is there from its first order to its last"
+            f"nodes whose first command comes later ({some(late)}) are there from the start; with "
+            "--absent zero, each is there from its first command to its last"
         )
     for node, own in contents.progress(orders.items(), "Following moves"):
         x, y = starts[node]
@@ -83,7 +89,7 @@ def _read_moves(
 
 
 def _track(x: float, y: float, orders: list[Order]) -> Track:
-    """The corners of a node's way. A new order cuts the last one short."""
+    """The waypoints of a node that starts at (x, y). A new command interrupts the previous one."""
     track: Track = [(0.0, x, y)]
     for time, axis, values in orders:
         arrival, x, y = track[-1]

@@ -1,4 +1,4 @@
-"""Telling a trace without a header from a list of links or positions, which has numbers too."""
+"""Tells a trace without a header from a plain list of links or positions."""
 
 import math
 from collections import defaultdict
@@ -14,7 +14,9 @@ _FEW_ROWS = 8
 
 
 class Reading(NamedTuple):
-    names: str  # of the first columns
+    """One way to read the rows as a trace over time."""
+
+    names: str  # the names of the first columns, separated by spaces
     certain: bool  # no list of links or positions would look like this
 
 
@@ -41,7 +43,7 @@ class _Column:
 
 
 def readings(rows: Sequence[Sequence[Any]]) -> list[Reading]:
-    """The traces that the rows could be."""
+    """Every way in which the rows could be read as a trace."""
     columns = [_Column(cells) for cells in zip(*rows[:_SAMPLED_ROWS], strict=False)]
     if len(columns) >= 5 and {str(cell).casefold() for cell in columns[1].cells} == {"conn"}:
         return [Reading("time - source target state", True)]  # the ONE simulator's events
@@ -69,7 +71,7 @@ def _rise(groups: list[list[float]]) -> bool:
 
 
 def _pairs(first: _Column, second: _Column) -> list[tuple[Any, Any]]:
-    """Nothing, unless the columns could be the ends of links."""
+    """The pairs of values, or an empty list if the columns cannot be the ends of links."""
     pairs = list(zip(first.values, second.values, strict=True))
     alike = first.may_name and second.may_name and first.numeric == second.numeric
     return pairs if alike and 20 * sum(a == b for a, b in pairs) < len(pairs) else []
@@ -119,7 +121,7 @@ def _apart(time: _Column, pairs: list[tuple[Any, Any]]) -> bool:
 
 
 def _measurements(a: _Column, b: _Column, c: _Column, more: bool) -> Iterator[Reading]:
-    """Pairs that recur while a column rises."""
+    """Readings as timed measurements, in which pairs recur while one column increases."""
     rate = " rate" if more else ""
     if c.numeric and (pairs := _pairs(a, b)):
         own = _grouped(pairs, c.values)

@@ -17,12 +17,13 @@ from hetbp_gym.scenario import limits
 _MOST_UNPACKED = 3 * limits.MAX_FILE_BYTES
 _MOST_CELLS = 20 * limits.MAX_ROWS
 _NOT_A_WORKBOOK = (
-    "this is a ZIP archive, but no .xlsx workbook; unpack it, or if it is another kind of "
+    "this is a ZIP archive, but not an .xlsx workbook; unpack it, or if it is another kind of "
     "spreadsheet, save each sheet as CSV"
 )
 
 
 def read_workbook(data: bytes, contents: Contents) -> None:
+    """Read each worksheet as a table, and report those that are not recognised."""
     contents.form = "a workbook"
     for title, rows in _worksheets(data, contents).items():
         own = replace(contents, form=contents.form)  # its lists are shared, and its kind is not
@@ -72,7 +73,7 @@ def _rows(sheet: Any, contents: Contents) -> list[Row]:
             rows.append((line, cells))
         if len(rows) > limits.MAX_ROWS or cells_read > _MOST_CELLS:
             raise ValueError(
-                f"the sheet {sheet.title} passes the limit of {limits.MAX_ROWS:,} rows or "
+                f"the sheet {sheet.title} exceeds the limit of {limits.MAX_ROWS:,} rows or "
                 f"{_MOST_CELLS:,} cells"
             )
     width = max((len(cells) for _, cells in rows), default=0)

@@ -12,7 +12,7 @@ from hetbp_train.progress import Steps
 
 
 def _per_modality(flag: str, texts: Several) -> Any:
-    """One number for all modalities, or NAME=NUMBER for each."""
+    """Parse a flag's values into one number, or a number for each modality by name."""
     parts = [text.rpartition("=") for text in texts or []]
     try:
         values = {name: float(value) for name, _, value in parts}
@@ -28,81 +28,166 @@ def _each(help_text: str, *names: str) -> Any:
 
 
 def import_(
-    files: Annotated[list[Path] | None, Argument(help="Tables, graphs, maps and traces.")] = None,
-    out: Annotated[Path, Option("--out", "-o", help="The scenario file.")] = Path("scenario.json"),
-    load: Annotated[
-        float | None, Option(help="Scale the flows to this share of the estimated capacity.")
+    files: Annotated[
+        list[Path] | None, Argument(help="The files to import. Each is recognised by its content.")
     ] = None,
-    devices: Annotated[Path | None, Option(help="A table that is of devices.")] = None,
-    links: Annotated[Path | None, Option(help="A table that is of links.")] = None,
+    out: Annotated[Path, Option("--out", "-o", help="Save the scenario to this file.")] = Path(
+        "scenario.json"
+    ),
+    load: Annotated[
+        float | None,
+        Option(
+            help="Scale all flows to this share of the network's estimated capacity, such as 0.5."
+        ),
+    ] = None,
+    devices: Annotated[Path | None, Option(help="Read this file as a table of devices.")] = None,
+    links: Annotated[Path | None, Option(help="Read this file as a table of links.")] = None,
     matrix: Annotated[
         Path | None,
-        Option(help="A table that is a matrix. For traffic, give the same file as --flows too."),
+        Option(
+            help="Read this file as a matrix, not a list. For a traffic matrix, also give the "
+            "same file as --flows."
+        ),
     ] = None,
     modality: Annotated[
-        str | None, Option(help="Of links that name none.  [default: radio]")
+        str | None, Option(help="Use this modality for the links that name none.  [default: radio]")
     ] = None,
     rate: Annotated[
-        Several, _each("Packets per slot of links that have no rate.  [default: 10]")
+        Several,
+        _each("Use this rate, in packets per slot, for the links that have none.  [default: 10]"),
     ] = None,
-    rate_column: Annotated[str | None, Option(help="The column or attribute with rates.")] = None,
+    rate_column: Annotated[
+        str | None,
+        Option(help="Take the links' rates from this column or attribute.  [default: rate]"),
+    ] = None,
     rate_scale: Annotated[
-        float | None, Option(help="Multiplies every link's rate, before its limit applies.")
+        float | None,
+        Option(
+            help="Multiply every link's rate by this factor, to convert it to packets per slot."
+            "  [default: 1]"
+        ),
     ] = None,
     radius: Annotated[
-        Several, _each("Interference radius.  [default: half the median link]")
+        Several,
+        _each("Let radios interfere within this distance.  [default: half the median link length]"),
     ] = None,
     hops: Annotated[
-        int | None, Option(help="Interference by hops.  [without positions: 1]")
+        int | None,
+        Option(
+            help="Let radios interfere within this many hops.  [default: 1, if there are no "
+            "positions]"
+        ),
     ] = None,
-    conflicts: Annotated[Path | None, Option(help="A table of devices that interfere.")] = None,
-    ranges: Annotated[Several, _each("Makes links, if no file has any.", "--range")] = None,
+    conflicts: Annotated[
+        Path | None,
+        Option(help="Read this file as a table of the pairs of devices that interfere."),
+    ] = None,
+    ranges: Annotated[
+        Several,
+        _each(
+            "If no file lists links, link all devices within this distance.  [default: the "
+            "shortest that connects them]",
+            "--range",
+        ),
+    ] = None,
     coordinates: Annotated[
-        str | None, Option(help="What pos, or x and y, hold: degrees, lat-lon or planar.")
+        str | None,
+        Option(
+            help="Say what x and y, or pos, hold: planar, degrees (longitude first) or lat-lon "
+            "(latitude first)."
+        ),
     ] = None,
-    decimal: Annotated[str | None, Option(help="point or comma, where a table is unclear.")] = None,
+    decimal: Annotated[
+        str | None, Option(help="Say which decimal mark the tables use: point or comma.")
+    ] = None,
     all_links: Annotated[
-        bool, Option("--all-links", help="Keep a map's cables and tunnels.")
+        bool,
+        Option("--all-links", help="Keep a map's cables and tunnels as well as its radio links."),
     ] = False,
-    largest: Annotated[bool, Option("--largest", help="Keep only the largest island.")] = False,
+    largest: Annotated[
+        bool, Option("--largest", help="Keep only the largest connected part of the network.")
+    ] = False,
     replay: Annotated[
-        bool, Option("--replay", help="Replay timed measurements, and do not average them.")
+        bool,
+        Option(
+            "--replay",
+            help="Replay the links' timed measurements slot by slot, instead of averaging them.",
+        ),
     ] = False,
     slot_seconds: Annotated[
-        float | None, Option(help="A slot's length, for a replay or movement.  [default: 1]")
+        float | None,
+        Option(
+            help="Set the length of a slot, in seconds, for replays, contacts and movement.  "
+            "[default: 1]"
+        ),
     ] = None,
     time_unit: Annotated[
-        str | None, Option(help="Of times that are plain numbers: ns, us, ms, s, min, h or days.")
+        str | None,
+        Option(
+            help="Give the unit of times that are plain numbers: ns, us, ms, s, min, h or days."
+        ),
     ] = None,
     columns: Annotated[
-        str | None, Option(help='Of a table without a header, such as "id time x y"; - skips one.')
+        str | None,
+        Option(
+            help='Name the columns of a table without a header, as in "id time x y". The name - '
+            "skips a column."
+        ),
     ] = None,
     absent: Annotated[
-        str | None, Option(help="What a missing measurement or position means: zero or unknown.")
+        str | None,
+        Option(
+            help="Say what a missing record means: zero (there was no link or device) or unknown"
+            " (it was not measured)."
+        ),
     ] = None,
     radio: options.Radio = None,
     flows: Annotated[
-        Path | None, Option(help="A table or a matrix of flows; in any unit under --load.")
+        Path | None,
+        Option(
+            help="Read this file as a table or matrix of flows. Its rates are in packets per "
+            "slot, or in any unit with --load."
+        ),
     ] = None,
     num_flows: Annotated[
-        int | None, Option(help="Random flows.  [default: 0.3 to 0.5 a device]")
+        int | None,
+        Option(
+            help="Draw this many random flows, if no file gives flows.  [default: 0.3 to 0.5 "
+            "times the number of devices]"
+        ),
     ] = None,
     traffic: options.Traffic = None,
-    flow_rate: options.Rate = None,
-    seed: Annotated[int | None, Option(help="Of flows, arrivals and fading.  [default: 0]")] = None,
+    flow_rate: Annotated[
+        float | None, Option(help="Give every random flow this arrival rate, in packets per slot.")
+    ] = None,
+    seed: Annotated[
+        int | None,
+        Option(help="Set the seed of the random flows, the arrivals and the fading.  [default: 0]"),
+    ] = None,
     slots: options.Slots = None,
-    fading_std: Annotated[float | None, Option(help="In packets per slot.  [default: 2]")] = None,
+    fading_std: Annotated[
+        float | None,
+        Option(
+            help="Set the standard deviation of a link's rate, in packets per slot.  [default: 2]"
+        ),
+    ] = None,
     settings: options.Settings = None,
-    deadline: Annotated[int | None, Option(help="In slots, of flows that have none.")] = None,
-    priority: Annotated[float | None, Option(help="Of flows that have none.  [default: 1]")] = None,
+    deadline: Annotated[
+        int | None, Option(help="Give this deadline, in slots, to the flows that have none.")
+    ] = None,
+    priority: Annotated[
+        float | None, Option(help="Give this priority to the flows that have none.  [default: 1]")
+    ] = None,
     drop_late: Annotated[
-        bool, Option("--drop-late", help="Drop packets that have missed their deadline.")
+        bool, Option("--drop-late", help="Drop the packets that have missed their deadline.")
     ] = False,
 ) -> None:
-    """Turn your own network into a scenario file, and say what was kept, assumed and left out.
+    """Import your own network from files, and save it as a scenario.
 
-    A table without a header is read only if all of its rows fit one reading. Otherwise the import
-    names the row and the flag or header row that settles it.
+    The files may be tables (CSV, Excel, matrices), graphs (GraphML, GML, JSON), maps or traces. The
+    command prints a report of what it read, kept, assumed and left out. If a file can be read in
+    more than one way, it stops and names the flag that decides. A flag that has no effect on your
+    files is an error. The manual's page "Import formats" has the details.
     """
     given = dict(locals())  # most flags are arguments of `import_scenario`, under the same name
     for path in (*(files or ()), devices, links, matrix, flows, conflicts):

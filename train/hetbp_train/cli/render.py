@@ -13,14 +13,31 @@ from hetbp_train.specs import loaded_policy
 
 def render(
     file: options.File = None,
-    out: Annotated[Path, Option("--out", "-o", help="A .png, .pdf or .gif.")] = Path("network.png"),
+    out: Annotated[
+        Path,
+        Option(
+            "--out",
+            "-o",
+            help="Save to this file: a .png or .pdf for one slot, or a .gif for an animation.",
+        ),
+    ] = Path("network.png"),
     policy: options.PolicySpec = "reference",
     slot: Annotated[
-        int | None, Option(help="The slot shown, or a GIF's last.  [default: 30; GIF: 100]")
+        int | None,
+        Option(
+            help="Show the network after this many slots, or end the animation there.  [default:"
+            " 30, or 100 for a GIF]"
+        ),
     ] = None,
-    every: Annotated[int, Option(help="Slots between the frames of a GIF.")] = 1,
+    every: Annotated[
+        int, Option(help="Advance by this many slots between the frames of a GIF.")
+    ] = 1,
     layout: Annotated[
-        str, Option(help="positions, graph, or auto: positions if readable.")
+        str,
+        Option(
+            help="Choose where devices are drawn: positions (true to scale), graph (arranged by "
+            "their links) or auto (positions, unless they are missing or overlap)."
+        ),
     ] = "auto",
     devices: options.Devices = None,
     traffic: options.Traffic = None,
@@ -29,7 +46,11 @@ def render(
     slots: options.Slots = None,
     settings: options.Settings = None,
 ) -> None:
-    """Draw an episode: a panel for each modality, with queues, scheduled links and flow ends."""
+    """Draw an episode as a picture or an animation.
+
+    Each modality has a panel that shows its links, its queues, the links that transmitted, and the
+    flows' sources and destinations. A plot below shows the number of packets in the network.
+    """
     from hetbp_gym.viewer.recording import render_episode
 
     scenario = options.scenario_from(
