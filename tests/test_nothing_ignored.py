@@ -222,3 +222,22 @@ def test_a_devices_own_graph_gives_no_warning():
     ).policy()
     with warnings.catch_warnings(action="error"):
         assert hb.simulate(hb.random_scenario(9, slots=9), policy).delivered > 0
+
+
+def test_arguments_that_a_shipped_agent_does_not_use_are_named():
+    import hetbp_agents
+
+    with pytest.warns(UserWarning, match="does not use features or device"):
+        hetbp_agents.load("gcn-lgs", features="raw", device="cuda")
+
+
+def test_a_class_that_declares_another_stage_than_the_trained_one_is_named(tmp_path, hasty):
+    from hetbp_train import train
+    from support import Nothing
+
+    class ForTheBias(Nothing):
+        CONTROL = "bias"
+
+    tiny = {"steps": 1, "devices": 8, "slots": 9, "batch": 2, "validation_scenarios": 2}
+    with pytest.warns(UserWarning, match="trains the stage scheduler.*--control bias"):
+        train(ForTheBias, tmp_path, workers=1, validation_slots=9, **tiny)

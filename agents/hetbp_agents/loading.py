@@ -70,6 +70,9 @@ def load(
         True
     """
     if agent in SHIPPED and module is None:
+        given = {"features": features, "control": control, "device": str(device) != "cpu"}
+        if unused := [name for name, value in given.items() if value]:
+            warnings.warn(f"a shipped agent does not use {' or '.join(unused)}", stacklevel=2)
         return _shipped(agent)
     path, stage = path_of(agent), control or getattr(module, "CONTROL", None)
     if module is not None and stage is not None and is_bare(path):
@@ -88,9 +91,9 @@ def load(
             return model.policy()
         parts = Stack.of(model).parts
         controls = [part.architecture.control for part in parts]
-        given = features_for(controls, features or getattr(module, "FEATURES", None))
+        chosen = features_for(controls, features or getattr(module, "FEATURES", None))
         runnable = tuple(
-            _with_code(part, path, module, given[stage], bool(features), device)
+            _with_code(part, path, module, chosen[stage], bool(features), device)
             for part, stage in zip(parts, controls, strict=True)
         )
         policy = policy_of(part.stage() for part in runnable)

@@ -120,8 +120,7 @@ def _all_connected(graph: LayeredGraph) -> bool:
 
 
 def _starts_a_shortest_path(graph: LayeredGraph, destinations: Array) -> Array:
-    """(S,) whether the paper's bias prefers the radio to another of its device, by leading
-    through it, for some destination."""
+    """(S,) whether the radio has the least bias on its device, for some destination."""
     bias = shortest_path_bias(graph, inverse_rate_weights(graph.long_term_rate), destinations)
     bias = bias.reshape(graph.num_devices, graph.num_layers, len(destinations))
     best = (bias == bias.min(axis=1, keepdims=True)) & (bias > 0)

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -105,6 +106,12 @@ def train(
         if is_own(name) and _began_without_lessons(folder):
             settings.setdefault("self_taught", False)
         chosen = make_config(name, config, **settings)
+        if (declared := getattr(module, "CONTROL", None)) not in (None, *chosen.controls):
+            warnings.warn(
+                f"this run trains the stage {chosen.control}, although the class has "
+                f"CONTROL = {declared!r}. To train that one, give --control {declared}",
+                stacklevel=3,
+            )
         folders.check_free(folder, FORMAT, chosen.stored())
         consistency.check_scenarios(chosen)
         start = untrained(chosen, module, features, device, folder / LAST)
