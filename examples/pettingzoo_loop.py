@@ -1,4 +1,4 @@
-"""One agent for each device. All follow one rule: prefer links that make progress."""
+"""One agent for each device. Each favours its links that bring packets nearer their destination."""
 
 import hetbp_gym as hb
 

@@ -1,11 +1,14 @@
-"""Stock PPO from Stable-Baselines3, with no wrapper. It shows the wiring, in a few seconds."""
+"""Standard PPO from Stable-Baselines3 on the padded view of one fixed network.
+
+It runs for a few seconds, which shows how the parts connect but is too short to learn much.
+"""
 
 import gymnasium as gym
 from stable_baselines3 import PPO
 
 import hetbp_gym as hb
 
-# An MLP knows links by their place in the arrays, so it suits one fixed network.
+# An MLP identifies a link by its position in the arrays, so it suits only one fixed network.
 scenario = hb.random_scenario(num_devices=10, seed=0, slots=100)
 env = gym.make("HetMuNet-v0", scenario=scenario, reseed=True, reward="advantage", structure=False)
 model = PPO("MultiInputPolicy", env, n_steps=512, policy_kwargs={"log_std_init": -2}, seed=0)

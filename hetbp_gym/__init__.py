@@ -1,4 +1,15 @@
-"""HetBP Gym: backpressure routing in multihop networks whose devices carry several radios."""
+"""HetBP Gym: backpressure routing in multihop networks whose devices carry several radios.
+
+Importing this package registers the Gymnasium environment "HetMuNet-v0", and one for each benchmark
+task. These are the usual starting points:
+
+- `random_scenario` and `import_scenario` make a network with its traffic.
+- `simulate` runs a policy on a scenario, and returns its delay, goodput and other measures.
+- `gymnasium.make("HetMuNet-v0")`, `sb3_vec_env` and `parallel_env` make environments.
+- `as_policy` turns a model that was trained in an environment into a policy.
+
+The package `hetbp_agents` has the trained agents, and `hetbp_train` has training and evaluation.
+"""
 
 from typing import TYPE_CHECKING, Any
 

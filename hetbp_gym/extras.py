@@ -1,4 +1,4 @@
-"""What is imported only on request."""
+"""Helpers for optional dependencies, and for modules that are imported on first use."""
 
 import importlib.util
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from typing import Any
 
 
 def require_extra(extra: str, purpose: str, *modules: str) -> None:
-    """Say what to install if one of `modules` is missing."""
+    """Raise an `ImportError` that names the extra to install if one of `modules` is missing."""
     for module in modules:
         if importlib.util.find_spec(module) is None:
             raise ImportError(
@@ -16,7 +16,7 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
 
 
 def import_on_use(package: str, homes: Mapping[str, str], name: str) -> Any:
-    """For a package's `__getattr__`; `homes` gives the submodule of each name."""
+    """Import `name` for a package's `__getattr__`. `homes` maps each name to its submodule."""
     if name not in homes:
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)

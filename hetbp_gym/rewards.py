@@ -1,4 +1,9 @@
-"""Rewards: functions of what happened in a step. They add, subtract and scale."""
+"""Rewards, which are functions of what happened in one step of an environment.
+
+The built-in rewards are `backlog`, `goodput`, `utility`, `drops`, `energy`, `footprint` and
+`on_time`. They can be added, subtracted and scaled, and `advantage` measures any of them against
+the reference policy. Any function of a `Step` is a reward too.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,78 +28,125 @@ __all__ = [
 
 
 class FlowStep(NamedTuple):
-    """A step's packets, in arrays whose last axis is the flows. Sum over it with `axis=-1`.
+    """What happened to each flow's packets in one step. A reward reads it as `step.flows`.
 
-    In a vector, flows that an episode lacks have no packets and the priority 0. Under a local
-    reward, a device has the packets of the flows that start at it.
+    Each attribute is an array whose last axis is the flows, so sum over them with `axis=-1`. In a
+    vector environment, the first axis is the environments, and flows that an episode lacks have no
+    packets and the priority 0. Under a local reward, the counts have a first axis for the devices,
+    and each device has the packets of the flows that start at it.
+
+    Attributes:
+        injected: The packets that arrived at the flow's source.
+        delivered: The packets that reached the destination.
+        dropped: The packets that were dropped.
+        on_time: The packets that were delivered within their deadline, or that have none.
+        late: The packets whose deadline passed in this step before they were delivered.
+        delay: The sum of the delivered packets' delays, in slots.
+        waiting: The packets that are in the network at the end of the step.
+        deadline: The flow's deadline in slots, or infinity if it has none.
+        priority: The flow's priority.
+        expected_packets: The flow's mean number of arrivals in the whole episode, at least 1.
     """
 
     injected: Any
     delivered: Any
     dropped: Any
-    on_time: Any  # delivered within their deadline, or without one
-    late: Any  # their deadline passed in this step, and they had not been delivered
-    delay: Any  # summed over the delivered ones
-    waiting: Any  # in the network now
-    deadline: Any  # infinite without one
+    on_time: Any
+    late: Any
+    delay: Any
+    waiting: Any
+    deadline: Any
     priority: Any
-    expected_packets: Any  # mean arrivals in the whole episode, at least 1
+    expected_packets: Any
 
 
 class _Sums(NamedTuple):
-    backlog: Any  # packets left waiting at the end of each slot
+    """The fields of `Step`, which is a subclass so that it can cache its properties."""
+
+    backlog: Any
     delivered: Any
-    utility: Any  # packets sent × their pressure, the objective of Stage P
+    utility: Any
     dropped: Any
     energy: Any
-    footprint: Any  # area covered by transmissions
-    horizon: Any  # T
-    expected_packets: Any  # mean arrivals in the whole episode, at least 1
-    utility_unit: Any  # devices × r̄ × r_max
-    reference: "Step | None" = None  # the reference policy's same step, if a reward asks for it
+    footprint: Any
+    horizon: Any
+    expected_packets: Any
+    utility_unit: Any
+    reference: "Step | None" = None
 
 
 class Step(_Sums):
-    """Sums over the slots of one step, and constants of the episode.
+    """What happened in one step of an environment. This is the argument of a reward function.
 
-    Each is a number, or an array with an entry for each environment of a vector or for each
-    device under a local reward. A reward made of NumPy arithmetic serves all three.
+    The first six attributes are sums over the step's slots, and the next three are constants of the
+    episode. Each is a number. In a vector environment it is an array with an entry for each
+    environment, and under a local reward the sums have an entry for each device. A reward that is
+    written with NumPy operations works in all three cases.
 
-    `flows`, `missed` and `ages` are worked out when they are first read, which must be during the
-    reward's call.
+    `flows`, `missed` and `ages` are computed when they are first read, which must be during the
+    call of the reward.
+
+    Attributes:
+        backlog: The packets left waiting at the end of each slot.
+        delivered: The packets delivered.
+        utility: The packets sent times their pressure, which backpressure tries to maximise.
+        dropped: The packets dropped.
+        energy: The energy spent on transmissions.
+        footprint: The area covered by transmissions.
+        horizon: The number of slots in the episode.
+        expected_packets: The mean number of arrivals in the whole episode, at least 1.
+        utility_unit: The number of devices, times the mean and the largest long-term link rate.
+        reference: The reference policy's `Step` for the same slots if the `Reward` has
+            `needs_reference`, and otherwise None.
     """
 
-    _by_flow: Any = None  # an environment's source of those
+    _by_flow: Any = None  # (function, *arguments) that gives a `ByFlow`, during a reward's call
 
     @property
     def _reader(self) -> Any:
         if self._by_flow is None:
-            raise RuntimeError("a step shows its flows and ages only during the reward's call")
+            raise RuntimeError("a step's flows and ages can be read only during the reward's call")
         return self._by_flow[0](*self._by_flow[1:])
 
     @cached_property
     def flows(self) -> FlowStep:
+        """The counts of each flow in this step, as a `FlowStep`."""
         return self._reader.counts()
 
     @property
     def missed(self) -> Any:
-        """The packets whose deadline passed in this step."""
+        """The number of packets whose deadline passed in this step."""
         return self.flows.late.sum(axis=-1)
 
     @cached_property
     def ages(self) -> Any:
-        """For each flow, the slots that its oldest packet in the network has waited; else 0."""
+        """For each flow, the slots that its oldest packet has waited, or 0 if none is waiting."""
         return self._reader.ages()
 
 
 @dataclass(frozen=True)
 class Reward:
-    """A function of a `Step`. With `needs_reference`, the reference policy runs alongside."""
+    """A reward function that can be added to others, subtracted, and multiplied by a number.
+
+    An environment also takes a plain function. Wrap one in a `Reward` to use it in such arithmetic,
+    or to let it read `step.reference`.
+
+    Args:
+        function: A function from a `Step` to the reward of that step.
+        needs_reference: Whether the environment must run the reference policy alongside, on the
+            same arrivals and fading, to provide `step.reference`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> missed = hb.rewards.Reward(lambda step: step.missed / step.expected_packets)
+        >>> env = gym.make("HetMuNet-v0", deadline=20, reward=hb.rewards.backlog - 10 * missed)
+    """
 
     function: Callable[[Step], Any]
     needs_reference: bool = False
 
     def __call__(self, step: Step) -> Any:
+        """Return the reward of `step`."""
         return self.function(step)
 
     def __add__(self, other: "RewardLike") -> "Reward":
@@ -139,7 +191,28 @@ class _Advantage:
 
 
 def advantage(reward: RewardLike = "backlog") -> Reward:
-    """`reward`, less what the reference earns on the same arrivals and fading."""
+    """Return a reward that subtracts what the reference policy earns in the same step.
+
+    The environment runs the reference alongside, on the same arrivals and fading. A positive return
+    means that the agent did better than the reference.
+
+    Args:
+        reward: The reward to compare: a name, a dictionary of names and weights, a `Reward`, or
+            a function of a `Step`.
+
+    Raises:
+        ValueError: If `reward` already uses the reference.
+
+    Example:
+        The zero action is the reference, and so has no advantage.
+
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> env = gym.make("HetMuNet-v0", num_devices=10, reward=hb.rewards.advantage("goodput"))
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step(np.zeros(env.action_space.shape))[1]
+        0.0
+    """
     inner = as_reward(reward)
     if inner.needs_reference:
         raise ValueError("this reward is already measured against the reference")
@@ -177,6 +250,7 @@ def _on_time(step: Step) -> Any:
 
 
 def as_reward(reward: RewardLike) -> Reward:
+    """Convert a name, a dictionary of names and weights, or a function to a `Reward`."""
     if isinstance(reward, Reward):
         return reward
     if isinstance(reward, Mapping):
@@ -188,9 +262,9 @@ def as_reward(reward: RewardLike) -> Reward:
     return _NAMED[checks.one_of("reward", reward, _NAMED)]
 
 
-backlog = Reward(_backlog)  # the return is minus the slots that a packet waits, by Little's law
+backlog = Reward(_backlog)  # the return is about minus the mean waiting time, by Little's law
 goodput = Reward(_goodput)  # the return is the goodput
-utility = Reward(_utility)  # the return is the mean MaxWeight utility, on a size-free scale
+utility = Reward(_utility)  # the return is the mean MaxWeight utility, scaled by the network's size
 drops = Reward(_drops)  # the return is minus the share of packets dropped
 energy = Reward(_energy)  # the return is minus the energy for each packet
 footprint = Reward(_footprint)  # the return is minus the mean footprint

@@ -25,7 +25,7 @@ from support import assert_same, line_scenario, make, zeros
 CONTROLS = [*STAGES, ("bias", "scheduler"), STAGES]
 NETWORKS = [(4, "streaming"), (30, "mixed"), ((8, 14), ["bursty", "mixed"])]
 
-# docs/environments.md gives the reason for each.
+# docs/reference/environments.md gives the reason for each.
 EXPECTED_WARNINGS = ("has an unconventional shape", "not all possible_agents are terminated")
 
 

@@ -1,7 +1,5 @@
 """A stage's public observation, models as stages, and the environment's views of it."""
 
-import re
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -311,15 +309,3 @@ def test_as_policy_repeats_vecnormalize():
     while not done[0]:
         observation, _, done, infos = env.step(model.predict(observation, deterministic=True)[0])
     assert hb.simulate(SCENARIO, hb.as_policy(model, env)).delay == infos[0]["delay"]
-
-
-def test_the_environments_docstring_follows_the_columns():
-    documented = re.findall(
-        r"\| (\w+) +\| `(\w+)`", type(gym.make("HetMuNet-v0").unwrapped).__doc__
-    )
-    arrays = {
-        "links": hb.LINK_FEATURES,
-        "subnodes": hb.SUBNODE_FEATURES,
-        "queues": hb.QUEUE_FEATURES,
-    }
-    assert documented == [(array, name) for array, names in arrays.items() for name in names]

@@ -1,4 +1,4 @@
-"""A BenchMARL task, under its own MAPPO. It needs `pip install benchmarl`."""
+"""The environment as a BenchMARL task, trained by its MAPPO. It needs `pip install benchmarl`."""
 
 import tempfile
 from contextlib import suppress
@@ -49,7 +49,7 @@ experiment = Experiment(
     HetMuNet("HetMuNet", {}), algorithm, actor, 0, config, critic, callbacks=[Deadline()]
 )
 *_, last_weight, last_bias = experiment.policy.parameters()
-torch.nn.init.zeros_(last_weight), torch.nn.init.zeros_(last_bias)  # it starts as the reference
+torch.nn.init.zeros_(last_weight), torch.nn.init.zeros_(last_bias)  # start at the reference
 experiment.collector.update_policy_weights_()
 with suppress(TimeoutError):
     experiment.run()
@@ -57,7 +57,7 @@ policy, agents = experiment.policy, len(experiment.group_map["node"])
 
 
 def act(observations):
-    """BenchMARL's network wants as many agents as it was trained with, so they come in teams."""
+    """BenchMARL's network takes a fixed number of agents, so pass the devices in such groups."""
     seen = torch.as_tensor(observations)
     teams = torch.nn.functional.pad(seen, (0, 0, 0, -len(seen) % agents)).unflatten(0, (-1, agents))
     data = TensorDict({"node": TensorDict({"observation": teams}, teams.shape[:2])}, len(teams))

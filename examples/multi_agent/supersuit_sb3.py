@@ -1,4 +1,4 @@
-"""One policy shared by all devices: SuperSuit, and stock PPO from Stable-Baselines3."""
+"""One policy shared by all devices, trained by Stable-Baselines3's PPO through SuperSuit."""
 
 import math
 

@@ -16,7 +16,7 @@ env = PettingZooWrapper(make_env(), return_state=True, seed=0)
 agents, width = env.observation_spec["node", "observation"].shape
 actions = env.full_action_spec[env.action_key].shape[-1]
 mean = nn.Sequential(nn.Linear(width, 8), nn.Tanh(), nn.Linear(8, actions))
-nn.init.zeros_(mean[-1].weight), nn.init.zeros_(mean[-1].bias)  # it starts as the reference
+nn.init.zeros_(mean[-1].weight), nn.init.zeros_(mean[-1].bias)  # start at the reference
 value = nn.Sequential(
     nn.Linear(env.observation_spec["state"].shape[0], 32), nn.Tanh(), nn.Linear(32, 1)
 )
@@ -52,7 +52,8 @@ loss.set_keys(
     terminated=("node", "terminated"),
 )
 loss.make_value_estimator(ValueEstimators.GAE, gamma=0.99, lmbda=1.0, average_gae=True)
-# Most of the gain is in one rule for all devices, so the actor's constant terms learn fastest.
+# Most of the gain comes from one rule that suits all devices. That rule is the last layer's
+# constant term, so it gets the highest learning rate.
 rates = [([mean[-1].bias], 4e-3), ([*mean[0].parameters(), mean[-1].weight], 1e-4)]
 groups = [{"params": own, "lr": rate} for own, rate in [*rates, (value.parameters(), 3e-3)]]
 optimiser = torch.optim.Adam(groups)

@@ -1,1 +1,1 @@
-"""The Gymnasium, PettingZoo and vector faces of the simulator."""
+"""The Gymnasium, PettingZoo and Stable-Baselines3 interfaces of the simulator."""

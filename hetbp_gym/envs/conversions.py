@@ -19,9 +19,10 @@ from hetbp_gym.sim.data.layered_graph import conflicts_among
 
 
 def multilayer_graph(observation: Mapping[str, Array]) -> spaces.GraphInstance:
-    """Subnodes, joined by the physical links and then by the virtual links.
+    """Return a padded observation as a graph of subnodes, without the padding.
 
-    An edge has the link features and a last column that is 1 for a virtual link.
+    The edges are the physical links and then the virtual links. Each has the link features, and a
+    last column that is 1 for a virtual link.
     """
     _check_structure(observation)
     nodes = observation["subnodes"][observation["subnode_mask"]]
@@ -47,7 +48,7 @@ def _check_structure(observation: Mapping[str, Array]) -> None:
 
 
 def stage_graph(observation: Mapping[str, Any]) -> dict[str, Array]:
-    """`x`, `edge_index`, `batch` and `ptr` of one observation under view="graph", or of several."""
+    """Return `x`, `edge_index`, `batch` and `ptr` for one or several graph-view observations."""
     mask = np.atleast_2d(observation["row_mask"]).astype(bool)
     x, rivals = (np.reshape(observation[key], (*mask.shape, -1))[mask] for key in ("x", "rivals"))
     ptr, batch = np.append(0, mask.sum(axis=1).cumsum()), np.nonzero(mask)[0]
@@ -56,10 +57,25 @@ def stage_graph(observation: Mapping[str, Any]) -> dict[str, Array]:
 
 
 class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
-    """Gives the multi-layer graph, without padding, as a `spaces.Graph` observation.
+    """An environment wrapper that gives each observation as a `spaces.Graph`, without padding.
 
-    Edge i is link i, so a value for each physical edge is the start of a scheduler's action.
-    Under `view="graph"` it gives the stage's rows instead, joined to their rivals.
+    Under the padded view, the nodes are the subnodes, with the columns `SUBNODE_FEATURES`. The
+    edges are the physical links and then the virtual links. They have the columns `LINK_FEATURES`,
+    and a last column that is 1 for a virtual link. Edge `i` is link `i`, so it corresponds to entry
+    `i` of a scheduler's action.
+
+    Under the graph view, the result is the observation graph, whose edges lead to each node from
+    its conflict neighbours.
+
+    Args:
+        env: An environment with the graph view, or with the padded view and `structure=True`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = hb.GraphObservation(gym.make("HetMuNet-v0", num_devices=20))
+        >>> graph, info = env.reset(seed=0)
+        >>> graph.nodes.shape, graph.edges.shape[1]
+        ((60, 6), 11)
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -76,6 +92,11 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         )
 
     def observation(self, observation: Any) -> spaces.GraphInstance:
+        """Convert one observation to a `GraphInstance`.
+
+        Args:
+            observation: An observation of the wrapped environment.
+        """
         if "row_mask" not in observation:
             return multilayer_graph(observation)
         graph = stage_graph(observation)
@@ -84,6 +105,7 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
 
 
 def _rows_as_pyg(observation: Mapping[str, Any]) -> Any:
+    """Convert a graph-view observation, adding the fields that were kept beside it, if any."""
     arrays, graphs = stage_graph(observation), graphs_behind(observation)
     if not graphs or [len(graph.x) for graph in graphs] != np.diff(arrays["ptr"]).tolist():
         return pyg_data().batch_of(arrays, no_edge_attr)
@@ -95,17 +117,36 @@ def _rows_as_pyg(observation: Mapping[str, Any]) -> Any:
 
 
 def to_pyg(observation: Any, graph: str = "multilayer", active: bool = False) -> Any:
-    """An observation as `torch_geometric.data.Data`.
+    """Convert an environment's observation to PyTorch Geometric data, without the padding.
 
-    Under `view="graph"`, it is a `Batch` of the stage's rows, of one environment or a vector,
-    with the fields of `StageGraph`. A copy of an observation gives only `x` and `edge_index`.
-    Otherwise `graph` chooses:
+    Under the graph view, the result is a `Batch` of the observation graph, with the fields of a
+    `StageGraph`, and the other arguments have no effect. A copy of such an observation, as in a
+    replay buffer, gives only `x` and `edge_index`.
 
-    "multilayer": `x` for each subnode, `edge_index` and `edge_attr` as in `GraphObservation`.
-    "conflict": `x` for each link, `edge_index` for each conflict, and `link`, each node's place
-    in the action. With `active`, only links with an offer are nodes, which is far smaller.
+    Args:
+        observation: An observation of the padded or the graph view, from one environment or
+            from a vector; a list of observations; or what `GraphObservation` returns.
+        graph: Which graph to build from the padded view. "multilayer" has `x` for each subnode,
+            and `edge_index` and `edge_attr` for the links, as in `GraphObservation`. "conflict"
+            has `x` for each link, `edge_index` for the conflicts, and `link`, which is each
+            node's index in the action.
+        active: Whether the conflict graph has only the links with an offer, which makes it far
+            smaller.
 
-    The observation of a vector environment, or a list of observations, gives a `Batch`.
+    Returns:
+        A `torch_geometric.data.Data`, or a `Batch` for the graph view, a vector or a list.
+
+    Raises:
+        ValueError: If the observation holds no graph, as under the compact view or with
+            `structure=False`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> observation, info = gym.make("HetMuNet-v0", num_devices=20).reset(seed=0)
+        >>> tuple(hb.to_pyg(observation).x.shape)
+        (60, 6)
+        >>> tuple(hb.to_pyg(observation, "conflict", active=True).x.shape)
+        (25, 10)
     """
     checks.one_of("graph", graph, ("multilayer", "conflict"))
     (torch, data), unpadded = pyg(), isinstance(observation, spaces.GraphInstance)

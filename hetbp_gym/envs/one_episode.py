@@ -1,4 +1,4 @@
-"""What the Gymnasium and PettingZoo environments share."""
+"""The base class of the Gymnasium and PettingZoo environments, which run one episode at a time."""
 
 import copy
 from collections.abc import Iterator
@@ -28,7 +28,11 @@ _PLAYED: ContextVar[tuple[Episode, np.random.Generator] | None] = ContextVar("pl
 
 @contextmanager
 def standing_in(episode: Episode, generator: np.random.Generator) -> Iterator[None]:
-    """Under `as_policy`, a wrapper or a model that asks its environment is told of `episode`."""
+    """Make an environment report on `episode`, in place of its own, within this context.
+
+    A policy from `as_policy` runs outside the environment, but its model or an environment wrapper
+    may still read `env.unwrapped`. They must then see the episode that the policy is running.
+    """
     token = _PLAYED.set((episode, generator))
     try:
         yield
@@ -37,6 +41,8 @@ def standing_in(episode: Episode, generator: np.random.Generator) -> Iterator[No
 
 
 class OneEpisodeEnv(Adjustable):
+    """Methods for inspecting, forking and rendering the current episode."""
+
     np_random: Any
 
     def __init__(self, render_mode: str | None, setup: Setup) -> None:
@@ -47,6 +53,7 @@ class OneEpisodeEnv(Adjustable):
 
     @property
     def _played(self) -> tuple[Episode, np.random.Generator] | None:
+        """The episode and generator that `standing_in` has set for this environment, if any."""
         played = _PLAYED.get()
         return played if played and played[0].setup is self._setup else None
 
@@ -60,13 +67,18 @@ class OneEpisodeEnv(Adjustable):
         return self._simulation.scenario
 
     def slot_state(self) -> SlotState:
-        """The unscaled arrays behind the current observation, valid until the next step."""
+        """Return the unscaled arrays behind the current observation, valid until the next step."""
         return SlotState(self._simulation)
 
     def fork(self, seed: int | None) -> Self:
-        """An environment with the same queues, rates and past, and all later chance from `seed`.
+        """Return a copy of the environment with the same present and a resampled future.
 
-        Forks with one seed share their future. `None` keeps the true one, as `copy.deepcopy` does.
+        The copy has the same queues, link rates and history. Stepping it leaves the original
+        unchanged. Use it for planning, where `copy.deepcopy` would reveal the true future.
+
+        Args:
+            seed: The seed of all later randomness, such as arrivals and fading. Forks with the
+                same seed share their future. None keeps the true future.
         """
         own = self._batch.episodes[0]
         episode = self._played[0] if self._played else self._batch.episode(0)
@@ -82,7 +94,11 @@ class OneEpisodeEnv(Adjustable):
         return twin
 
     def observe(self) -> StageGraph:
-        """The rows behind the current observation, as a `ModelStage` would get them."""
+        """Return the observation graph behind the current observation, without padding.
+
+        Raises:
+            ValueError: Under the padded view, which has no observation graph.
+        """
         if self._setup.view.stage is None:
             raise ValueError("observe() needs view='graph' or view='compact'")
         return self._setup.view.stage(self.slot_state())
@@ -100,11 +116,17 @@ class OneEpisodeEnv(Adjustable):
         return np.sum(actions, axis=0)
 
     def result(self) -> Result:
-        """The episode's measures so far, as `simulate` gives them."""
+        """Return the episode's measures so far, in the form that `simulate` returns."""
         return self._simulation.result()
 
     def render(self) -> Any:
+        """Draw the queues and the scheduled links of each layer.
+
+        Returns:
+            An array of shape (height, width, 3) if `render_mode` is "rgb_array", and else None.
+        """
         return self._screen.render(self._simulation)
 
     def close(self) -> None:
+        """Release the figure or window that rendering has opened."""
         self._screen.close()

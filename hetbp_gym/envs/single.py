@@ -1,5 +1,6 @@
 """The Gymnasium environment."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -9,122 +10,137 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.one_episode import OneEpisodeEnv
 from hetbp_gym.envs.running.episode import Episode
-from hetbp_gym.envs.running.setup import Setup
+from hetbp_gym.envs.running.setup import Setup, named_arguments
 from hetbp_gym.envs.running.sources import PortableSpec
+from hetbp_gym.features.catalogue import Choice
 from hetbp_gym.policies.policy import Policy
+from hetbp_gym.rewards import RewardLike
+from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.storage import PathLike
 from hetbp_gym.viewer.screen import RENDER_METADATA
 
 Observation = Any  # a dict of arrays; one array under view="compact"
 
 
 class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
-    """A multihop network under multi-layer SP-BP, with some stages in an agent's hands.
+    """A wireless multihop network in which an agent adjusts the decisions of backpressure routing.
 
-    ## Arguments
+    Make it with `gym.make("HetMuNet-v0", ...)`. The manual's page "Observations, actions and
+    rewards" explains the environment, and its page "Environments" gives the formula of every
+    column.
 
-    - `num_devices` (30): a size, a `(low, high)` tuple for all sizes between, or a list of sizes.
-    - `traffic` ("mixed"): "mixed", "streaming" or "bursty", or a list of them.
-    - `scenario`, `scenarios`: one scenario or file, or a list, in place of random ones; seed s
-      picks entry s modulo its length. Or a function of a seed.
-    - `reseed` (False): a given scenario gets new arrivals and fading at each reset.
-    - `control` ("scheduler"): "bias", "modality", "routing" or "scheduler", or a list of them; or
-      "joint", alone or with the bias.
-    - `policy` ("reference"): the `Policy`, or its name, whose stages the actions adjust.
-    - `slots_per_step` (1): how long an action holds; for the bias alone, until its next refresh.
-    - `reward` ("backlog"): a name, `{name: weight}`, a `Reward`, or a function of a `Step`.
-    - `view` ("padded"): or "graph" or "compact", which take `features` and `rivals` as a
-      `StageView` does.
-    - `actions` ("continuous"): or "discrete".
-    - `training` (False): map every seed to a training scenario, which no evaluation uses.
-    - `structure` (True): False leaves the index arrays out of observations, which suits an MLP.
-    - `headroom` (1): multiplies the padding.
-    - `constant_info`: `info` has the metrics' keys at every step, with 0 until the end. It is the
-      default for Minari's `DataCollector` and the compact PettingZoo view.
-    - `render_mode`: None, "rgb_array" or "human".
-    - Any other keyword, such as `slots`, `rate` or `bias_period`, goes to `random_scenario`.
+    **Actions.** An action is a flat `Box(-1, 1)`, and zero leaves the policy unchanged. Under the
+    padded view, an entry `a` has this effect on the controlled stage:
 
-    ## Actions
+    - "scheduler" (an entry for each link): the link's weight is multiplied by `(1 + a) / (1 - a)`,
+      so -1 silences it.
+    - "routing" (for each subnode and commodity): the commodity's pressure is multiplied by
+      `(1 + a) / (1 - a)` when the subnode's links choose what to carry.
+    - "modality" (for each subnode and commodity): the stage sees the biased backlog lowered by
+      `a / (1 - abs(a))` times the mean link rate, so a positive `a` attracts packets.
+    - "bias" (for each link): the link's length is multiplied by `16 ** a` at the next refresh.
+    - "joint": the action has a modality part, a routing part and a scheduler part, and zero is
+      the policy `joint`.
 
-    A flat `Box(-1, 1)`; `action_slices` gives each control's part. Zero is the policy as it is.
-    Finite values out of range are clipped, and entries for padding are ignored. NaN, infinity and a
-    wrong shape are refused, and change nothing.
+    Under the graph view, an action has an entry for each node of the observation graph. Under the
+    compact view, it has the coefficients of a linear rule on the nodes' features.
 
-    | control   | an entry for each  | effect of a                                             |
-    |-----------|--------------------|---------------------------------------------------------|
-    | bias      | link               | its shortest-path weight × 16^a, at the next refresh    |
-    | modality  | subnode, commodity | Stage V sees its U lower by r̄ · a / (1 - abs(a))        |
-    | routing   | subnode, commodity | its pressure × (1 + a) / (1 - a) when links choose      |
-    | scheduler | link               | its weight × (1 + a) / (1 - a) before LGS; -1 silences  |
+    **Observations.** An observation shows the network just before the controlled stage decides.
+    Under the padded view, it is a dictionary of arrays of fixed shapes:
 
-    Under `control="joint"`, zero is the policy `joint`, and the action has the last three parts.
-    The first multiplies a radio's share of the waiting packets by e^(a / (1 - abs(a))), and the
-    others scale pressures and weights. Discrete choices 0 to 4 stand for a = 0, ¼, -¼, 1 and -1.
+    - `links` (links, 10) and `link_mask`, with the columns `LINK_FEATURES`.
+    - `subnodes` (subnodes, 6) and `subnode_mask`, with the columns `SUBNODE_FEATURES`.
+    - `queues` (subnodes × commodities, 4) and `commodity_mask`, with the columns
+      `QUEUE_FEATURES`. They are present only for "modality", "routing" and "joint".
+    - `episode` (2,): the share of the slots that has passed, and 1 if a bias refresh is due.
+    - `link_ends` (links, 2), `nearby` (pairs, 2) and `subnode_device` (subnodes,): each link's
+      subnodes, the pairs of subnodes that interfere, and each subnode's device.
 
-    ## Observations
+    Under the graph view, it has the node features `x`, their `row_mask`, the conflict neighbours
+    `rivals`, and `elapsed`. Under the compact view, it is one vector with each feature's mean and
+    standard deviation over the nodes, a measure of their number, and the share of slots passed.
 
-    A flat `Dict` of padded arrays, of the state just before the earliest controlled stage that is
-    due. So a scheduler sees it after Stage V. Before routing, offers are what the present queues
-    would give. Subnodes are numbered device × M + layer.
+    **Rewards.** The default reward is minus the number of waiting packets, divided by the
+    episode's expected packets. The return is then about minus a packet's mean waiting time.
 
-    | key                       | shape                       | content                            |
-    |---------------------------|-----------------------------|------------------------------------|
-    | `links`, `link_mask`      | (links, 10), (links,)       | `LINK_FEATURES`                    |
-    | `subnodes`, `subnode_mask`| (subnodes, 6), (subnodes,)  | `SUBNODE_FEATURES`                 |
-    | `queues`                  | (subnodes × commodities, 4) | `QUEUE_FEATURES`, by subnode       |
-    | `commodity_mask`          | (commodities,)              | both only for modality and routing |
-    | `episode`                 | (2,)                        | share elapsed; 1 if a bias is due  |
-    | `link_ends`               | (links, 2)                  | sending and receiving subnode      |
-    | `nearby`                  | (pairs, 2)                  | subnodes that interfere, or (0, 0) |
-    | `subnode_device`          | (subnodes,)                 | each subnode's device              |
+    **Start and end.** `reset(seed=s)` starts the scenario `random_scenario(..., seed=s)`. An
+    episode is truncated after its last slot, or terminated if it has only one step. The last
+    `info` holds its `delay`, `goodput` and `delivery_ratio`.
 
-    Links conflict if an end of one is, or is near, an end of the other. Each value x is given as x
-    / (abs(x) + unit), so scales do not depend on the network's size.
+    Args:
+        render_mode: None, "rgb_array" or "human".
+        scenario: One scenario, or the path of its file, in place of random scenarios.
+        scenarios: A list of scenarios or paths, of which seed `s` picks entry `s` modulo the
+            length. Or a function from a seed to a scenario.
+        reseed: Whether a given scenario gets new arrivals and fading at each reset.
+        control: The controlled stage: "bias", "modality", "routing" or "scheduler", or a list of
+            them. Or "joint", alone or in a list with "bias".
+        policy: The policy, or its name, whose stages the actions adjust.
+        slots_per_step: The number of slots for which an action is held. None means one slot, or,
+            if only the bias is controlled, until its next refresh.
+        reward: The name of a reward in `hetbp_gym.rewards`, a dictionary of names and weights, a
+            `Reward`, or a function of a `Step`.
+        view: The layout of observations and actions: "padded", "graph" or "compact". The last
+            two take a single controlled stage.
+        features: The features of each node under the graph and compact views, as a `StageView`
+            takes them. None means the set "local".
+        rivals: The number of conflict neighbours from which each node receives edges, under the
+            graph view. None means 6.
+        actions: "continuous" or "discrete". The compact view also takes "coefficients", which
+            here means the same as "continuous".
+        training: Whether to map every seed to a training scenario, which no evaluation uses.
+        structure: Whether the padded view includes `link_ends`, `nearby` and `subnode_device`.
+        headroom: A factor from 1 to 100 on the room for links and interfering pairs in padded
+            arrays. A network that does not fit raises an error.
+        constant_info: Whether `info` has the episode's measures at every step, as 0 until the
+            end. None means only within Minari's `DataCollector`.
+        **settings: Arguments of `random_scenario`, such as `slots`, `rate` and `bias_period`.
+            Here `num_devices` (30) may also be a list of sizes or a `(low, high)` tuple, and
+            `traffic` ("mixed") may be a list; each episode then draws one. Beside a given
+            scenario, a setting replaces that field of the scenario.
 
-    | array    | column             | x                                               | unit      |
-    |----------|--------------------|-------------------------------------------------|-----------|
-    | links    | `long_term_rate`   | long-term rate                                  | r̄         |
-    | links    | `conflict_degree`  | links that it conflicts with                    | 100       |
-    | links    | `rate`             | rate in this slot                               | r̄         |
-    | links    | `sender_backlog`   | packets on the sending subnode                  | r̄         |
-    | links    | `receiver_backlog` | packets on the receiving subnode                | r̄         |
-    | links    | `offer`            | packets offered; if none, the rest are 0 too    | r̄         |
-    | links    | `pressure`         | the offered commodity's pressure                | r_max     |
-    | links    | `weight`           | weight for LGS                                  | r̄ · r_max |
-    | links    | `distance`         | the offered commodity's B at the sender         | r_max     |
-    | links    | `progress`         | the fall in that B along the link               | r_max     |
-    | subnodes | `virtual_rate`     | mean long-term rate of its outgoing links       | r̄         |
-    | subnodes | `streaming_load`   | rates of the device's streams, begun or not     | r̄         |
-    | subnodes | `bursty_load`      | the same for its bursts                         | r̄         |
-    | subnodes | `destination`      | 1 if a flow ends at the device                  | unscaled  |
-    | subnodes | `backlog`          | packets on the subnode                          | r̄         |
-    | subnodes | `arrivals`         | the device's packets not yet placed             | r̄         |
-    | queues   | `backlog`          | the commodity's packets on the subnode          | r̄         |
-    | queues   | `arrivals`         | its packets on the device not yet placed        | r̄         |
-    | queues   | `distance`         | B                                               | r_max     |
-    | queues   | `onward_pressure`  | the highest on a link that can send, if held    | r_max     |
+    Attributes:
+        action_slices: For each controlled stage, the slice of the action that belongs to it.
 
-    The two loads and `destination` have the label "flows", and all other columns "local".
+    Example:
+        The zero action gives the result of the reference policy.
 
-    With `view="graph"`, it is one stage's rows as a `StageView` gives them, and the action has an
-    entry for each row. With `view="compact"`, it is a summary of those rows, of one width at any
-    size, and the action has a coefficient for each feature.
-
-    ## Rewards
-
-    By default minus the backlog, scaled so that the return is about minus the mean waiting time.
-
-    ## Start and end
-
-    `reset(seed=s)` starts the episode of `random_scenario(..., seed=s)`, and
-    `reset(options={"scenario": ...})` a given one. Other options, such as `rate`, change a setting
-    for that episode. It is truncated after its last slot. If it has only one step, as when the bias
-    is set once, it is terminated instead, so that a learner adds no further value.
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> env = gym.make("HetMuNet-v0", num_devices=20, slots=200)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation["links"].shape, env.action_space.shape
+        ((990, 10), (990,))
+        >>> for _ in range(200):
+        ...     observation, reward, terminated, truncated, info = env.step(np.zeros(990))
+        >>> truncated, info["delay"] == hb.simulate(env.unwrapped.scenario).delay
+        (True, True)
     """
 
     metadata = RENDER_METADATA
 
-    def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
-        setup = Setup(**arguments)
+    def __init__(
+        self,
+        render_mode: str | None = None,
+        *,
+        scenario: Scenario | PathLike | None = None,
+        scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
+        reseed: bool = False,
+        control: str | Sequence[str] = "scheduler",
+        policy: Policy | str = "reference",
+        slots_per_step: int | None = None,
+        reward: RewardLike = "backlog",
+        view: str = "padded",
+        features: Choice = None,
+        rivals: int | None = None,
+        actions: str = "continuous",
+        training: bool = False,
+        structure: bool = True,
+        headroom: float = 1.0,
+        constant_info: bool | None = None,
+        **settings: Any,
+    ) -> None:
+        setup = Setup(**named_arguments(locals()), **settings)
         super().__init__(render_mode, setup)
         self.observation_space: Any = setup.observation_space
         self.action_space = setup.action_space
@@ -132,6 +148,7 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
 
     @property
     def np_random(self) -> np.random.Generator:
+        """The generator that draws the scenario of a reset without a seed."""
         return self._played[1] if self._played else super().np_random
 
     @np_random.setter
@@ -141,6 +158,19 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Start a new episode.
+
+        Args:
+            seed: The seed of the scenario. None draws a training seed, which no evaluation uses.
+            options: Changes for this episode only: settings of the scenario such as
+                `{"rate": 8}`, or a whole scenario as `{"scenario": scenario}`.
+
+        Returns:
+            The first observation, and an `info` dictionary with the `slot`.
+
+        Raises:
+            ValueError: If the scenario does not fit the environment's spaces.
+        """
         seed = None if seed is None else checks.whole("seed", seed)
         scenario = self._setup.scenario_for(seed, self.np_random, options)
         episode = Episode.start(self._setup, scenario)
@@ -152,6 +182,21 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         return self._batch.observer.assemble(frames, 0), self._batch.info(0)
 
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Apply an action, and simulate up to the next decision.
+
+        Args:
+            action: An element of `action_space`. Finite values outside [-1, 1] are clipped, and
+                entries for padding are ignored.
+
+        Returns:
+            The observation, the reward, `terminated`, `truncated` and `info`. `info` has the
+            `slot`, and after the last step also `delay`, `goodput` and `delivery_ratio`.
+
+        Raises:
+            ValueError: If the action has the wrong shape, or holds NaN or infinity. The episode
+                is then unchanged.
+            gymnasium.error.ResetNeeded: If no episode is running.
+        """
         batch = self._batch
         episode = batch.running(0)
         self._setup.store(action, batch.actions[0])
@@ -163,5 +208,15 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         return observation, batch.team_reward(0), *episode.ending, batch.info(0)
 
     def action_of(self, teacher: Policy) -> Array:
-        """The continuous action that comes closest to what `teacher`'s trained stages do now."""
+        """Return the action that comes closest to what a trained agent would do now.
+
+        Use it as a label for imitation learning.
+
+        Args:
+            teacher: A policy with a trained model for each controlled stage, such as a shipped
+                agent.
+
+        Returns:
+            A continuous action, even if the environment takes discrete ones.
+        """
         return self._action_of(teacher)

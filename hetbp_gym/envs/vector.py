@@ -1,7 +1,7 @@
 """The native vector environment behind `gym.make_vec`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,16 @@ from hetbp_gym.envs.running.adjusting import Adjustable
 from hetbp_gym.envs.running.batch import Batch
 from hetbp_gym.envs.running.episode import Episode
 from hetbp_gym.envs.running.lockstep import Lockstep
-from hetbp_gym.envs.running.setup import Setup
+from hetbp_gym.envs.running.setup import Setup, named_arguments
 from hetbp_gym.envs.running.sources import PortableSpec
 from hetbp_gym.envs.running.threads import thread_count
 from hetbp_gym.envs.single import Observation
+from hetbp_gym.features.catalogue import Choice
+from hetbp_gym.policies.policy import Policy
+from hetbp_gym.rewards import RewardLike
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.driver.result import Result
+from hetbp_gym.storage import PathLike
 from hetbp_gym.viewer.screen import RENDER_METADATA, Screen
 
 Options = dict[str, Any] | None
@@ -28,11 +32,46 @@ Transition = tuple[Observation, Array, Array, Array, dict[str, Any]]
 
 
 class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
-    """`num_envs` copies of `HetMuNetEnv`, with its arguments, stepped in compiled code.
+    """A batch of `HetMuNetEnv` environments that are stepped together.
 
-    For equal seeds and actions it gives what `SyncVectorEnv` gives. `autoreset_mode` is
-    "NextStep", "SameStep" or "Disabled". `threads` share each step; by default there is one for
-    each core, within `OMP_NUM_THREADS`.
+    Make it with `gym.make_vec("HetMuNet-v0", num_envs, ...)`. Observations, actions and rewards
+    have a first axis of length `num_envs`. For the same seeds and actions, it gives what
+    Gymnasium's `SyncVectorEnv` gives. Under the padded view, the whole batch is stepped in compiled
+    code, on several threads. `HetMuNetEnv` describes the arguments from `scenario` on in full.
+
+    Args:
+        num_envs: The number of environments.
+        render_mode: None, "rgb_array" or "human".
+        autoreset_mode: When an episode that has ended is replaced: "NextStep", "SameStep" or
+            "Disabled", or the same as a Gymnasium `AutoresetMode`.
+        max_episode_steps: Must be None. Set the length of an episode with `slots`.
+        threads: The number of threads that share a step. None means one for each core, but no
+            more than `OMP_NUM_THREADS`.
+        scenario: One scenario, or the path of its file, in place of random scenarios.
+        scenarios: A list of scenarios or paths, or a function from a seed to a scenario.
+        reseed: Whether a given scenario gets new arrivals and fading at each reset.
+        control: The controlled stage, or a list of stages.
+        policy: The policy, or its name, whose stages the actions adjust.
+        slots_per_step: The number of slots for which an action is held.
+        reward: A reward's name, a dictionary of names and weights, or a function of a `Step`.
+        view: The layout of observations and actions: "padded", "graph" or "compact".
+        features: The features of each node, under the graph and compact views.
+        rivals: The number of conflict neighbours of each node, under the graph view.
+        actions: "continuous", "discrete" or "coefficients".
+        training: Whether to map every seed to a scenario that no evaluation uses.
+        structure: Whether the padded view includes the arrays of indices.
+        headroom: A factor on the room for links and interfering pairs in padded arrays.
+        constant_info: Whether `info` has the same keys at every step.
+        **settings: Arguments of `random_scenario`, such as `num_devices`, `traffic` and `slots`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> envs = gym.make_vec("HetMuNet-v0", num_envs=4, num_devices=20)
+        >>> observations, infos = envs.reset(seed=0)
+        >>> observations, rewards, *_ = envs.step(np.zeros(envs.action_space.shape))
+        >>> observations["links"].shape, rewards.shape
+        ((4, 990, 10), (4,))
     """
 
     metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -44,7 +83,23 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
         threads: int | None = None,
-        **arguments: Any,
+        *,
+        scenario: Scenario | PathLike | None = None,
+        scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
+        reseed: bool = False,
+        control: str | Sequence[str] = "scheduler",
+        policy: Policy | str = "reference",
+        slots_per_step: int | None = None,
+        reward: RewardLike = "backlog",
+        view: str = "padded",
+        features: Choice = None,
+        rivals: int | None = None,
+        actions: str = "continuous",
+        training: bool = False,
+        structure: bool = True,
+        headroom: float = 1.0,
+        constant_info: bool | None = None,
+        **settings: Any,
     ) -> None:
         if max_episode_steps is not None:
             raise ValueError("set the length of an episode with slots=, not max_episode_steps=")
@@ -54,7 +109,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         self.num_envs = size = checks.whole("num_envs", num_envs, 1, 10_000)
         self.render_mode, self.threads = render_mode, thread_count(threads)
         self._screens = [Screen(render_mode) for _ in range(size)]
-        self._setup = setup = Setup(**arguments)
+        self._setup = setup = Setup(**named_arguments(locals()), **settings)
         self._batch = Batch(setup, size)
         self._lockstep: Lockstep | None = None
         self._generators = [seeding.np_random()[0] for _ in range(size)]
@@ -73,10 +128,17 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: Options | Sequence[Options] = None,
     ) -> tuple[Observation, dict[str, Any]]:
-        """Environment i gets `seed + i`. A list gives each its own seed, or its own options.
+        """Start new episodes in all the environments, or in some.
 
-        With `options={"reset_mask": mask}`, the episodes where it is false go on.
-        `np_random_seed` is the seed of environment 0.
+        Args:
+            seed: A number, of which environment `i` gets `seed + i`, or a list with a seed for
+                each. `np_random_seed` is then the seed of environment 0.
+            options: The options of `HetMuNetEnv.reset`, for all environments or as a list with
+                an entry for each. With `{"reset_mask": mask}`, only the environments where the
+                Boolean array `mask` is true are reset, and the others continue.
+
+        Returns:
+            The observations and `infos` of all the environments.
         """
         batch, everyone = self._batch, range(self.num_envs)
         if seed is not None and not isinstance(seed, Sequence):
@@ -117,11 +179,20 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         return Episode.start(self._setup, scenario)
 
     def step(self, actions: Array) -> Transition:
+        """Apply an action in each environment, and simulate up to its next decision.
+
+        Args:
+            actions: An element of `action_space`, whose first axis has length `num_envs`.
+
+        Returns:
+            The observations, rewards, `terminated`, `truncated` and `infos`, each with an entry
+            for every environment.
+        """
         self._setup.store(actions, self._batch.actions)
         if self.metadata["autoreset_mode"] is AutoresetMode.DISABLED:
             for row in range(self.num_envs):
                 self._batch.running(row)
-        # Its pointers are good again only if the step ends well; otherwise it is built anew.
+        # A step that raises may leave the lockstep's pointers stale, so it is then rebuilt.
         lockstep, self._lockstep = self._lockstep or Lockstep(self._batch, self.threads), None
         transition = self._step(lockstep)
         self._lockstep = lockstep
@@ -157,7 +228,16 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         return observations, rewards, terminated, truncated, infos
 
     def set_attr(self, name: str, value: Any) -> None:
-        """For all environments. Gymnasium takes a list for one value each, which is refused."""
+        """Change a setting of the scenarios in all the environments, from their next episode on.
+
+        Args:
+            name: The setting, such as "rate".
+            value: Its new value, which all the environments share.
+
+        Raises:
+            ValueError: If `value` is a list or tuple of length `num_envs`, which Gymnasium would
+                take as a value for each environment.
+        """
         if isinstance(value, list | tuple) and len(value) == self.num_envs:
             raise ValueError(
                 f"these environments share their {name}. If all are to have this list, assign "
@@ -166,17 +246,23 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         super().set_attr(name, value)
 
     def results(self) -> list[Result]:
-        """The measures so far of each environment's current episode."""
+        """Return the measures so far of each environment's current episode."""
         return [self._batch.episode(row).simulation.result() for row in range(self.num_envs)]
 
     def scenarios(self) -> list[Scenario]:
-        """The scenario of each environment's current episode."""
+        """Return the scenario of each environment's current episode."""
         return [self._batch.episode(row).simulation.scenario for row in range(self.num_envs)]
 
     def render(self) -> Any:
+        """Return a tuple with what `HetMuNetEnv.render` gives for each environment."""
         simulations = (self._batch.episode(row).simulation for row in range(self.num_envs))
         return tuple(map(Screen.render, self._screens, simulations))
 
     def close_extras(self, **kwargs: Any) -> None:
+        """Release the figures that rendering has opened. Gymnasium's `close` calls this.
+
+        Args:
+            **kwargs: Ignored.
+        """
         for screen in self._screens:
             screen.close()

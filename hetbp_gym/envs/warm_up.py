@@ -1,4 +1,4 @@
-"""One small run of everything that has a kernel."""
+"""Small runs that together make Numba compile every kernel, for `hetbp compile`."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -16,7 +16,10 @@ from hetbp_gym.policies.registry import start
 
 
 def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:
-    """Each is short, so that progress shows. `others` are policies with kernels of their own."""
+    """Return functions that each compile a few kernels, so that the caller can show progress.
+
+    `others` are further policies to run, which have kernels of their own.
+    """
     failing = hb.Dynamics(outages=(hb.Outage(1, 2, devices=("0",)),), on_failure="drop")
     scenario = hb.random_scenario(6, "bursty", slots=12, num_flows=3, dynamics=failing, trace=True)
     policies = [

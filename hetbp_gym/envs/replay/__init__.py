@@ -1,1 +1,1 @@
-"""`as_policy`: playing a model outside the environment that it was trained in."""
+"""`as_policy`, which runs a model outside the environment that it was trained in."""

@@ -1,4 +1,4 @@
-"""A model that was trained on an environment's observations, as a `Policy`."""
+"""Turning a model that was trained on an environment's observations into a `Policy`."""
 
 import sys
 from collections.abc import Sequence
@@ -27,17 +27,40 @@ _SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)  # as tor
 
 
 def as_policy(model: Any, env: Any, *, ignore: Sequence[type] = ()) -> Policy:
-    """The `Policy` that plays as `model` does in `env`, for `simulate` and `evaluate`.
+    """Turn a model that acts in an environment into a `Policy`, for `simulate` and `evaluate`.
 
-    - `model`: a Stable-Baselines3 model, a torch module, or a function from observation to action.
-      For a PettingZoo environment it gets all devices' observations, as (devices, width). Each
-      episode has its own state of a recurrent model, and its own copy of a model with a method
-      `reset()`, which it calls first. A torch module runs in evaluation mode, and gets the
-      observation with a batch axis if it fails without one.
-    - `env`: any face of the environment. A wrapper is reproduced, or refused by name.
-    - `ignore`: classes of wrappers that you know to change neither observations nor actions.
+    The policy makes exactly the decisions that the model makes in `env`. Under the compact view it
+    runs on networks of any size. Otherwise a network must fit the spaces of `env`.
 
-    With `view="compact"`, the policy runs on networks of any size. Otherwise they must fit `env`.
+    Each episode has its own state of a recurrent model. A model with a method `reset()` is copied
+    for each episode, and the copy's `reset()` is called first.
+
+    Args:
+        model: A Stable-Baselines3 model, a torch module, or a function from an observation to an
+            action. A torch module runs in evaluation mode without gradients, and gets the
+            observation as tensors, with a batch axis of size 1 if it fails without one. For a
+            PettingZoo environment, the model gets all the devices' observations as one array of
+            shape (devices, width).
+        env: The environment, of any of the four interfaces, with the environment wrappers that
+            the model was trained with. The policy reproduces those that transform observations
+            or actions.
+        ignore: Classes of environment wrappers that you know to change neither observations nor
+            actions.
+
+    Returns:
+        The environment's policy, with the model in charge of the controlled stages.
+
+    Raises:
+        ValueError: If an environment wrapper cannot be reproduced. The message names it.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("HetMuNet-v0", num_devices=20, slots=200)
+        >>> progress = hb.LINK_FEATURES.index("progress")
+        >>> policy = hb.as_policy(lambda observation: observation["links"][:, progress] / 2, env)
+        >>> scenario = hb.random_scenario(20, seed=1, slots=200)
+        >>> print(f"{hb.simulate(scenario, policy).delay:.2f} {hb.simulate(scenario).delay:.2f}")
+        4.49 5.60
     """
     if not isinstance(ignore, list | tuple) or not all(isinstance(each, type) for each in ignore):
         raise ValueError(f"ignore must be a list of wrappers' classes, not {ignore!r:.60}")
@@ -61,6 +84,8 @@ def as_policy(model: Any, env: Any, *, ignore: Sequence[type] = ()) -> Policy:
 
 
 class _ModelController(Controller):
+    """Stands in a `Policy` for every stage that the model controls."""
+
     def __init__(self, model: Any, found: Unwrapped):
         self.model, self.found, setup = model, found, found.setup
         self.controls, self.base, self.steers = (
@@ -68,16 +93,18 @@ class _ModelController(Controller):
             setup.policy,
             steered_by(setup.controls),
         )
-        # One model for the whole network can tie any link to any other.
+        # A model that sees the whole network can base any decision on any part of it.
         self.knows = most_knowing(
             [setup.view.knows if found.by_device else "global", self.base.knows]
         )
 
     def player(self) -> "_Player":
+        """Return a new runner of the model, for one episode."""
         return _Player(self.model, self.found)
 
 
 def _call(model: Any, observation: Any, batch_axis: bool = False) -> Any:
+    """Call a function or a torch module on an observation, and return its action for NumPy."""
     torch = sys.modules.get("torch")
     if torch is None:
         return model(observation)
@@ -90,7 +117,7 @@ def _call(model: Any, observation: Any, batch_axis: bool = False) -> Any:
 
 
 class _Player:
-    """The model in one episode."""
+    """Runs the model in one episode, building the observations that its environment would."""
 
     episode: Episode
 
@@ -109,6 +136,7 @@ class _Player:
         self.batch_axis: bool | None = None  # whether a module needs one; known after a call
 
     def __call__(self, simulation: Simulation) -> int:
+        """Act if a decision is due, and return the position at which to be called again."""
         if not hasattr(self, "episode"):
             self._start(simulation)
         start = simulation.slot * PHASES
@@ -129,6 +157,7 @@ class _Player:
         self.episode = Episode(self.setup, simulation)
 
     def _ask(self, simulation: Simulation) -> None:
+        """Observe, pass through the environment wrappers and the model, and store the action."""
         setup, layout, observer = self.setup, self.layout, self.observer
         if self.graph is not simulation.graph:
             self._check_fits()
@@ -156,7 +185,7 @@ class _Player:
         return simulation.memories.call(self.model, run, evaluating=True)
 
     def _forward(self, observation: Any, model: Any) -> Any:
-        """A module gets the observation as it is, or as a batch of one if it fails on that."""
+        """Call the model. The first call finds out whether a torch module needs a batch axis."""
         if self.batch_axis is not None or not is_module(model):
             return _call(model, observation, bool(self.batch_axis))
         saved = SavedState(model)

@@ -1,7 +1,8 @@
-"""What lies beneath an environment's wrappers, and what each of them does to play.
+"""Finding the environment inside its wrappers, and reproducing what each wrapper does.
 
-A wrapper is known by the classes that define how it steps and resets, so a subclass that adds
-only `observation` or `action` is reproduced, and one with a `step` of its own is refused.
+An environment wrapper is identified by the classes that define its `step` and `reset`. A subclass
+that adds only `observation` or `action` is therefore reproduced, and one with a `step` of its own
+is refused.
 """
 
 import copy
@@ -17,7 +18,8 @@ from hetbp_gym.envs.running.setup import Setup
 Step = Callable[[Any], Any]
 
 _STEPPING = ("step", "reset", "step_async", "step_wait", "observe")
-# These change rewards, infos, pictures or when an episode is cut short, or only join others.
+# Environment wrappers that cannot change a decision, by package. They affect only rewards, infos,
+# rendering or time limits, or they join several environments.
 NO_EFFECT = {
     "gymnasium": """Wrapper VectorWrapper SyncVectorEnv RewardWrapper VectorRewardWrapper Autoreset
         NormalizeReward TimeLimit PassiveEnvChecker OrderEnforcing RecordEpisodeStatistics
@@ -35,6 +37,8 @@ _IDLE = {(package, name) for package, names in NO_EFFECT.items() for name in nam
 
 
 class Unwrapped(NamedTuple):
+    """An environment's setup, with its wrappers as functions of observations and actions."""
+
     setup: Setup
     by_device: bool  # a PettingZoo environment
     observation_steps: list[Step]  # from the environment's observation to the model's
@@ -42,6 +46,7 @@ class Unwrapped(NamedTuple):
 
 
 def unwrap(env: Any, ignore: Sequence[type] = ()) -> Unwrapped:
+    """Take `env` apart, or raise a `ValueError` for a wrapper that cannot be reproduced."""
     layers = [env]
     while "_setup" not in getattr(layers[-1], "__dict__", {}):
         layers.append(_inner(layers[-1]))
@@ -68,6 +73,7 @@ def _key(kind: type) -> tuple[str, str]:
 
 
 def _add_steps(wrapper: Any, found: Unwrapped) -> None:
+    """Add the function that reproduces `wrapper` to `found`, if it needs one, or refuse it."""
     lineage = type(wrapper).__mro__
     defining = (next((k for k in lineage if name in vars(k)), None) for name in _STEPPING)
     kinds = {_key(kind) for kind in defining if kind is not None} - _IDLE
@@ -129,12 +135,14 @@ def _each(function: Callable[..., Any], value: Any) -> Any:
 
 
 def as_tensors(observation: Any, device: Any) -> Any:
+    """Convert an array, or a dictionary of arrays, to torch tensors on `device`."""
     import torch
 
     return _each(partial(torch.as_tensor, device=device), observation)
 
 
 def with_batch_axis(observation: Any) -> Any:
+    """Add a first axis of size 1 to an array, or to each array of a dictionary."""
     return _each(lambda part: part[None], observation)
 
 
@@ -158,11 +166,13 @@ class _WithSpace:
 
 @dataclass(frozen=True)
 class _Method:
+    """Calls a wrapper's method, such as `observation` or `action`."""
+
     wrapper: Any
     name: str
 
     def for_an_episode(self) -> "_Method":
-        """Whatever the wrapper keeps, no other episode sees it."""
+        """Return a copy with its own wrapper, so that episodes share none of its state."""
         inner = self.wrapper.env
         return type(self)(copy.deepcopy(self.wrapper, {id(inner): inner}), self.name)
 
@@ -171,7 +181,11 @@ class _Method:
 
 
 class _OnABatch(_Method):
-    """The episode stands in each row of a batch, and then in the first beside rows of zeros."""
+    """Applies a vector wrapper's method to the value of a single episode.
+
+    The method is called on two batches: copies of the value, and the value followed by zeros. If
+    the results differ, the wrapper mixes environments and cannot be reproduced.
+    """
 
     def __call__(self, value: Any) -> Any:
         count, transform = self.wrapper.num_envs, super().__call__

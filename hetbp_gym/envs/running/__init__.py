@@ -1,1 +1,1 @@
-"""Running episodes in steps, one or many, for all the environments."""
+"""The machinery that all the environments share for running episodes step by step."""

@@ -1,4 +1,4 @@
-"""Setting an environment's attributes, as `set_attr` and `set_wrapper_attr` do."""
+"""Changing an environment's settings through `set_attr` and `set_wrapper_attr`."""
 
 import warnings
 from typing import Any
@@ -9,7 +9,10 @@ from hetbp_gym.envs.running.sources import SETTINGS
 
 
 class Adjustable:
-    """A setting of the scenarios holds from the next episode on. No other argument can change."""
+    """A mixin that applies an assigned setting of the scenarios from the next episode on.
+
+    Assigning any other argument of the environment gives a warning, since it has no effect.
+    """
 
     _setup: Setup
 
@@ -24,15 +27,30 @@ class Adjustable:
         return name in SETTINGS or name in ARGUMENTS or hasattr(self, name)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        """Set an attribute. A setting of the scenarios applies from the next episode on.
+
+        Args:
+            name: The attribute, such as "rate".
+            value: Its new value.
+            force: Whether to create the attribute if the environment does not know it.
+
+        Returns:
+            Whether the attribute was set.
+        """
         known = self._knows(name)
         if not known and (hint := checks.suggestion(name, SETTINGS)):
-            warnings.warn(f"{name!r} is no setting of this environment.{hint}", stacklevel=2)
+            warnings.warn(f"{name!r} is not a setting of this environment.{hint}", stacklevel=2)
         if known or force:
             setattr(self, name, value)
         return known or force
 
     def set_attr(self, name: str, value: Any) -> None:
-        """As `setattr`, with a warning if nothing reads `name`."""
+        """Change a setting of the scenarios, from the next episode on.
+
+        Args:
+            name: The setting, such as "rate". A name that has no effect gives a warning.
+            value: Its new value.
+        """
         if not self._knows(name):
             warnings.warn(
                 f"{checks.unknown('setting', name, SETTINGS)} It has no effect", stacklevel=2

@@ -1,4 +1,4 @@
-"""One episode, cut into an agent's steps."""
+"""One episode, divided into an agent's steps."""
 
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.running.setup import Setup
@@ -13,7 +13,11 @@ _NEVER = 2**62
 
 
 class Episode:
-    """It rests where the earliest controlled stage that is due is about to run."""
+    """A simulation that pauses just before the earliest controlled stage that is due.
+
+    `twin` is a second simulation, of the reference policy, if the reward needs one. A position is
+    slot × `PHASES` + phase.
+    """
 
     def __init__(self, setup: Setup, simulation: Simulation) -> None:
         self.setup, self.simulation = setup, simulation
@@ -23,6 +27,7 @@ class Episode:
 
     @classmethod
     def start(cls, setup: Setup, scenario: Scenario) -> "Episode":
+        """Begin an episode of `scenario`, and run it up to its first decision."""
         episode = cls(setup, Simulation(scenario, setup.plan))
         episode.check_fits()
         if setup.reward.needs_reference:
@@ -31,27 +36,28 @@ class Episode:
         return episode
 
     def fork(self, setup: Setup, seed: int | None) -> "Episode":
-        """The reference beside it gets the same future."""
+        """Return a copy with a future drawn from `seed`, which its reference simulation shares."""
         simulation, twin = self.simulation, self.twin
         episode = Episode(setup, fork_of(simulation, seed, setup.plan))
         episode._one_decision = self._one_decision
         if setup.reward.needs_reference:
             twin = twin or Simulation(simulation.scenario, plan_of(Policy()))
-            # Arrivals that have come are of the present, for both.
+            # If this slot's packets have already arrived, the reference must keep them too.
             twin.run_to(min(simulation.position, simulation.slot * PHASES + 1))
             episode.twin = fork_of(twin, seed, twin.plan)
         return episode
 
     def check_fits(self) -> None:
+        """Raise a `ValueError` if the present network is too large for the environment's spaces."""
         simulation, capacity = self.simulation, self.setup.capacity
         used = Capacity.used_by(simulation.graph, len(simulation.scenario.destinations))
-        if self.setup.view.size_free:  # only the rewards are kept for each device
+        if self.setup.view.size_free:  # only the rewards' arrays have a fixed size, by device
             used = capacity._replace(devices=used.devices)
         capacity.check_holds(used)
 
     @property
     def stride(self) -> int:
-        """The slots in the next step. The bias alone acts until its next refresh."""
+        """The slots in the next step. A step of the bias alone lasts until its next refresh."""
         if self.setup.slots_per_step or self.setup.controls != ("bias",):
             return self.setup.slots_per_step or 1
         simulation = self.simulation
@@ -59,12 +65,16 @@ class Episode:
 
     @property
     def over(self) -> bool:
+        """Whether the last slot has been simulated."""
         return self.simulation.position == self.simulation.end
 
     @property
     def ending(self) -> tuple[bool, bool]:
-        """(terminated, truncated). Running out of slots truncates, but if one action decides
-        the whole episode there is no later decision whose value a learner should add."""
+        """Gymnasium's (terminated, truncated).
+
+        Running out of slots truncates an episode. If one action decides the whole episode, it is
+        terminated instead, since there is no later decision whose value a learner should add.
+        """
         if not self.over:
             return False, False
         return self._one_decision, not self._one_decision
@@ -82,15 +92,17 @@ class Episode:
         return self.controls_bias and self.simulation.slot + self.stride > self.bias_deadline
 
     def decision_position(self, start: int) -> int:
-        """Where to rest in the slot that begins at `start`, which has been reached."""
+        """Return the position at which to pause in the slot that begins at position `start`."""
         if self.controls_bias and self.simulation.bias_due == start:
             return start
         return min(start + self.setup.decision_phase, self.simulation.end)
 
     def act(self, action: Array) -> None:
+        """Apply `action` to the stages that are about to run, without advancing the simulation."""
         self.setup.view.act(self.simulation, action, self.bias_due)
 
     def step(self, action: Array) -> None:
+        """Apply `action` for `stride` slots, and pause at the next decision."""
         simulation = self.simulation
         first, last = simulation.slot, min(simulation.slot + self.stride, simulation.scenario.slots)
         if not self.setup.repeats_actions:

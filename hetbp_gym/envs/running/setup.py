@@ -1,8 +1,8 @@
-"""An environment's arguments, checked once and shared by all its faces."""
+"""The one place that checks and interprets the arguments of all the environments."""
 
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,16 +32,27 @@ _ACTIONS = ("continuous", "discrete", "coefficients")
 
 
 class SeedWarning(UserWarning):
-    """A learner is about to train on a test scenario."""
+    """Stable-Baselines3 is about to train on a scenario that an evaluation may use.
+
+    An algorithm such as `PPO(seed=0)` passes its seed to the environment's first reset, and small
+    seeds are test seeds. Make the environment with `training=True` to avoid this.
+    """
 
 
 class _FrameskipError(ValueError, TypeError):
-    """TorchRL passes `frameskip` to every environment. It tries again without, and repeats actions
-    by itself, only after a `TypeError` with Python's own words for an unexpected keyword."""
+    """The error for the argument `frameskip`, which TorchRL passes to every environment.
+
+    TorchRL retries without it, and repeats actions by itself, only after a `TypeError` that has
+    Python's own wording for an unexpected keyword.
+    """
 
 
 class Setup:
-    """`HetMuNetEnv` documents the arguments. `per_device` is the offers that an agent sees."""
+    """An environment's checked arguments, with the view, spaces and scenarios that they imply.
+
+    `HetMuNetEnv` documents the keyword arguments. `per_device` is the number of offers that each
+    agent sees under the multi-agent compact view, and otherwise None.
+    """
 
     def __init__(
         self,
@@ -104,7 +115,7 @@ class Setup:
         self.repeats_actions = self.view.acts_in_each_slot and self.controls != ("bias",)
         self.observation_space: Any = self.view.observation_space
         self.action_space: Any = self.view.action_space(self.discrete)
-        # A learner's policy is given the spaces alone, so they say what they are for.
+        # Stable-Baselines3 gives `GnnPolicy` only the spaces, so record the stage on one of them.
         vars(self.action_space)["hetbp"] = Purpose(self.controls, self.view.stage)
 
     def _view(
@@ -120,11 +131,17 @@ class Setup:
                 raise ValueError("features= goes with view='graph' or view='compact'")
             return PaddedView(self.controls, self.capacity, structure)
         if len(self.controls) > 1:
-            raise ValueError(f"view={name!r} shows one stage; give the others through policy=")
+            raise ValueError(
+                f"view={name!r} takes one controlled stage; set the others with policy="
+            )
         if self.plan.routes is not None:
-            raise ValueError(f"view={name!r} needs pressures, and this policy forwards by a table")
+            raise ValueError(
+                f"view={name!r} needs pressures, but this policy forwards by a routing table"
+            )
         if self.plan.is_joint and self.controls[0] in JOINED:
-            raise ValueError(f"view={name!r} shows this policy's rows under control='joint'")
+            raise ValueError(
+                f"this policy uses joint control, so view={name!r} needs control='joint'"
+            )
         stage = StageView(self.controls[0], features, 6 if rivals is None else rivals, offers)
         if stage.per_commodity:
             raise ValueError(
@@ -135,22 +152,24 @@ class Setup:
             return SummaryView(stage)
         if (self.slots_per_step or 1) > 1 and self.controls != ("bias",) and not self.coefficients:
             raise ValueError(
-                "this view's rows change in each slot, so an action for them cannot be held. For "
-                "slots_per_step, use view='compact' with actions='coefficients'"
+                "the nodes of this view change in each slot, so an action for them cannot be held. "
+                "For slots_per_step, use view='compact' with actions='coefficients'"
             )
         if offers is None:
             return GraphView(stage, self.capacity)
         return DeviceView(stage, self.coefficients)
 
     def store(self, action: object, buffer: Array) -> None:
+        """Check an action, and write it to `buffer` as a continuous float32 action."""
         self.view.store(action, self.discrete, buffer)
 
     def scenario_for(
         self, seed: int | None, rng: np.random.Generator, options: dict[str, Any] | None
     ) -> Scenario:
-        """The scenario of a reset. Without a seed, `rng` gives one far from any typed by hand."""
+        """Return the scenario of a reset. Without a seed, `rng` draws a training seed."""
         options, known = options or {}, ("scenario", *SETTINGS)
-        for name in options.keys() - {*known, "reset_mask", "options"}:  # PettingZoo's test's key
+        # PettingZoo's API test passes the key "options".
+        for name in options.keys() - {*known, "reset_mask", "options"}:
             warnings.warn(f"{checks.unknown('option', name, known)} It has no effect", stacklevel=3)
         changes = {name: value for name, value in options.items() if name in SETTINGS}
         if options.get("scenario") is not None:
@@ -162,16 +181,17 @@ class Setup:
         return self.prepared(scenario)
 
     def has_constant_info(self) -> bool:
-        """By default only for the libraries that need the same keys at every step."""
+        """Whether `info` has every key at every step; by default, only if a library needs that."""
         if self.constant_info is not None:
             return self.constant_info
         return isinstance(self.view, DeviceView) or _is_called_by("reset", "minari")
 
     def _own_seed(self, seed: int) -> int:
+        """Map a user's seed to a training seed, or warn if a learner is given a test seed."""
         first, end = TRAINING_SEEDS
         if self.training:
             return first + seed % (end - first)
-        # A reset alone may as well be a test.
+        # Warn only inside `learn`, since any other reset may well be part of an evaluation.
         if (
             seed < first
             and not isinstance(self.source, GivenScenarios)
@@ -186,15 +206,24 @@ class Setup:
         return seed
 
     def prepared(self, scenario: Scenario) -> Scenario:
+        """Return `scenario`, with a bias refresh at each step if the bias actions need one."""
         never_refreshed = scenario.bias_period is None and scenario.dynamics is None
         if self.controls == ("bias",) and self.slots_per_step and never_refreshed:
-            # Each action then counts, and the reference's result is the same.
+            # Refresh at every step, so that each action takes effect. The reference is unchanged.
             return scenario.replace(bias_period=self.slots_per_step)
         return scenario
 
 
-# All but `scenario`, which an environment has as a property.
+# The keyword arguments of `Setup`, except `scenario`, which is a property of the environments.
 ARGUMENTS = tuple(Setup.__init__.__kwdefaults__ or ())[1:]
+
+
+def named_arguments(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the keyword arguments of `Setup` from the `locals()` of a function that repeats them.
+
+    Each environment spells out these arguments, so that `help()` and editors show them.
+    """
+    return {name: variables[name] for name in ("scenario", *ARGUMENTS)}
 
 
 def _controls(control: str | Sequence[str]) -> tuple[str, ...]:
@@ -208,6 +237,7 @@ def _controls(control: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def _is_called_by(function: str, *packages: str) -> bool:
+    """Whether the call stack holds a function of this name from one of `packages`."""
     return any(
         frame.f_code.co_name == function
         and frame.f_globals.get("__name__", "").startswith(packages)

@@ -1,4 +1,8 @@
-"""Where an environment's episodes come from."""
+"""The three sources of an environment's scenarios: the generator, a list, and a user's function.
+
+Each has `draw` for the scenario of a seed, `capacities` for the room that its scenarios need, and
+`changed` for a copy with other settings.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +24,7 @@ _SAMPLE, _BEYOND_THE_SAMPLE = 16, 2.0
 
 
 class RandomScenarios:
-    """The paper's generator, over some sizes and kinds of traffic."""
+    """Scenarios from `random_scenario`, with a choice of sizes and kinds of traffic."""
 
     def __init__(
         self,
@@ -38,14 +42,17 @@ class RandomScenarios:
         self.checked.flow_count_range(min(self.sizes))
 
     def changed(self, changes: dict[str, Any]) -> "RandomScenarios":
+        """Return a copy with some settings of the generator replaced."""
         given = {"num_devices": self.sizes, "traffic": self.kinds, **self.settings}
         return RandomScenarios(**given | changes)
 
     def capacities(self, plan: Plan) -> Iterator[Capacity]:
+        """Yield the room that random networks of these sizes need."""
         sizes = self.sizes if self.checked.is_papers else [max(self.sizes)]
         return (Capacity.for_generator(size, self.checked) for size in sizes)
 
     def draw(self, seed: int) -> Scenario:
+        """Return the scenario of `seed`, which also chooses its size and its kind of traffic."""
         rng = seeds.generator(seed, Stream.EPISODE)
         size = self.sizes[rng.integers(len(self.sizes))]
         kind = self.kinds[rng.integers(len(self.kinds))]
@@ -53,6 +60,8 @@ class RandomScenarios:
 
 
 def sizes_of(num_devices: Any) -> list[int]:
+    """Expand a size, a `(low, high)` tuple or a list into a checked list of sizes."""
+
     def checked(size: object) -> int:
         return checks.whole("num_devices", size, 2, limits.MAX_DEVICES)
 
@@ -81,18 +90,21 @@ class GivenScenarios:
         self.reseed = reseed
 
     def changed(self, changes: dict[str, Any]) -> "GivenScenarios":
+        """Return a copy with some fields replaced in every scenario."""
         return GivenScenarios(self.scenarios, self.reseed, **changes)
 
     def capacities(self, plan: Plan) -> Iterator[Capacity]:
+        """Yield the room that each scenario needs under the policy's `plan`."""
         return (Capacity.for_scenario(each, plan.graph(each.network)) for each in self.scenarios)
 
     def draw(self, seed: int) -> Scenario:
+        """Return the entry that `seed` picks, with new arrivals and fading if `reseed` is set."""
         scenario = self.scenarios[seed % len(self.scenarios)]
         return scenario.replace(seed=seed) if self.reseed else scenario
 
 
 class DrawnScenarios:
-    """A user's function of a seed. `most_devices` makes room for sizes that it gives later."""
+    """Scenarios from a user's function of a seed. `most_devices` reserves room for later sizes."""
 
     def __init__(
         self,
@@ -106,12 +118,13 @@ class DrawnScenarios:
         self.most_devices = most_devices
 
     def changed(self, changes: dict[str, Any]) -> "DrawnScenarios":
+        """Return a copy that replaces further fields in each scenario that it draws."""
         Scenario.check_settable(changes)
         changes = self.changes | changes
         return DrawnScenarios(self.function, self.reseed, self.most_devices, **changes)
 
     def capacities(self, plan: Plan) -> Iterator[Capacity]:
-        """No formula gives them, so a sample does."""
+        """Yield the room that a sample of the scenarios needs, doubled if their sizes vary."""
         sample = (self.draw(seeds.TRAINING_SEEDS[0] + index) for index in range(_SAMPLE))
         used = {Capacity.for_scenario(each, plan.graph(each.network)) for each in sample}
         most = Capacity.covering(used)
@@ -126,6 +139,7 @@ class DrawnScenarios:
         yield most
 
     def draw(self, seed: int) -> Scenario:
+        """Call the user's function, and apply `changes` and `reseed` to its scenario."""
         scenario = self.function(seed)
         checks.of_type("what scenarios= returns", scenario, Scenario)
         changes = self.changes | ({"seed": seed} if self.reseed else {})
@@ -136,6 +150,7 @@ Source = RandomScenarios | GivenScenarios | DrawnScenarios
 
 
 def source_of(given: Any, reseed: bool, settings: dict[str, Any]) -> Source:
+    """Choose the source for `given`, which is None, a list of scenarios or a function."""
     if given is None:
         return RandomScenarios(**settings)
     if not callable(given):
@@ -146,6 +161,7 @@ def source_of(given: Any, reseed: bool, settings: dict[str, Any]) -> Source:
 
 
 def as_scenario(scenario: Scenario | PathLike) -> Scenario:
+    """Return a scenario as it is, or load it from a path."""
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, str) or hasattr(scenario, "__fspath__"):
@@ -156,12 +172,16 @@ def as_scenario(scenario: Scenario | PathLike) -> Scenario:
 
 
 class PortableSpec:
-    """JSON turns a (low, high) tuple into a list of two sizes, so the spec lists them all."""
+    """A mixin that keeps the meaning of `env.spec` when it is stored as JSON.
+
+    JSON would turn a `(low, high)` tuple into a list of two sizes, so the spec lists every size.
+    """
 
     _spec: Any = None
 
     @property
     def spec(self) -> Any:
+        """Gymnasium's record of how the environment was made, with a range of sizes as a list."""
         return self._spec
 
     @spec.setter

@@ -1,1 +1,1 @@
-"""What an environment shows of a simulation, and what its action does there."""
+"""The views: how an environment builds its observations and applies its actions."""

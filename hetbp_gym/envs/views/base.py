@@ -1,4 +1,4 @@
-"""What an environment shows of a simulation, and what its action does there."""
+"""The interface that every view implements, and the decoding of discrete actions."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Protocol
@@ -17,38 +17,50 @@ LEVELS = np.array([0.0, 0.25, -0.25, 1.0, -1.0], np.float32)
 
 
 class Observer(Protocol):
-    """Makes the observations of B episodes, in frames that are new for each step."""
+    """Builds the observations of a batch of episodes, in which `row` is an episode's index.
 
-    def new_frames(self) -> Any: ...
+    The *frames* are the buffers for one step. They are new at each step, so that observations
+    never share memory.
+    """
+
+    def new_frames(self) -> Any:
+        """Return empty buffers for the observations of one step."""
 
     def describe(self, row: int, simulation: Simulation) -> None:
-        """Take note of a new topology."""
+        """Record the parts of an episode's observation that change only with its network."""
 
-    def write(self, frames: Any, row: int, simulation: Simulation, bias_due: bool) -> None: ...
+    def write(self, frames: Any, row: int, simulation: Simulation, bias_due: bool) -> None:
+        """Write the present state of one episode into `frames`."""
 
-    def assemble(self, frames: Any, rows: int | slice) -> Any: ...
+    def assemble(self, frames: Any, rows: int | slice) -> Any:
+        """Return the observation of one episode, or the stacked observations of a slice of them."""
 
 
 class View(ABC):
+    """A layout of observations, with the meaning of the actions that go with it."""
+
     observation_space: spaces.Space
     action_size: int
     action_slices: dict[str, slice]
-    knows: str  # the label of what it shows
+    knows: str  # "local", "flows" or "global": what a device must know to have this observation
     stage: StageView | None = None
     size_free = False  # its spaces fit any network
     acts_in_each_slot = False  # an action that is held must be applied again
 
     @abstractmethod
-    def observer(self, size: int) -> Observer: ...
+    def observer(self, size: int) -> Observer:
+        """Return an observer for a batch of `size` episodes."""
 
     @abstractmethod
-    def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None: ...
+    def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None:
+        """Apply a continuous action. Its bias part is used only if `bias_due`."""
 
     @abstractmethod
     def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
-        """The action that comes closest to the outputs `y`, one for each of `sight.whole`."""
+        """Return the action closest to the outputs `y`, one for each node of `sight.whole`."""
 
     def action_space(self, discrete: bool, size: int | None = None) -> spaces.Space:
+        """Return the space of actions with `size` entries, by default `action_size`."""
         size = size or self.action_size
         if not discrete:
             return spaces.Box(-1.0, 1.0, (size,), np.float32)

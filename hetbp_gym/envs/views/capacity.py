@@ -23,6 +23,8 @@ _LIST_IT = "list it in scenarios=, or give num_devices= beside a function there"
 
 
 class Capacity(NamedTuple):
+    """The size of a network in each dimension, or the room that padded arrays have for it."""
+
     devices: int
     layers: int
     commodities: int
@@ -32,10 +34,12 @@ class Capacity(NamedTuple):
 
     @property
     def subnodes(self) -> int:
+        """The number of subnodes, counting one for each device on each layer."""
         return self.devices * self.layers
 
     @classmethod
     def used_by(cls, graph: LayeredGraph, commodities: int) -> "Capacity":
+        """Return the exact size of `graph` with this many commodities."""
         return cls(
             devices=graph.num_devices,
             layers=graph.num_layers,
@@ -47,6 +51,7 @@ class Capacity(NamedTuple):
 
     @classmethod
     def for_scenario(cls, scenario: Scenario, graph: LayeredGraph) -> "Capacity":
+        """Return the room that a scenario needs, allowing for the movement of its devices."""
         used, network = cls.used_by(graph, len(scenario.destinations)), scenario.network
         if scenario.dynamics is None or scenario.dynamics.mobility is None:
             return used
@@ -64,6 +69,7 @@ class Capacity(NamedTuple):
 
     @classmethod
     def for_generator(cls, devices: int, settings: Settings) -> "Capacity":
+        """Return room for practically every random scenario of this size and these settings."""
         moves = settings.dynamics is not None and settings.dynamics.mobility is not None
         most_flows = settings.flow_count_range(devices)[1]
         if not settings.is_papers:  # no formula gives their counts, so a sample does
@@ -85,7 +91,7 @@ class Capacity(NamedTuple):
         radii: Sequence[float],
         conflicts: Sequence[Conflict],
     ) -> "Capacity":
-        """For devices placed uniformly, and no commodities."""
+        """Return room for devices placed uniformly at random, leaving the commodities at 0."""
         nearby = sum(_most_pairs(devices, radius, density) for radius in radii)
         for conflict in conflicts:
             if isinstance(conflict, Interferers):
@@ -107,10 +113,12 @@ class Capacity(NamedTuple):
 
     @classmethod
     def covering(cls, capacities: Iterable["Capacity"], headroom: float = 1.0) -> "Capacity":
+        """Return the largest of each size, with `headroom` times the room for the random ones."""
         most = cls(*(max(1, *sizes) for sizes in zip(*capacities, strict=True)))
         return most._replace(**{n: math.ceil(headroom * getattr(most, n)) for n in _RANDOM_SIZES})
 
     def check_holds(self, needed: "Capacity") -> None:
+        """Raise a `ValueError` that says what to change if `needed` exceeds this room."""
         for name, have, need in zip(self._fields, self, needed, strict=True):
             if need > have:
                 raise ValueError(
@@ -120,7 +128,7 @@ class Capacity(NamedTuple):
 
 
 def _most_pairs(devices: int, radius: float, density: float) -> int:
-    """A bound, all but certain to hold, on the pairs of random devices within `radius`."""
+    """Return an all but certain upper bound on the pairs of random devices within `radius`."""
     pairs = devices * (devices - 1) // 2
     reach = radius / math.sqrt(devices / density)
     if reach >= 1:

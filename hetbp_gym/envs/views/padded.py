@@ -15,14 +15,19 @@ from hetbp_gym.sim.stages.slot import preview_offers
 
 
 class PaddedObserver(Topologies):
+    """Builds the padded observations of a batch of episodes."""
+
     def write(self, frames: Frames, row: int, simulation: Simulation, bias_due: bool) -> None:
+        """Write one episode's features, previewing its offers if routing has not yet run."""
         if simulation.position % PHASES <= ROUTE:
             preview_offers(simulation.handle)
         observe(simulation.handle, self.fixed, frames, row, bias_due)
 
 
 class PaddedView(View):
-    knows = "flows"  # a subnode shows the rates of the flows that start there, begun or not
+    """The view whose action has an entry for each link or queue, for one or more stages."""
+
+    knows = "flows"  # a subnode shows the rates of the flows that start there, even before they do
 
     def __init__(self, controls: tuple[str, ...], capacity: Capacity, structure: bool) -> None:
         self.capacity = capacity
@@ -34,17 +39,23 @@ class PaddedView(View):
         self.observation_space = self._boxes = observation_space(capacity, sees_queues, structure)
 
     def observer(self, size: int) -> PaddedObserver:
+        """Return an observer with padded arrays for `size` episodes."""
         return PaddedObserver(self._boxes, self.capacity, size)
 
     def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None:
+        """Store the action's factors in the simulation, where the stages will read them."""
         actions.steer(simulation.handle, action, self.offsets, simulation.graph.mean_rate)
         if bias_due:
             part = action[self.action_slices["bias"]]
             simulation.bias_scale = actions.bias_scale(part[: simulation.graph.num_links])
 
     def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
+        """Invert the action's formula, so that it has the effect of the outputs `y`."""
         if control == "joint":
-            raise ValueError("a padded action has no entry for each pair; use view='graph'")
+            raise ValueError(
+                "a padded action has no entry for each pair of a link and a commodity; "
+                "use view='graph'"
+            )
         action, rows = np.zeros(self.action_size, np.float32), sight.whole
         queue = rows.ends[0] * self.capacity.commodities + rows.commodity
         if control == "bias":

@@ -40,6 +40,7 @@ class Ppo:
         self.config = config
         own = is_own(config.agent)
         control = config.control if own else AGENT_STAGES[config.agent][0]
+        assert control is not None
         count = min(_TOPOLOGIES, config.steps * config.batch)
         trials = training_trials(config, count, np.random.default_rng(config.seed))
         ratios = _LogRatios(
