@@ -1,4 +1,4 @@
-"""B episodes and their padded arrays: the core that every environment face wraps."""
+"""A batch of episodes with their actions and rewards: the core of every environment."""
 
 from typing import Any
 
@@ -16,12 +16,15 @@ from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import TALLY_COLUMNS
 
 METRICS = ("goodput", "delivery_ratio", "delay")
-OWN, REFERENCE = range(2)  # the sides of a tally
+OWN, REFERENCE = range(2)  # indices in `tallies`: the agent's simulation, and the reference's
 
 
 @entry
 def collect(handle: Handle, tallies: Array, row: int, side: int) -> None:
-    """Move the sums by device into `tallies[row, side]`, with their total in its last row."""
+    """Move a step's sums from the simulation into `tallies[row, side]`, and reset them.
+
+    That array gets a row for each device, and their total in its last row.
+    """
     tally = handle.state.ledger.tally
     for column in range(TALLY_COLUMNS):
         total = 0.0
@@ -34,6 +37,11 @@ def collect(handle: Handle, tallies: Array, row: int, side: int) -> None:
 
 
 class Batch:
+    """Holds `size` episodes, and steps, observes and rewards them one at a time.
+
+    `row` is an episode's index in the batch. `frames` are the buffers for one step's observations.
+    """
+
     def __init__(self, setup: Setup, size: int) -> None:
         self.setup = setup
         self.episodes: list[Episode | None] = [None] * size
@@ -47,19 +55,21 @@ class Batch:
         self.constants = np.ones((size, 3))  # the fields of `Step` that follow the sums
 
     def episode(self, row: int) -> Episode:
+        """Return an episode, or raise `ResetNeeded` if none has been started."""
         episode = self.episodes[row]
         if episode is None:
             raise ResetNeeded("there is no episode yet; call reset() first")
         return episode
 
     def running(self, row: int) -> Episode:
+        """Return an episode, or raise `ResetNeeded` if it has not started or has ended."""
         episode = self.episode(row)
         if episode.over:
             raise ResetNeeded("the episode has ended; call reset() before the next step")
         return episode
 
     def follow_graph(self, row: int) -> None:
-        """Take in a changed network, or refuse one that has outgrown the padded arrays."""
+        """Update the observer if the network has changed, or raise if it no longer fits."""
         episode = self.episode(row)
         if episode.simulation.graph is not self._described[row]:
             episode.check_fits()
@@ -67,6 +77,7 @@ class Batch:
             self._described[row] = episode.simulation.graph
 
     def reset(self, row: int, episode: Episode, frames: Any) -> None:
+        """Put `episode` in place `row`, and write its first observation to `frames`."""
         self.episodes[row] = episode
         self.constant_info = self.constant_info or self.setup.has_constant_info()
         scenario, graph = episode.simulation.scenario, episode.simulation.graph
@@ -80,15 +91,15 @@ class Batch:
         self.observe(row, frames)
 
     def take_over(self, episode: Episode) -> None:
-        """Go on with an episode whose steps so far nobody has counted."""
+        """Adopt an episode that ran outside a batch, discarding the sums of its past slots."""
         for simulation in filter(None, (episode.simulation, episode.twin)):
             collect(simulation.handle, self.tallies, 0, OWN)
         self.reset(0, episode, self.observer.new_frames())
 
     def step(self, row: int, frames: Any) -> None:
-        """Take the action in `actions[row]`."""
+        """Apply `actions[row]`, collect the step's sums, and write the next observation."""
         episode = self.episode(row)
-        self.follow_graph(row)  # a step that raised may have got as far as a change
+        self.follow_graph(row)  # an earlier step that raised may have changed the network
         episode.step(self.actions[row])
         self.follow_graph(row)
         collect(episode.simulation.handle, self.tallies, row, OWN)
@@ -97,11 +108,16 @@ class Batch:
         self.observe(row, frames)
 
     def observe(self, row: int, frames: Any) -> None:
+        """Write an episode's present observation to `frames`."""
         episode = self.episode(row)
         self.observer.write(frames, row, episode.simulation, episode.bias_due)
 
     def reward(self, sums: Any, constants: Any, row: int | None, devices: int = 0) -> Any:
-        """The reward for `sums[OWN or REFERENCE][tally column]`, be they numbers or arrays."""
+        """Build a `Step`, and return the reward function's value for it.
+
+        `sums[side][column]` is a number or an array. `row` is None for the whole batch, and
+        `devices` is the number of devices under a local reward.
+        """
         reward, reference = self.setup.reward, None
         if reward.needs_reference:
             reference = Step._make((*sums[REFERENCE], *constants, None))
@@ -109,7 +125,7 @@ class Batch:
         step = Step._make((*sums[OWN], *constants, reference))
         step._by_flow = self._by_flow, OWN, row, devices
         value = reward(step)
-        step._by_flow = None  # the episode is about to move on
+        step._by_flow = None  # the episode will advance, so a later read would be wrong
         if reference is not None:
             reference._by_flow = None
         return value
@@ -120,22 +136,25 @@ class Batch:
         return ByFlow(played if row is None else played[row], devices)
 
     def team_reward(self, row: int) -> float:
+        """Return one episode's reward for its last step."""
         sums, constants = self.tallies[row, :, -1].tolist(), self.constants[row].tolist()
         return float(self.reward(sums, constants, row))
 
     def device_rewards(self, row: int) -> Array:
+        """Return each device's share of one episode's last reward, with shape (devices,)."""
         sums = self.tallies[row, :, :-1].transpose(0, 2, 1)
         return self.reward(sums, self.constants[row], row, self.setup.capacity.devices)
 
     def team_rewards(self) -> Array:
+        """Return every episode's reward for its last step, with shape (size,)."""
         return self.reward(self.tallies[:, :, -1].transpose(1, 2, 0), self.constants.T, None)
 
     def unfinished(self) -> dict[str, float]:
-        """What stands for the metrics before an episode's end."""
+        """Return the placeholders that `info` has for the measures before an episode's end."""
         return dict.fromkeys(METRICS, 0.0) if self.constant_info else {}
 
     def info(self, row: int) -> dict[str, Any]:
-        """The slots run, and the paper's three metrics once the episode is over."""
+        """Return the number of slots completed, and the three measures if the episode is over."""
         episode = self.episode(row)
         if not episode.over:
             return {"slot": episode.simulation.slot, **self.unfinished()}

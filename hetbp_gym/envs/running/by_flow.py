@@ -1,4 +1,4 @@
-"""What a `Step` shows of each flow."""
+"""The counts and ages of each flow, which a reward reads as `step.flows` and `step.ages`."""
 
 from collections.abc import Callable, Sequence
 
@@ -16,7 +16,7 @@ _OF_NO_FLOW = (0, 0, 0, 0, 0, 0, 0, np.inf, 0, 1)
 
 @inline
 def mark_step(ledger: Ledger) -> None:
-    """Keep the counts at a step's end, beside those at its start."""
+    """Record each flow's running totals. Their change since the last record is the step's."""
     before, after = ledger.marks[0], ledger.marks[1]
     for flow in range(len(ledger.injected)):
         for count in range(len(after)):
@@ -28,6 +28,7 @@ def mark_step(ledger: Ledger) -> None:
 
 
 def _constants(simulation: Simulation) -> Array:
+    """Return each flow's deadline, priority and expected packets, with shape (3, flows)."""
     scenario, deadlines = simulation.scenario, simulation.state.deadlines
     expected = [max(flow.expected_packets(scenario.slots), 1) for flow in scenario.flows]
     slots = np.where(deadlines.slots < WHOLE_RUN, deadlines.slots, np.inf)
@@ -35,6 +36,7 @@ def _constants(simulation: Simulation) -> Array:
 
 
 def _counts(simulation: Simulation) -> Array:
+    """Return the fields of a `FlowStep` for the last step, with shape (10, flows)."""
     before, after = simulation.state.ledger.marks
     constants = simulation.until_refresh.of(_constants, simulation)
     return np.vstack([after - before, after[0] - after[1] - after[2], constants])
@@ -42,33 +44,46 @@ def _counts(simulation: Simulation) -> Array:
 
 @entry
 def _oldest(handle: Handle) -> Array:
+    """Return the age in slots of each flow's oldest waiting packet, with shape (1, flows)."""
     state, pool = handle.state, handle.pool
     queues, slot = state.queues, state.clock[NOW] // PHASES
     ages, first_link = np.zeros((1, len(state.traffic.rate))), len(queues.head)
     first_link -= len(queues.link_backlog)
     for queue, run in enumerate(queues.head):
-        while run and not queues.first_stamps <= queue < first_link:  # those hold no packets
+        while (
+            run and not queues.first_stamps <= queue < first_link
+        ):  # these queues hold only stamps
             flow = pool[run]["flow"]
             ages[0, flow], run = max(ages[0, flow], slot - pool[run]["born"]), pool[run]["next"]
     return ages
 
 
 class ByFlow:
-    """Of one episode; of one by device, if there are `devices`; or of a list of episodes."""
+    """Reads the flows' counts and ages from one simulation, or from a list of them.
+
+    The arrays have shape (flows,) for one simulation, (devices, flows) if `devices` is given, and
+    (episodes, flows) for a list.
+    """
 
     def __init__(self, played: Simulation | Sequence[Simulation], devices: int = 0) -> None:
         self.played, self.devices = played, devices
 
     def counts(self) -> FlowStep:
+        """Return what happened to each flow's packets in the last step."""
         return FlowStep(*self._shaped(_counts, _OF_NO_FLOW, len(_OF_NO_FLOW) - _CONSTANTS))
 
     def ages(self) -> Array:
+        """Return the slots that each flow's oldest packet has waited."""
         return self._shaped(lambda each: _oldest(each.handle), (0,), 1)[0]
 
     def _shaped(
         self, read: Callable[[Simulation], Array], padding: Sequence[float], owned: int
     ) -> Sequence[Array]:
-        """`read` gives (fields, F), of which the first `owned` belong to a flow's source."""
+        """Arrange the (fields, flows) array that `read` gives for each simulation.
+
+        `padding` has each field's value for a flow that an episode lacks. By device, the first
+        `owned` fields count only at the flow's source.
+        """
         if isinstance(self.played, Simulation):
             fields = read(self.played)
             if not self.devices:

@@ -19,7 +19,11 @@ from hetbp_gym.sim.stages.slot import advance, preview_offers
 
 
 class Lockstep:
-    """Takes the steps that need nothing from Python, and leaves the others to `Batch.step`."""
+    """Steps a batch's episodes in compiled code, on several threads.
+
+    A step that needs Python, such as an episode's last or one with a change of the network, is left
+    to `Batch.step`.
+    """
 
     def __init__(self, batch: Batch, threads: int) -> None:
         self.batch, self.crew = batch, Crew(threads, len(batch.episodes))
@@ -32,7 +36,7 @@ class Lockstep:
             self.follow(row)
 
     def follow(self, row: int) -> None:
-        """Take note of an episode that Python has started or moved."""
+        """Refresh what is cached about an episode that Python has started or stepped."""
         self.batch.follow_graph(row)
         episode = self.batch.episode(row)
         self.strides[row] = episode.stride
@@ -42,7 +46,7 @@ class Lockstep:
             _put(self.handles, self.size + row, episode.twin.handle)
 
     def step(self, frames: Any, slots: Array) -> None:
-        """Write each stepped episode's new slot to `slots`, and -1 for one that is left."""
+        """Step the episodes. `slots` gets each one's new slot, or -1 if it is left to Python."""
         batch, view = self.batch, self.batch.setup.view
         if not isinstance(view, PaddedView):
             slots[:] = -1
@@ -102,6 +106,7 @@ def _step_rows(
     bell: Array,
     first_row: int,
 ) -> None:
+    """One thread's work: from `first_row` on, step each episode that no other has claimed."""
     rows, finished = len(slots), 0
     begin(bell, first_row)
     for turn in range(first_row, first_row + rows):

@@ -1,4 +1,4 @@
-"""Sharing compiled work among plain threads, which survive a fork and leave OpenMP alone."""
+"""Sharing compiled work among Python threads, which survive a fork and do not affect OpenMP."""
 
 import os
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _DONE, _FAILED, _ROWS = range(3)  # a board's entries; each row's claims follow
 
 
 def thread_count(threads: int | None) -> int:
-    """By default one for each core that this process may use, within `OMP_NUM_THREADS`."""
+    """Return `threads`, or by default the usable cores, but no more than `OMP_NUM_THREADS`."""
     if threads is not None:
         return checks.whole("threads", threads, 1, _MOST_THREADS)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -27,15 +27,19 @@ def thread_count(threads: int | None) -> int:
 
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads, so it gets a pool of its own."""
+    """Return this process's thread pool. A forked process lacks its parent's threads."""
     return ThreadPoolExecutor(_MOST_THREADS, "hetbp")
 
 
 class Crew:
-    """Threads that share the rows of one compiled call after another.
+    """Threads that share the episodes (rows) of one compiled call after another.
 
-    Waking a thread takes as long as half a step. So a helper stays awake for a moment after each,
-    and rows go to whoever claims them: nobody waits for a helper that sleeps or has no core.
+    Waking a thread takes as long as half a step, so a helper thread polls for a moment after each
+    job. Each row goes to the first thread that claims it, so the caller never waits for a helper
+    that is asleep or has no core.
+
+    Two arrays of atomic counters coordinate them. The *bell* is incremented when a job starts. A
+    job's *board* holds the number of finished rows, a failure flag, and a claim for each row.
     """
 
     def __init__(self, threads: int, rows: int) -> None:
@@ -44,7 +48,10 @@ class Crew:
         self.helpers: dict[tuple[int, int], Future] = {}
 
     def run(self, work: Callable[[Array, Array, int], None]) -> None:
-        """Each thread calls `work(board, bell, first_row)`, which uses the kernels below."""
+        """Call `work(board, bell, first_row)` on each thread, and return when all rows are done.
+
+        `work` must call `begin`, then `claim` for each row, and finally `end`.
+        """
         board, process = np.zeros(self.rows + _ROWS, np.int64), os.getpid()
         self.job = work, board
         try:
@@ -53,7 +60,7 @@ class Crew:
                     first_row = index * self.rows // self.threads
                     self.helpers[process, index] = _helpers(process).submit(self._help, first_row)
             work(board, self.bell, 0)
-        except BaseException:  # even after Ctrl-C, no helper may go on writing
+        except BaseException:  # even after Ctrl-C, no helper may keep writing
             board[_ROWS:] = 1
             wait(self._own_helpers())
             raise
@@ -83,18 +90,19 @@ def _add(numbers: Array, index: int, amount: int) -> int:
 
 @inline
 def begin(bell: Array, first_row: int) -> None:
-    """The caller rings only now, when it has let go of the interpreter that the helpers need."""
+    """Signal a new job. The calling thread does so here, once it has released Python's lock."""
     _add(bell, 0, first_row == 0)
 
 
 @inline
 def claim(board: Array, row: int) -> bool:
+    """Claim a row atomically, and return whether this thread was the first to do so."""
     return _add(board, _ROWS + row, 1) == 0
 
 
 @inline
 def end(board: Array, first_row: int, finished: int) -> None:
-    """The caller waits for the rows that helpers have in hand."""
+    """Report the rows finished. The calling thread then waits for those that helpers claimed."""
     _add(board, _DONE, finished)
     while first_row == 0 and _add(board, _DONE, 0) < len(board) - _ROWS:
         if _add(board, _FAILED, 0):
@@ -103,6 +111,7 @@ def end(board: Array, first_row: int, finished: int) -> None:
 
 @entry
 def await_bell(bell: Array, rung: int) -> bool:
+    """Poll briefly, and return whether the bell has changed from `rung`, meaning a new job."""
     for _ in range(_POLLS):  # noqa: SIM110
         if _add(bell, 0, 0) != rung:
             return True

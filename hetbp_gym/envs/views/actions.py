@@ -1,4 +1,4 @@
-"""How an action in [-1, 1] adjusts the paper's stages. Zero changes nothing."""
+"""How an action of the padded view adjusts the stages. An action of zero changes nothing."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ BIAS_RANGE = 16.0
 
 
 class Offsets(NamedTuple):
-    """Where each control's part of the flat action starts; -1 if the control is off."""
+    """Where each stage's part of the flat action starts, or -1 if the stage is not controlled."""
 
     modality: int
     routing: int
@@ -23,9 +23,9 @@ class Offsets(NamedTuple):
 
 
 def action_slices(controls: tuple[str, ...], links: int, queues: int) -> dict[str, slice]:
-    """Each control's part of the flat action: one entry for each link, or for each queue.
+    """Return each controlled stage's slice of the action, with an entry for each link or queue.
 
-    Joint control has the parts of the stages that it stands for.
+    Joint control has the slices of the three stages that it replaces, and one that spans them.
     """
     slices, start = {}, 0
     for control in (*controls[:-1], *JOINED) if "joint" in controls else controls:
@@ -38,12 +38,13 @@ def action_slices(controls: tuple[str, ...], links: int, queues: int) -> dict[st
 
 
 def offsets_of(slices: dict[str, slice], capacity: Capacity) -> Offsets:
+    """Convert the slices of an action to the form that compiled code reads."""
     starts = {name: slices[name].start if name in slices else -1 for name in Offsets._fields[:-1]}
     return Offsets(**starts, commodities=capacity.commodities)
 
 
 def store_action(action: object, buffer: Array) -> None:
-    """Copy a valid action into the float32 `buffer` of the same shape."""
+    """Check an action's shape and values, and copy it into the float32 `buffer`."""
     array = checks.numeric_array("the action", action, buffer.shape)
     if array.dtype != np.float32:  # clipped, so that a large finite value stays finite in float32
         array = np.clip(checks.finite_array("the action", array), -1, 1)
@@ -61,6 +62,7 @@ def _all_finite(values: Array) -> bool:
 
 
 def bias_scale(action: Array) -> Array:
+    """Return the factor 16^a on each link's length, for actions a clipped to [-1, 1]."""
     return BIAS_RANGE ** np.clip(action.astype(float), -1, 1)
 
 
@@ -71,18 +73,19 @@ def _clipped(action: float) -> float:
 
 @inline
 def _odds(action: float) -> float:
-    """(1 + a) / (1 - a): 0 at -1, 1 at 0, and finite at 1 so that such links keep their order."""
+    """Return (1 + a) / (1 - a). It is kept finite at 1, so that such links keep their order."""
     return (1.0 + _clipped(action)) / max(1.0 - _clipped(action), 1e-12)
 
 
 @inline
 def _lean(action: float) -> float:
-    """a / (1 - |a|), within ±1000."""
+    """Return a / (1 - abs(a)), limited to ±1000."""
     return _clipped(action) / max(1.0 - abs(_clipped(action)), 1e-3)
 
 
 @entry
 def steer(handle: Handle, action: Array, offsets: Offsets, mean_rate: float) -> None:
+    """Convert an action to the factors and shifts that the stages within a slot read."""
     steering = handle.state.steering
     if offsets.scheduler >= 0:
         part = action[offsets.scheduler :]

@@ -1,4 +1,4 @@
-"""Each device's own part of the global observation and action."""
+"""How the multi-agent environment divides observations and actions among the devices."""
 
 import math
 
@@ -23,7 +23,7 @@ from hetbp_gym.sim.driver.simulation import Simulation
 
 
 class CompactLayout:
-    """The compact view is by device already."""
+    """The layout of the compact view, whose arrays already have a row for each device."""
 
     def __init__(self, view: DeviceView) -> None:
         self.view, self.unpack = view, view.unpack
@@ -31,28 +31,33 @@ class CompactLayout:
         self.summary = SummaryView(view.stage)
 
     def observation_space(self) -> spaces.Box:
+        """Return a new space for one agent's flat observation."""
         return self.view.box(self.view.width)
 
     def state_space(self, frames: list[Array]) -> spaces.Space:
+        """Return the space of the global state, which is that of the single-agent compact view."""
         return self.summary.observation_space
 
     def state(self, frames: list[Array], simulation: Simulation) -> Array:
+        """Return the features' statistics over the shown offers of all devices."""
         return self.summary.summary(simulation, self.view.graph(simulation).x)
 
     def follow(self, graph: LayeredGraph) -> None:
-        pass
+        """Do nothing, since this layout does not depend on the network."""
 
     def split(self, frames: list[Array]) -> Array:
+        """Return the observations of one episode, with shape (devices, width)."""
         return frames[0]
 
     def join(self, local: Array, action: Array) -> None:
+        """Copy the (devices, action_size) actions into the episode's `action`."""
         action[:] = local
 
 
 class LocalLayout:
-    """A device owns its outgoing links, its subnodes and their queues.
+    """The layout of the padded view: a device has its outgoing links, subnodes and queues.
 
-    Links and subnodes are sorted by device, so each of these is one stretch of a global array.
+    Links and subnodes are sorted by device, so each of these is one slice of a global array.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -76,16 +81,19 @@ class LocalLayout:
         self.graph: LayeredGraph | None = None
 
     def observation_space(self) -> spaces.Box:
+        """Return a new space for one agent's flat observation."""
         return spaces.Box(-1.0, 1.0, (self.observation_size,), np.float32)
 
     def state_space(self, frames: Frames) -> spaces.Box:
+        """Return the space of the global state, which has an entry for each value in `frames`."""
         return spaces.Box(-1.0, 1.0, (sum(part.size for part in frames),), np.float32)
 
     def state(self, frames: Frames, simulation: Simulation) -> Array:
+        """Return the global arrays of features, flattened and joined."""
         return np.concatenate([part.reshape(-1) for part in frames])
 
     def follow(self, graph: LayeredGraph) -> None:
-        """Find each device's stretches in `graph`."""
+        """Find where each device's links and subnodes start in `graph`, if it has changed."""
         if graph is self.graph:
             return
         self.graph = graph
@@ -95,7 +103,7 @@ class LocalLayout:
         self.link_mask = np.ones(graph.num_links, np.float32)
 
     def split(self, frames: Frames) -> Array:
-        """(devices, observation_size), from the frames of one episode."""
+        """Return one episode's observations, with shape (devices, observation_size)."""
         local = np.zeros((len(self.first_link) - 1, self.observation_size), np.float32)
         stretches = {
             "links": (frames.links[0], self.first_link),
@@ -122,6 +130,7 @@ class LocalLayout:
             _exchange(action[part], first, width, local, self.action_slices[control].start, False)
 
     def unpack(self, observation: Array) -> dict[str, Array]:
+        """Split flat observations into named arrays, keeping any leading axes."""
         leading = observation.shape[:-1]
         parts = {
             name: observation[..., part].reshape(*leading, *self.shapes[name])
@@ -132,7 +141,10 @@ class LocalLayout:
 
 @entry
 def _exchange(flat: Array, first: Array, width: int, local: Array, start: int, out: bool) -> None:
-    """Copy each device's rows of `flat` out to its row of `local` from column `start`, or back."""
+    """Copy each device's slice of `flat` to its row of `local`, or back if `out` is false.
+
+    In `local`, the slice begins at column `start`.
+    """
     for device in range(len(local)):
         whole = flat[first[device] * width : first[device + 1] * width]
         own = local[device, start : start + len(whole)]

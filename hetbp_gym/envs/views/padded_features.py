@@ -1,5 +1,8 @@
-"""The compiled half of an observation. Each feature of a device or of its outgoing links comes
-from its own queues, its neighbours' queues and its links' rates alone."""
+"""The kernels that compute the columns of the padded view which change from slot to slot.
+
+A feature of a device or of its outgoing links depends only on its own queues, its neighbours'
+queues and its links' rates.
+"""
 
 import math
 
@@ -46,7 +49,7 @@ def observe(handle: Handle, fixed: Fixed, frames: Frames, row: int, bias_due: bo
 
 @inline
 def _squash(value: float, unit: float) -> float:
-    """x / (|x| + unit), within [-1, 1]."""
+    """Return x / (abs(x) + unit), which lies within [-1, 1] even for an infinite x."""
     bounded = np.float32(min(max(value, -1e30), 1e30))
     return bounded / (abs(bounded) + np.float32(unit))  # type: ignore[return-value]
 
@@ -85,7 +88,7 @@ def _describe_subnodes(state: State, fixed: Array, out: Array, unit: float) -> N
 def _describe_links(
     state: State, fixed: Array, subnodes: Array, out: Array, unit: float, slot: int
 ) -> None:
-    """`out` is flat, so that the compiler knows the length of a row."""
+    """Write the links' columns to `out`, which is flat so that a row's length is a constant."""
     links, channel = state.links, state.channel
     draw_links(state, 0, len(links.sender), slot)
     for link in range(len(links.sender)):
@@ -103,6 +106,7 @@ def _describe_links(
 
 @kernel
 def _show_late_backlogs(state: State, out: Array, unit: float) -> None:
+    """Replace each receiver's backlog with the delayed value that its neighbours know."""
     heard = state.scratch.run_ahead
     for subnode in range(len(heard)):
         heard[subnode] = 0

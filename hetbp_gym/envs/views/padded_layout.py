@@ -1,4 +1,4 @@
-"""The observation's layout, and the parts of it that change only with the topology."""
+"""The arrays of the padded view, and the parts of them that change only with the topology."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,8 @@ from hetbp_gym.checks import Array
 from hetbp_gym.envs.views.capacity import Capacity
 from hetbp_gym.sim.driver.simulation import Simulation
 
-# The columns of each array; `HetMuNetEnv` defines them. Fixed columns come first.
+# The columns of each array. The manual's page "Environments" gives their formulas. Those that
+# change only with the topology come first.
 LINK_FEATURES = (
     "long_term_rate",
     "conflict_degree",
@@ -38,7 +39,7 @@ _TYPICAL_CONFLICT_DEGREE = 100.0
 
 
 class Frames(NamedTuple):
-    """The changing arrays of B observations."""
+    """The arrays that change in every slot, for a batch of B observations."""
 
     links: Array  # (B, links, LINK_FEATURES)
     subnodes: Array  # (B, subnodes, SUBNODE_FEATURES)
@@ -47,7 +48,7 @@ class Frames(NamedTuple):
 
 
 class Fixed(NamedTuple):
-    """What the features of B episodes need and that no slot changes."""
+    """The columns and units that change only with the topology, for a batch of B episodes."""
 
     links: Array  # (B, links, 2) the fixed columns
     subnodes: Array  # (B, subnodes, 4)
@@ -56,6 +57,8 @@ class Fixed(NamedTuple):
 
 
 def observation_space(capacity: Capacity, queues: bool, structure: bool) -> spaces.Dict:
+    """Return the padded view's space, with or without the queues and the arrays of indices."""
+
     def features(*shape: int, low: float = 0.0) -> spaces.Box:
         return spaces.Box(low, 1.0, shape, np.float32)
 
@@ -107,10 +110,11 @@ class Topologies:
         )
 
     def new_frames(self) -> Frames:
+        """Return uninitialised arrays for the observations of one step."""
         return Frames(*[np.empty(shape, np.float32) for shape in self.shapes])
 
     def assemble(self, frames: Frames, rows: int | slice) -> dict[str, Array]:
-        """The observation of one episode, or of several. It shares no memory with earlier ones."""
+        """Return the observation of one or several episodes, sharing no memory with older ones."""
         observation = {key: arrays[rows].copy() for key, arrays in self.structure.items()}
         observation["links"], observation["subnodes"] = frames.links[rows], frames.subnodes[rows]
         observation["episode"] = frames.episode[rows]

@@ -1,4 +1,8 @@
-"""Views of one stage's rows: as a graph, as a summary, and device by device."""
+"""The views that are built from one stage's observation graph: graph, compact and per-device.
+
+In the names here, a *row* is a node of the observation graph, and a *rival* is a conflict
+neighbour. Only in `_Observer` is `row` an episode's index in the batch.
+"""
 
 import weakref
 from abc import abstractmethod
@@ -18,15 +22,15 @@ from hetbp_gym.features.stage_specs import SPECS
 from hetbp_gym.features.stage_view import ShownRows, StageView
 from hetbp_gym.sim.driver.simulation import Simulation
 
-# An action of 1 is this output. A power of two, so that outputs pass through actions exactly.
+# The output that an action of 1 gives. It is a power of two, so converting between them is exact.
 OUTPUT_RANGE = 8.0
 _SILENT = -40.0  # an output below this stands for a silenced link
 _COEFFICIENT_RANGE = 2.0
 _BUILT_IN_BOUND, _OWN_BOUND = 32.0, 1e30
 
 
-# An observation's keys are released, so what else is known of its rows is kept beside it, for as
-# long as its array `rivals` lives.
+# An observation cannot gain keys without breaking saved models. The full graphs, which `to_pyg`
+# needs, are therefore kept here, by the id of the array `rivals` and for as long as it lives.
 _BEHIND: dict[int, list[StageGraph]] = {}
 
 
@@ -36,12 +40,12 @@ def _keep_behind(rivals: Array, graphs: list[StageGraph]) -> None:
 
 
 def graphs_behind(observation: Mapping[str, Any]) -> list[StageGraph]:
-    """One for each environment; none if the observation is a copy."""
+    """Return the full `StageGraph` of each environment, or none if `observation` is a copy."""
     return _BEHIND.get(id(observation["rivals"]), [])
 
 
 class _Shown:
-    """What an episode's last observation showed."""
+    """A cache of the nodes and the graph behind an episode's latest observation."""
 
     def __init__(self, simulation: Simulation) -> None:
         self.position = simulation.position
@@ -50,6 +54,8 @@ class _Shown:
 
 
 class RowView(View):
+    """A view whose action gives an output to each node of a stage's observation graph."""
+
     stage: StageView
     acts_in_each_slot = True
 
@@ -60,13 +66,15 @@ class RowView(View):
         self.bound = _OWN_BOUND if self.has_own_features else _BUILT_IN_BOUND
 
     def box(self, *shape: int) -> spaces.Box:
+        """Return a space of this shape whose bounds hold any value of the features."""
         return spaces.Box(-self.bound, self.bound, shape, np.float32)
 
     def observer(self, size: int) -> "_Observer":
+        """Return an observer that calls `observe` for each of `size` episodes."""
         return _Observer(self, size)
 
     def shown(self, simulation: Simulation) -> ShownRows:
-        """The rows behind the observation, which the action then refers to."""
+        """Return the nodes behind the present observation, to which the next action refers."""
         kept = simulation.until_change.of(_Shown, simulation)
         if kept.rows is None or kept.position != simulation.position:
             kept.rows, kept.graph = self.stage.look(simulation), None
@@ -74,26 +82,30 @@ class RowView(View):
         return kept.rows
 
     def graph(self, simulation: Simulation) -> StageGraph:
+        """Return the present observation graph, which is built at most once for a decision."""
         rows, kept = self.shown(simulation), simulation.until_change.of(_Shown, simulation)
         kept.graph = kept.graph or self.stage.graph([simulation], [rows])
         return kept.graph
 
     @abstractmethod
-    def observe(self, simulation: Simulation) -> Any: ...
+    def observe(self, simulation: Simulation) -> Any:
+        """Return one episode's present observation."""
 
     @abstractmethod
     def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
-        """(1 or 2, rows) float32."""
+        """Convert an action to the nodes' float32 outputs, with shape (1 or 2, nodes)."""
 
     def act(self, simulation: Simulation, action: Array, bias_due: bool) -> None:
+        """Apply the action's outputs to the stage. The bias is changed only if it is due."""
         if bias_due or self.stage.control != "bias":
             sight = self.shown(simulation)
             self.stage.steer(simulation, sight, self.outputs(simulation, sight.rows, action))
 
     def _as_action(self, y: Array) -> Array:
+        """Invert `_row_outputs`: return the action for the outputs `y`, shifted if too large."""
         speaking = y > _SILENT
         if self.stage.control != "bias" and np.abs(y[speaking]).max(initial=0) >= OUTPUT_RANGE:
-            y = y - y.max() + OUTPUT_RANGE  # only differences count, and the highest most
+            y = y - y.max() + OUTPUT_RANGE  # only differences matter; keep those at the top
         return np.where(speaking, (y / OUTPUT_RANGE).clip(-0.999, 1), -1)
 
     def _by_row(self, values: Array) -> Array:
@@ -103,7 +115,7 @@ class RowView(View):
 
 @entry
 def _row_outputs(values: Array) -> Array:
-    """The first output in proportion, and a second that silences a link at -1."""
+    """Return two outputs for each action: 8a, and one that silences the link if a is -1."""
     outputs = np.empty((2, len(values)), np.float32)
     for row, value in enumerate(values):
         outputs[0, row] = OUTPUT_RANGE * min(max(value, -1.0), 1.0)
@@ -139,7 +151,7 @@ class _Observer:
 
 
 class GraphView(RowView):
-    """The stage's rows and their rivals, padded at the end. An action has an entry for each row."""
+    """The observation graph, padded at the end. An action has an entry for each node."""
 
     def __init__(self, stage: StageView, capacity: Capacity) -> None:
         on_links = SPECS[stage.control].on_links
@@ -155,10 +167,11 @@ class GraphView(RowView):
         )
 
     def observe(self, simulation: Simulation) -> dict[str, Array]:
+        """Return the padded `x`, `row_mask` and `rivals`, and the share of slots `elapsed`."""
         graph = self.graph(simulation)
         room, (count, features) = self.action_size, graph.x.shape
         if count > room:
-            raise ValueError(f"{count} rows do not fit the space's {room}; raise headroom=")
+            raise ValueError(f"{count} nodes do not fit the space's {room}; raise headroom=")
         x = np.zeros((room, features), np.float32)
         rivals = np.full((room, max(self.stage.rivals, 1)), -1, np.int32)
         x[:count], rivals[:count, : self.stage.rivals] = graph.x, graph.rivals
@@ -171,16 +184,18 @@ class GraphView(RowView):
         }
 
     def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
+        """Scale the entries of the nodes that exist, and ignore those of the padding."""
         return self._by_row(action[: len(rows.weight)])
 
     def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
+        """Return the padded action that gives the nodes the outputs `y`, as far as it can."""
         action = np.zeros(self.action_size, np.float32)
         action[: len(y)] = self._as_action(y)
         return action
 
 
 class SummaryView(RowView):
-    """Each feature's mean and spread over the rows. An action has a coefficient for each."""
+    """The compact view: statistics of the features. An action has a coefficient for each."""
 
     size_free = True
 
@@ -190,23 +205,27 @@ class SummaryView(RowView):
         self.observation_space = self.box(2 * len(stage.names) + 2)
 
     def observe(self, simulation: Simulation) -> Array:
+        """Return the summary of the present observation graph."""
         return self.summary(simulation, self.graph(simulation).x)
 
     def summary(self, simulation: Simulation, x: Array) -> Array:
+        """Return the means and standard deviations of `x`, a measure of its length, and time."""
         rows = x.astype(float) if len(x) else np.zeros((1, x.shape[1]))
         busy = np.log1p(len(x) / simulation.graph.num_devices)
         parts = rows.mean(axis=0), rows.std(axis=0), [busy, _elapsed(simulation)]
         return np.concatenate(parts).astype(np.float32)
 
     def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
+        """Apply the action, as a linear rule, to each node's features."""
         return _linear_rule(self.graph(simulation).x, action)
 
     def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
+        """Return the coefficients that fit the outputs `y` best, by least squares."""
         return _fitted_rule(self.graph(simulation).x, y)
 
 
 def _linear_rule(x: Array, action: Array) -> Array:
-    """`action` has the coefficients of all rows, or of each."""
+    """Return 2 a · x for each node. `action` has coefficients for all nodes, or for each."""
     outputs = (x * action.clip(-1, 1)).sum(axis=1, dtype=float) * _COEFFICIENT_RANGE
     return outputs.astype(np.float32)[None]
 
@@ -218,9 +237,9 @@ def _fitted_rule(x: Array, y: Array) -> Array:
 
 
 class DeviceView(RowView):
-    """For each device, its heaviest offers. An action has an entry for each of these, or with
-    `coefficients`, for each feature.
+    """The multi-agent compact view, in which each device sees its offers of greatest weight.
 
+    An action has an entry for each of these offers, or with `coefficients`, for each feature.
     Observations and actions have a leading axis of devices.
     """
 
@@ -234,6 +253,7 @@ class DeviceView(RowView):
         self.observation_space = self.box(self.width)
 
     def observe(self, simulation: Simulation) -> Array:
+        """Return every device's flat observation, with shape (devices, width)."""
         graph, rows = simulation.graph, self.shown(simulation).rows
         features, columns = rows.features, self.stage.columns
         if self.has_own_features:  # otherwise the graph need not be built, which saves a tenth
@@ -245,6 +265,7 @@ class DeviceView(RowView):
         return seen
 
     def unpack(self, observation: Array) -> dict[str, Array]:
+        """Split flat observations into named arrays, keeping any leading axes."""
         offers, features = self.offers, len(self.stage.names)
         table = observation[..., : offers * features]
         return {
@@ -255,6 +276,7 @@ class DeviceView(RowView):
         }
 
     def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
+        """Give each shown offer its output from the action of its own device."""
         if self.coefficients:
             own = action[rows.ends[0] // simulation.graph.num_layers]
             return _linear_rule(self.graph(simulation).x, own)
@@ -262,6 +284,7 @@ class DeviceView(RowView):
         return self._by_row(action.reshape(-1)[places])
 
     def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
+        """Return the devices' actions that come closest to `y`, which covers all the offers."""
         own, graph = self.shown(simulation), self.graph(simulation)
         if self.coefficients:
             return np.tile(_fitted_rule(graph.x, y[own.shown]), (simulation.graph.num_devices, 1))
@@ -273,7 +296,7 @@ class DeviceView(RowView):
 
 @entry
 def _places(ends: Array, layers: int, offers: int) -> Array:
-    """Each row's device × `offers` + its rank there."""
+    """Return each node's index in a flat (devices, offers) array, by its device and its rank."""
     places = np.empty(ends.shape[1], np.int64)
     for row in range(len(places)):
         first = ends[0, row] // layers * offers
@@ -285,6 +308,7 @@ def _places(ends: Array, layers: int, offers: int) -> Array:
 def _lay_out(
     table: Array, columns: Array, ends: Array, layers: int, offers: int, elapsed: float, seen: Array
 ) -> None:
+    """Write each device's offers, their mask, `present` and `elapsed` to its row of `seen`."""
     features = len(columns)
     for row, place in enumerate(_places(ends, layers, offers)):
         own, rank = seen[place // offers], place % offers
