@@ -11,8 +11,8 @@ from safetensors.torch import save_model
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_train import evaluate
-from support import finish, make, make_for, zeros
+from hetbp_train import evaluate, train
+from support import Nothing, finish, make, make_for, zeros
 
 SMALL = {"num_devices": 10, "slots": 5}
 METRICS = {"goodput", "delivery_ratio", "delay"}
@@ -225,16 +225,11 @@ def test_a_devices_own_graph_gives_no_warning():
 
 
 def test_arguments_that_a_shipped_agent_does_not_use_are_named():
-    import hetbp_agents
-
     with pytest.warns(UserWarning, match="does not use features or device"):
         hetbp_agents.load("gcn-lgs", features="raw", device="cuda")
 
 
 def test_a_class_that_declares_another_stage_than_the_trained_one_is_named(tmp_path, hasty):
-    from hetbp_train import train
-    from support import Nothing
-
     class ForTheBias(Nothing):
         CONTROL = "bias"
 

@@ -69,6 +69,12 @@ def _fill_in(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = f"{text}\n\n{_navigation(text)}" if page == "index" else text
 
 
+def _is_bare_field(app: Sphinx, kind: str, name: str, member: object, *_: object) -> bool | None:
+    """Skip the fields of a named tuple, which its class's docstring describes."""
+    return (member.__doc__ or "").startswith("Alias for field number") or None
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("source-read", _fill_in)
+    app.connect("autodoc-skip-member", _is_bare_field)
     return {"parallel_read_safe": True}
