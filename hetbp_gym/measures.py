@@ -1,4 +1,8 @@
-"""One record for each measure. Results, runs, summaries, tables, plots and objectives read it."""
+"""The built-in measures of an episode, with one record for each.
+
+Results, summaries, tables, plots and training objectives all read these records. The manual's page
+"Measures and output files" defines each measure.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -11,33 +15,54 @@ HIGHER, NEITHER, LOWER = 1, 0, -1
 
 @dataclass(frozen=True)
 class Measure:
+    """How one measure is obtained, and where it is shown.
+
+    Attributes:
+        name: Its name as an attribute of a `Result` and as a column of the runs.
+        label: Its name in plots and tables.
+        better: The direction of an improvement: HIGHER, LOWER or NEITHER.
+        unit: Its unit, for the axis of a plot.
+        compute: A function that computes it from a `Result`, if no field holds it. It returns NaN
+            for a mean over nothing, and None if the measure does not apply.
+        runs_only: Whether it is only a column of the runs, and not an attribute of the `Result`.
+        summarised: Whether a summary has its mean and interval.
+        most: Its greatest possible value, at which the interval of its mean is cut off.
+        printed: Its number format in the table of `hetbp run`. None leaves it out.
+        table: Its number format in the tables of an evaluation. None leaves it out.
+        heading: Its heading in those tables, if that is not the label.
+        compared: Whether those tables also give its change from the reference in per cent.
+        by_difference: Whether they give its difference instead, because it may be 0 or negative.
+        goals: If not empty, it is shown only for scenarios with one of these, as `goals_of` names
+            them.
+    """
+
     name: str
     label: str
-    better: int  # HIGHER, LOWER or NEITHER
+    better: int
     unit: str = ""
     _: KW_ONLY
-    # From a `Result`, if no field holds it: NaN for a mean over nothing, None if it does not apply.
     compute: Callable[[Any], float | None] | None = None
-    runs_only: bool = False  # computed for a column of the runs, and not shown on the `Result`
+    runs_only: bool = False
     summarised: bool = True
-    most: float = math.inf  # that it can be; the interval of its mean ends there
-    printed: str | None = None  # its format in the table of `hetbp run`, if it is there
-    table: str | None = None  # its format in the tables of a summary, if it is there
-    heading: str | None = None  # in those tables, if not the label
-    compared: bool = False  # whether they also give its change from the reference
-    by_difference: bool = False  # they give its difference instead, as it may be 0 or less
-    # If any: tables have it only where some flow has one of these, as `goals_of` names them.
+    most: float = math.inf
+    printed: str | None = None
+    table: str | None = None
+    heading: str | None = None
+    compared: bool = False
+    by_difference: bool = False
     goals: tuple[str, ...] = ()
 
     def is_shown(self, goals: Collection[str]) -> bool:
+        """Whether tables show this measure for scenarios with these `goals`."""
         return not self.goals or any(goal in goals for goal in self.goals)
 
     @property
     def axis_label(self) -> str:
+        """The label, followed by the unit if there is one."""
         return f"{self.label} ({self.unit})" if self.unit else self.label
 
     def of_class(self, kind: str, summarised: bool = True) -> "Measure":
-        """A column of the runs with this field of the streaming or the bursty traffic alone."""
+        """Return this measure for one `kind` of traffic alone, "streaming" or "bursty"."""
         label, field = f"{kind} {self.label}".capitalize(), attrgetter(f"{kind}.{self.name}")
         own = Measure(f"{kind}_{self.name}", label, self.better, self.unit, compute=field)
         return replace(own, runs_only=True, summarised=summarised, most=self.most, goals=self.goals)
@@ -49,6 +74,7 @@ def dropped_ratio(dropped: int, injected: int) -> float:
 
 
 def goals_of(result: Any) -> list[str]:
+    """Return which of "deadlines" and "priorities" the flows of an episode's result have."""
     deadlines = any(flow.deadline for flow in result.flows)
     return ["deadlines"] * deadlines + ["priorities"] * any(f.priority != 1 for f in result.flows)
 
@@ -118,7 +144,7 @@ _RECORDS = (
     Measure("footprint", "Footprint", LOWER, "area per slot"),
     Measure("lgs_rounds", "LGS rounds", LOWER, "per slot", table=".2f"),
     Measure("lgs_messages", "LGS messages", LOWER, "per slot", table=".0f"),
-    Measure("lgs_rivals", "LGS rivals", LOWER, "per slot"),
+    Measure("lgs_rivals", "LGS conflict neighbours", LOWER, "per slot"),
     Measure("queue_messages", "Queue messages", LOWER, "per slot"),
     Measure("queue_counters", "Queue counters", LOWER, "per slot"),
     # Refusing packets can improve Jain's index and the tails, so it is shown wherever they are.

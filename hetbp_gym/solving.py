@@ -11,9 +11,9 @@ from hetbp_gym.checks import Array
 def solve_binary(costs: Array, constraints: Any, **options: Any) -> Any:
     """Minimise `costs` over variables that are 0 or 1, and return `scipy.optimize.milp`'s result.
 
-    HiGHS keeps a pool of workers for each thread that calls it. A forked process inherits the pool
-    but not the workers, and would wait for them for ever. So each process calls it from a thread
-    of its own.
+    HiGHS keeps a pool of worker threads for each thread that calls it. A forked process inherits
+    the pool but not its threads, and would wait for them for ever. So each process calls HiGHS from
+    a new thread of its own.
     """
     from scipy.optimize import Bounds, milp
 

@@ -2,7 +2,9 @@
 
 import json
 import math
+import re
 from dataclasses import fields
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -11,12 +13,13 @@ from typer.testing import CliRunner
 import hetbp_gym as hb
 from hetbp_gym.measures import LOWER, MEASURES, Measure
 from hetbp_gym.sim.driver.result import Signalling
-from hetbp_train import evaluate
+from hetbp_train import benchmark, evaluate
 from hetbp_train.cli import app
 from hetbp_train.evaluation.runs import measures_of
 from hetbp_train.evaluation.summary import summarise
 from hetbp_train.evaluation.tables import summary_tables
 
+PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "measures.md").read_text("utf-8")
 TINY = {"devices": 8, "topologies": 2, "flow_sets": 1, "slots": 40, "workers": 1}
 PEAK = Measure(
     "peak_backlog",
@@ -107,3 +110,32 @@ def test_the_released_order_of_summaries_and_of_the_printout():
     printed = CliRunner().invoke(app, "run -n 8 --slots 40").stdout.splitlines()
     first = ["injected", "delivered", "dropped", "in_network"]
     assert [name for line in printed if (name := line.split()[0]) in MEASURES][:4] == first
+
+
+def documented(heading):
+    """The rows of the tables under a heading of the manual, by each name in their first cell."""
+    level = heading.partition(" ")[0]
+    section = re.split(rf"^#{{1,{len(level)}}} ", PAGE.split(f"\n{heading}\n")[1], flags=re.M)[0]
+    rows = [line[2:-2].split(" | ") for line in section.splitlines() if line.startswith("| ")]
+    return {name: row for row in rows for name in re.findall(r"`([\w.]+)`", row[0])}
+
+
+def test_the_manual_defines_every_measure_and_says_which_are_summarised():
+    listed = {name: row[-1] for name, row in documented("## Measures").items()}
+    assert listed == {name: "yes" if each.summarised else "no" for name, each in MEASURES.items()}
+
+
+def test_the_manual_defines_every_column_and_file_of_an_evaluation(tmp_path):
+    found = evaluate("joint", tmp_path, signalling=True, radio={}, deadline=9, **TINY)
+    columns = {re.sub(r"^load_.*", "load_NAME", name) for name in found.runs}
+    assert columns == {*MEASURES, *documented("### Columns of `runs.csv`")}
+    assert {*found.summary} == {*documented("### Columns of `summary.csv`")}
+    assert {path.name for path in tmp_path.glob("[!.]*")} <= {
+        *documented("## Files of an evaluation")
+    }
+    ((headings, *_),) = summary_tables(found.summary).values()
+    assert [each for each in headings if f"\n| {each} | " not in PAGE] == []
+
+
+def test_the_manual_defines_every_column_of_a_benchmarks_summary():
+    assert {*benchmark(tasks="mesh").summary} <= {*documented("## Files of a benchmark")}

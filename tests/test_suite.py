@@ -329,7 +329,7 @@ def test_the_manuals_table_and_the_readmes_are_those_of_the_stored_results():
     stored = table(str(STORED))
     manual, readme = (
         table((Path(__file__).parents[1] / page).read_text("utf-8"))
-        for page in ("docs/results.md", "README.md")
+        for page in ("docs/reference/results.md", "README.md")
     )
     pd.testing.assert_frame_equal(manual, stored)
     pd.testing.assert_frame_equal(readme, stored.loc[readme.index, readme.columns])

@@ -1,4 +1,4 @@
-"""The most goodput and the least delay of a scenario. docs/evaluation.md has the argument."""
+"""`bounds`, which gives an upper bound on a scenario's goodput and a lower bound on its delay."""
 
 import math
 from functools import cached_property
@@ -15,13 +15,19 @@ from hetbp_gym.checks import Array
 from hetbp_gym.scenario.scenario import Scenario
 
 _EXACT_LINKS, _EXACT_ROUNDS = 400, 300
-# Work is counted, not timed, so a bound is the same on every machine.
+# The budgets are numbers of operations, so that a bound does not depend on the machine's speed.
 _ROUNDS, _MOST_ROUND_WORK, _MOST_SLOT_WORK = 30, 1e7, 4e6
 _ROUNDING = 1e-9
 
 
 class Bounds:
-    """What no policy can pass on one scenario's arrivals and fading. Each is found when read."""
+    """The goodput and the delay that no policy can pass in one scenario, as `bounds` returns them.
+
+    Each bound is computed when it is first read, which takes seconds at 100 devices.
+
+    Args:
+        scenario: The scenario. The bounds are for its own arrivals and fading.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._episode = episode = Hindsight.of(scenario)
@@ -35,7 +41,7 @@ class Bounds:
 
     @cached_property
     def goodput(self) -> float:
-        """An upper bound on `Result.goodput`."""
+        """An upper bound on `Result.goodput`, in packets per slot."""
         slots = self._episode.scenario.slots
         alone = self._delivered_alone[-1] / slots
         if not alone.any():
@@ -46,19 +52,26 @@ class Bounds:
 
     @cached_property
     def delay(self) -> float:
-        """A lower bound on `Result.delay`."""
+        """A lower bound on `Result.delay`, in slots, or NaN if no packets arrive.
+
+        It can lie well below the least delay that is possible, above all under light traffic.
+        """
         if not self._packets.any():
             return math.nan
         by_tolls = TollRoads(self._episode, self._cliques).least_delay()
         return max(by_tolls, self._delay_by_prices()) * (1 - _ROUNDING)
 
     def _delay_by_prices(self) -> float:
-        """From what can have been delivered by each slot. It is strong under a long overload."""
+        """Bound the delay by the most that can have been delivered by each slot.
+
+        This is the better of the two bounds when a long queue stands at one link.
+        """
         scenario, arrivals = self._episode.scenario, self._episode.arrivals
         alone = self._delivered_alone
         value, slots = 1 / self._packets.clip(1), scenario.slots
         bursts = [flow.end(slots) for flow in scenario.flows if flow.bursty]
-        horizon = max(max(bursts, default=slots), 1)  # prices are those of the crowd until then
+        # The prices are chosen for the demand up to the end of the bursts.
+        horizon = max(max(bursts, default=slots), 1)
         served = alone @ value
         if alone[horizon - 1].any():
             scale = np.median(self._packets[self._packets > 0])
@@ -66,7 +79,7 @@ class Bounds:
             costs, supply = self._market(demand, value * scale, 4 * horizon, _ROUNDS // 2)
             served = _most_value(value, costs, alone, supply.cumsum())
         waiting = (arrivals.cumsum(axis=0) @ value).sum() - served[:-1].sum()
-        # A packet that is born too late to arrive counts as T, and not only as the slots left.
+        # A packet that is injected too late to be delivered counts as T, not just the slots left.
         birth = np.arange(slots)[:, None]
         late = (arrivals * birth * (birth + self._hops > slots)).sum(axis=0) @ value
         return float(waiting + late) / np.count_nonzero(self._packets)
@@ -76,7 +89,11 @@ class Bounds:
         return cliques_of(self._episode.graph)
 
     def _market(self, demand: Array, value: Array, slots: int, rounds: int) -> tuple[Array, Array]:
-        """Under good prices: (F,) the cost of a packet, and (T,) the most that a slot can pay."""
+        """Find good link prices for the flows' `demand`, with `value` as a packet's worth.
+
+        Return (F,) the price of each flow's cheapest path, and (T,) the most that the packets sent
+        in each slot can pay.
+        """
         episode, cliques = self._episode, self._cliques
         program = FlowProgram(episode, cliques, demand, value, self._exact)
         if self._exact:
@@ -109,7 +126,11 @@ class Bounds:
 
 
 def _most_value(value: Array, costs: Array, most: Array, budget: Array) -> Array:
-    """For each row of `most` and its budget, the fractional knapsack."""
+    """Solve a fractional knapsack for each row of `most`, and return the total values.
+
+    A packet of each flow has its (F,) `value` and `costs`. `most` is (rows, F), the packets that
+    are available, and `budget` is (rows,).
+    """
     total, left = np.zeros(len(budget)), budget.copy()
     for flow in np.argsort(costs / value):
         if costs[flow] < np.inf:
@@ -119,10 +140,28 @@ def _most_value(value: Array, costs: Array, most: Array, budget: Array) -> Array
 
 
 def bounds(scenario: Scenario) -> Bounds:
-    """`.goodput` is an upper bound on this scenario, and `.delay` a lower one.
+    """Bound the goodput and the delay that any policy can reach in a scenario.
 
-    They hold for every policy that keeps the scenario's conflicts. `Pooled` layers do not, under a
-    radius of their own or where modalities conflict with each other.
+    The bounds use the scenario's own arrivals and fading, and hold even for a policy that knows
+    them in advance. They require the policy to respect the scenario's conflicts. `Pooled` layers do
+    not, if they have a radius of their own or if modalities conflict with each other. The manual's
+    page "Bounds on delay and goodput" explains the method.
+
+    Args:
+        scenario: The scenario to bound.
+
+    Returns:
+        A `Bounds`, whose `goodput` is an upper bound in packets per slot, and whose `delay` is a
+        lower bound in slots. Each is computed when it is first read.
+
+    Raises:
+        ValueError: If slots × (links + 10 × flows) exceeds 100,000,000.
+
+    Example:
+        >>> scenario = hb.random_scenario(10, slots=50)
+        >>> limit, result = hb.bounds(scenario), hb.simulate(scenario)
+        >>> print(limit.delay <= result.delay, limit.goodput >= result.goodput)
+        True True
     """
     checks.of_type("the scenario", scenario, Scenario)
     return Bounds(scenario)

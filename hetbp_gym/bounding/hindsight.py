@@ -22,13 +22,16 @@ _MOST_RATES = 100_000_000
 
 @dataclass(frozen=True)
 class Hindsight:
+    """All that a policy could know of an episode in advance: its arrivals and link rates."""
+
     scenario: Scenario
     graph: LayeredGraph  # with every link that ever exists, and the conflicts that always do
-    rates: Array  # (T, L) 0 while a link is absent
-    arrivals: Array  # (T, F)
+    rates: Array  # (T, L) in packets per slot; 0 while a link is absent
+    arrivals: Array  # (T, F) the packets that each flow injects in each slot
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Hindsight":
+        """Record the arrivals and rates by running the episode with every packet refused."""
         graph, slots, flows = _widest_graph(scenario), scenario.slots, len(scenario.flows)
         size = slots * (graph.num_links + 10 * flows)
         checks.whole("slots × (links + 10 × flows) of a bound", size, 0, _MOST_RATES)
@@ -46,6 +49,7 @@ class Hindsight:
 
 
 def _widest_graph(scenario: Scenario) -> LayeredGraph:
+    """Return a graph with every link that ever exists, and the conflicts that always hold."""
     first, nearby, codes = scenario.network, None, np.zeros(0, int)
     for _, each in stretches(first, scenario.dynamics, scenario.seed, scenario.slots):
         own = LayeredGraph.of(each).nearby

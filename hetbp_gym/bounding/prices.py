@@ -20,15 +20,16 @@ from hetbp_gym.checks import Array
 from hetbp_gym.policies.routes import next_links_by_rate
 from hetbp_gym.sim.stages.bias import distances
 
-# A link's first share of airtime earns its best rates, the next its next best, and so on.
+# A link that is used rarely can wait for its best slots. So its slots are sorted by rate and cut at
+# these fractions, and each part of its airtime has the mean rate of that part.
 _SHARES = np.array([0, 0.01, 0.05, 0.2, 0.5, 1])
 _GAP = 0.01
-# New paths are sought between the latest prices and the best so far, which damps their swings.
+# New paths are sought under blends of the latest prices and the best so far, to damp oscillation.
 _BLENDS = (1.0, 0.4, 0.1)
 
 
 def device_costs(episode: Hindsight, prices: Array) -> Array:
-    """(N, C) of the cheapest path to each destination; infinite without one."""
+    """Return (N, C) the price of the cheapest path to each destination, infinite without one."""
     graph, scenario = episode.graph, episode.scenario
     weights = np.where(episode.rates.any(axis=0), prices, np.inf)
     table = distances(graph.arrays, weights, np.zeros(graph.num_subnodes), scenario.destinations)
@@ -36,15 +37,17 @@ def device_costs(episode: Hindsight, prices: Array) -> Array:
 
 
 def path_costs(episode: Hindsight, prices: Array) -> Array:
-    """(F,) of each flow's cheapest path."""
+    """Return (F,) the price of each flow's cheapest path."""
     scenario = episode.scenario
     return device_costs(episode, prices)[scenario.flow_source, scenario.flow_commodity]
 
 
 class FlowProgram:
-    """The most Σ value · goodput within `demand`. Rows: flows, airtime, and the links in use.
+    """The linear program that maximises Σ value · goodput, with each flow limited to `demand`.
 
-    Airtime is shared within cliques; or if `exact`, among whole schedules at constant rates.
+    It has a constraint for each flow, then those on airtime, and then one for each link in use.
+    The links of a clique share the airtime. If `exact`, whole schedules share it instead, which
+    needs constant rates.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class FlowProgram:
         self.known: set[tuple[int, ...]] = set()
 
     def prices(self, rounds: int) -> Array:
+        """Return (L,) the best link prices found in at most `rounds` of adding paths."""
         best = np.zeros(len(self.usable)), np.zeros(self.cliques.shape[0])
         least = (self.demand @ self.value).item()
         self._add_paths(best[0])
@@ -83,17 +87,17 @@ class FlowProgram:
         return best[0]
 
     def _solve(self) -> tuple[Array, Array]:
-        """Each link's price, and each clique's toll."""
+        """Solve the program, and return (L,) the link prices and (K,) the cliques' multipliers."""
         duals, prices = solved_duals(self.highs), np.zeros(len(self.usable))
         prices[self.used] = duals[self.airtime_rows.stop :]
         if self.exact:
             return prices, np.zeros(self.cliques.shape[0])
         tolls = duals[self.airtime_rows]
-        # Up to here a price costs nothing, since the link would not be worth its airtime.
+        # Raising a price to this level is free, since the link is still not worth its airtime.
         return np.maximum(prices, tolls @ self.cliques / self.rates[0].clip(1e-9)), tolls
 
     def _supply(self, prices: Array, tolls: Array) -> float:
-        """A bound on the mean Σ price · rate of schedules. An exact one becomes a column."""
+        """Bound the mean Σ price · rate of any schedule. If `exact`, add the best as a column."""
         if not self.exact:
             gains = (prices * self.rates - tolls @ self.cliques).clip(0)
             return tolls.sum() + (self.shares @ gains).sum()

@@ -11,9 +11,9 @@ from hetbp_gym.solving import solve_binary
 
 
 def cliques_of(graph: LayeredGraph) -> csc_array:
-    """(cliques, L) sets of links of which one can send at a time. They cover every conflict.
+    """Return a (K, L) matrix of cliques, which are sets of links that all conflict.
 
-    Each is the links at some subnodes that all interfere.
+    Each holds the links at some subnodes that all interfere. Together they cover every conflict.
     """
     first, nearby = graph.nearby.indptr, graph.nearby.indices.tolist()
     near = [set(nearby[first[each] : first[each + 1]]) for each in range(graph.num_subnodes)]
@@ -33,7 +33,7 @@ def cliques_of(graph: LayeredGraph) -> csc_array:
 
 
 def new_program() -> highspy.Highs:
-    """Empty, to be maximised, and solved again after each change."""
+    """Return an empty linear program to maximise, set up to be solved again after changes."""
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("presolve", "off")
@@ -42,24 +42,29 @@ def new_program() -> highspy.Highs:
 
 
 def add_rows(highs: highspy.Highs, most: Array) -> None:
+    """Add empty constraints, with the upper limits `most`."""
     nothing = np.zeros(0, np.int32)
     highs.addRows(len(most), np.full(len(most), -np.inf), most, 0, nothing, nothing, np.zeros(0))
 
 
 def add_columns(highs: highspy.Highs, gain: Array, most: Array, matrix: csc_array) -> None:
+    """Add variables from 0 to `most`, with `gain` in the objective and `matrix` in the rows."""
     entries = matrix.nnz, matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
     highs.addCols(len(gain), gain, np.zeros(len(gain)), most, *entries, matrix.data)
 
 
 def solved_duals(highs: highspy.Highs) -> Array:
-    """Any prices give a valid bound, so those of a solve that fails only give a worse one."""
+    """Solve the program and return its dual values, made finite and non-negative.
+
+    Any prices give a valid bound, so a solve that fails only makes the bound looser.
+    """
     highs.run()
     duals = np.array(highs.getSolution().row_dual)
     return np.nan_to_num(duals, posinf=0).clip(0) if len(duals) else np.zeros(highs.getNumRow())
 
 
 def heaviest_schedule(cliques: csc_array, weights: Array) -> tuple[Array, float]:
-    """The links of an exact maximum weight independent set, and a bound on its weight."""
+    """Return the links of an exact maximum weight schedule, and an upper bound on its weight."""
     links, unit = np.flatnonzero(weights > 0), weights.max(initial=0)
     if not len(links):
         return links, 0.0
@@ -70,11 +75,11 @@ def heaviest_schedule(cliques: csc_array, weights: Array) -> tuple[Array, float]
 
 
 def schedule_bounds(cliques: csc_array, prices: Array, rates: Array, solved: int) -> Array:
-    """(T,) at least the Σ price · rate of any schedule in each slot.
+    """Return (T,) an upper bound on the Σ price · rate of any schedule in each slot.
 
-    With a toll on each clique, no schedule weighs more than all tolls and what each link weighs
-    beyond its own. A linear program finds the best tolls for the first `solved` slots, and the
-    rest take their mean.
+    Give each clique a Lagrange multiplier. No schedule weighs more than the sum of the multipliers,
+    plus what each link weighs beyond the multipliers of its cliques. A linear program finds the
+    best multipliers for the first `solved` slots, and the remaining slots use their mean.
     """
     links, tolled = np.arange(len(prices), dtype=np.int32), csr_array(cliques.T)
     highs = new_program()

@@ -1,7 +1,7 @@
-"""A bound on delay by a toll on each clique in each slot.
+"""A bound on delay from a Lagrange multiplier, called `toll` here, for each clique and slot.
 
-Any tolls give a valid bound. So the search for good ones is rough and in single precision, and
-only `TollRoads.delay_under` has to be exact.
+Any multipliers give a valid bound. So the search for good ones is rough and in single precision,
+and only `TollRoads.delay_under` has to be exact. W is the number of slots that have multipliers.
 """
 
 import numpy as np
@@ -13,20 +13,21 @@ from hetbp_gym.bounding.journeys import Fares, Travellers
 from hetbp_gym.bounding.prices import device_costs
 from hetbp_gym.checks import Array
 
-# Work is counted, not timed. Its unit is one flow on one pair of devices in one slot.
+# Budgets of operations and of memory. An operation is one flow on one pair of devices in one slot.
 _MOST_EPISODE_WORK, _MOST_SEARCH_WORK, _MOST_CELLS = 1e10, 2.5e10, 4e7
 _ROUNDS, _FEWEST_ROUNDS, _STEPS_IN_ROUND = 24, 6, 10
-# From the first step to the last: the step in a toll's logarithm, and the spread in slots.
+# Both shrink from the first step of the search to the last. One is the step size in a multiplier's
+# logarithm, and the other is the `spread` of `journeys.send_forward`, in slots.
 _STEP, _SPREAD = (0.3, 0.006), (4.0, 0.15)
 _MOMENTUM, _MOST_EXCESS = 0.7, 3.0
-# In slots of delay of an average packet.
+# The initial and the least multiplier, in slots of delay of an average packet.
 _FIRST_TOLL, _LEAST_TOLL = 20.0, 1e-3
-_MARGIN = 32  # slots that are tolled at first beyond the bursts
+_MARGIN = 32  # the first window of multipliers ends this many slots after the bursts
 _LANES = 16  # flows are padded to a multiple, so that their loops are all vector instructions
 
 
 class TollRoads:
-    """An episode with packets, in which each travels as if alone, and pays tolls."""
+    """The relaxed episode, in which each packet travels as if alone and pays for airtime."""
 
     def __init__(self, episode: Hindsight, cliques: csc_array) -> None:
         scenario, packets = episode.scenario, episode.arrivals.sum(axis=0)
@@ -43,13 +44,13 @@ class TollRoads:
         self.slot_cells = self.shape[0] * len(padded) + 4 * episode.graph.num_links
 
     def least_delay(self) -> float:
-        """A lower bound on `Result.delay`; 0 if the episode is too large."""
+        """Return a lower bound on `Result.delay`, or 0 if the episode is too large."""
         if self.slots * self.slot_work > _MOST_EPISODE_WORK or self.slot_cells > _MOST_CELLS:
             return 0.0
         return self.delay_under(*self.good_tolls())
 
     def delay_under(self, start: int, tolls: Array) -> float:
-        """The bound that these (K, W) tolls give, from slot `start`. Other slots are free."""
+        """Return the bound from (K, W) multipliers that begin at slot `start`, and 0 elsewhere."""
         flows, each = self.flows, np.arange(len(self.senders))
         paid, later = -tolls.sum(dtype=float), self._at_the_end()
         length = int(np.clip(_MOST_CELLS / 4 / self.slot_cells, 1, 64))
@@ -68,7 +69,10 @@ class TollRoads:
         return float(paid / self.packets)
 
     def good_tolls(self) -> tuple[int, Array]:
-        """A first slot and (K, W) tolls. Their window follows the crowd from round to round."""
+        """Search for multipliers, and return their first slot and their (K, W) values.
+
+        After each round, the window grows or shrinks to cover the slots that are congested.
+        """
         start, stop = self._crowded_slots()
         affordable = _MOST_SEARCH_WORK / (_FEWEST_ROUNDS * _STEPS_IN_ROUND * self.slot_work)
         widest = int(min(self.slots - start, affordable, _MOST_CELLS / self.slot_cells))
@@ -81,7 +85,7 @@ class TollRoads:
             progress = np.linspace(done, min(done + share, 1), _STEPS_IN_ROUND)
             tolls, mean = self._improve(start, tolls, later, progress)
             done += share
-            # Lower tolls than these, in every slot, would add under half a slot to the bound.
+            # Smaller multipliers, even in every slot, would add under half a slot to the bound.
             busy = np.flatnonzero(tolls.sum(axis=0) > self.packets / self.slots / 2)
             if not len(busy):
                 return start, tolls[:, :0]
@@ -93,7 +97,10 @@ class TollRoads:
     def _improve(
         self, start: int, tolls: Array, later: Array, progress: Array
     ) -> tuple[Array, Array]:
-        """Raise the tolls of overused cliques and lower the others: the last, and their mean."""
+        """Raise the multipliers of overused cliques and lower the others, in several steps.
+
+        Return those of the last step, and their mean over the steps.
+        """
         roads, slots = self.roads, start + np.arange(tolls.shape[1])
         weight, forfeit = (each.astype(np.float32) for each in self.flows[2:])
         flows = self.flows._replace(weight=weight, forfeit=forfeit)
@@ -113,7 +120,7 @@ class TollRoads:
         return tolls, total / len(progress)
 
     def _crowded_slots(self) -> tuple[int, int]:
-        """A first guess: those of the bursts, or else the first with packets."""
+        """Guess the congested window: the slots of the bursts, or else the first with packets."""
         arrivals, flows = self.episode.arrivals, self.episode.scenario.flows
         bursts = np.flatnonzero(arrivals[:, [flow.bursty for flow in flows]].any(axis=1))
         if len(bursts):
@@ -122,13 +129,13 @@ class TollRoads:
         return first, first + 2 * _MARGIN
 
     def _at_the_end(self) -> Array:
-        """What a packet has yet to pay after the last slot, unless it forfeits."""
+        """Return the remaining cost after the last slot: 0 at the destination, else infinite."""
         costs = np.full(self.shape, np.inf)
         costs[self.flows.target, np.arange(len(self.senders))] = 0
         return costs
 
     def _by_hops(self) -> Array:
-        """What a packet has yet to pay where every link is free and up."""
+        """Return the remaining cost from each device if every link is up and costs nothing."""
         episode, costs, count = self.episode, np.zeros(self.shape), len(self.senders)
         hops = device_costs(episode, np.ones(episode.graph.num_links))
         commodity = episode.scenario.flow_commodity[self.senders]

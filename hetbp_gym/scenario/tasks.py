@@ -1,4 +1,4 @@
-"""The tasks of the benchmark suite. They are frozen: a change to one needs a new suite."""
+"""The tasks of the benchmark suite. A change to any of them needs a new version of the suite."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,16 +11,45 @@ from hetbp_gym.scenario.scenario import Scenario
 
 @dataclass(frozen=True)
 class BenchmarkTask:
-    """`settings` are keywords of `random_scenario`. Its test scenarios have the seeds from 0."""
+    """One task of the benchmark suite: a family of random scenarios and the measure that judges it.
+
+    `hetbp_gym.TASKS` holds all the tasks by name.
+
+    Attributes:
+        env_id: The id of the task's Gymnasium environment, for `gym.make`.
+        measure: The attribute of a `Result` that judges a policy, such as `"delay"`.
+        settings: The keywords of `random_scenario` that define the scenarios.
+        scenarios: The number of test scenarios. They have the seeds from 0 to `scenarios - 1`.
+        scored: Whether the task counts in the suite's score.
+        reward: The `reward` argument of the task's environment, or None for the default reward.
+
+    Example:
+        >>> task = hb.TASKS["heavy"]
+        >>> task.env_id, task.measure
+        ('HetMuNet-Heavy-v0', 'goodput')
+        >>> task.scenario(seed=0).num_devices
+        100
+    """
 
     env_id: str
-    measure: str  # an attribute of a `Result`
+    measure: str
     settings: dict[str, Any]
     scenarios: int = 20
-    scored: bool = True  # it counts in the suite's score
-    reward: Any = None  # of its environment, if not the default
+    scored: bool = True
+    reward: Any = None
 
     def scenario(self, seed: int, **changes: Any) -> Scenario:
+        """Generate one of the task's scenarios.
+
+        Args:
+            seed: The scenario's seed. Those below `scenarios` give the test scenarios, so do not
+                train or tune on them.
+            **changes: Keywords of `random_scenario` that add to or replace the task's settings,
+                such as `slots=200`.
+
+        Returns:
+            The `Scenario`.
+        """
         return random_scenario(seed=seed, **{**self.settings, **changes})
 
 

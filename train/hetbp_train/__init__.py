@@ -1,4 +1,9 @@
-"""Evaluation, training and the `hetbp` command."""
+"""Evaluation, training and the `hetbp` command.
+
+`evaluate` compares policies on scenarios of your choice, `benchmark` ranks them on the benchmark
+suite, and `reproduce` runs the paper's experiments. `train` trains a model, and `dataset` collects
+examples for a training loop of your own.
+"""
 
 from typing import TYPE_CHECKING, Any
 

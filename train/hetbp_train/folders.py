@@ -15,8 +15,8 @@ from hetbp_gym.storage import write_text
 from hetbp_gym.toolkit import text
 
 MANIFEST = "manifest.json"
-# Settings show this for a user's function, whose behaviour is checked instead. Folders of earlier
-# releases have a digest in its place.
+# The stored settings have this in place of a user's function, whose results are checked instead.
+# Folders of earlier releases have a digest there.
 FUNCTION = "(function)"
 _RELEASED_DIGEST = re.compile(r"\(?\b[0-9a-f]{16}\)?$")
 _LOCK = ".lock"
@@ -24,10 +24,11 @@ _LIBRARIES = ("hetbp-gym", "numpy", "scipy", "numba", "highspy", "gymnasium", "t
 
 
 class FolderTakenError(ValueError):
-    """The folder holds something else."""
+    """The output folder holds other files, or work with other settings."""
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of Python and of the installed libraries that affect results."""
     found = {"python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
@@ -36,6 +37,7 @@ def versions() -> dict[str, str]:
 
 
 def read_manifest(folder: Path, form: str) -> dict[str, Any]:
+    """Read the folder's manifest, and refuse it unless it has the format `form`."""
     with text.naming(folder / MANIFEST):
         manifest = text.parse_json(text.decode(text.read_bytes(folder / MANIFEST)))
         found = manifest.get("format") if isinstance(manifest, dict) else None
@@ -45,6 +47,7 @@ def read_manifest(folder: Path, form: str) -> dict[str, Any]:
 
 
 def update_manifest(folder: Path, form: str, **entries: Any) -> None:
+    """Add or replace top-level entries of the folder's manifest."""
     _write_manifest(folder, read_manifest(folder, form) | entries)
 
 
@@ -62,6 +65,7 @@ def check_free(folder: Path, form: str, settings: dict[str, Any]) -> None:
 
 
 def taken(folder: Path, change: str) -> FolderTakenError:
+    """Return the error for a folder whose work differs in the way that `change` describes."""
     return FolderTakenError(
         f"{folder} holds work with other settings ({change}). "
         "Choose another with --out, or delete this one"
@@ -69,7 +73,7 @@ def taken(folder: Path, change: str) -> FolderTakenError:
 
 
 def changed_settings(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
-    """A phrase for each difference. Policies and metrics count by their labels alone."""
+    """Describe each setting that differs. Policies and metrics are compared by label only."""
     changes, current = [], json.loads(json.dumps(settings))
     for name in {**stored, **current}:
         before, now = stored.get(name), current.get(name)
@@ -86,7 +90,7 @@ def changed_settings(stored: dict[str, Any], settings: dict[str, Any]) -> list[s
 
 @contextmanager
 def claimed(folder: Path, form: str, settings: dict[str, Any], **notes: Any) -> Iterator[None]:
-    """Hold `folder`, and write its manifest if it has none."""
+    """Lock `folder` for this process, and write its manifest, with `notes`, if it has none."""
     check_free(folder, form, settings)
     folder.mkdir(parents=True, exist_ok=True)
     try:

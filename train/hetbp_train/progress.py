@@ -16,6 +16,7 @@ _QUIET_SECONDS = 2
 
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
+    """Yield `items` while showing how many are done. `total` defaults to their length."""
     total = len(items) if total is None and isinstance(items, Sized) else total
     console = Console(stderr=True)
     if console.is_terminal:
@@ -32,9 +33,10 @@ def track(items: Iterable[Item], description: str, total: int | None = None) -> 
 
 
 class Steps:
-    """`track` for a job of several loops, each of which may be short, or one long call.
+    """Progress for a job of several loops, each of which may be short, or of one long call.
 
-    Within `with`, a thread prints the innermost running loop every few seconds.
+    Call it as you would `track`. Within `with`, a thread prints the progress of the innermost
+    running loop every few seconds.
     """
 
     def __init__(self) -> None:
@@ -51,6 +53,7 @@ class Steps:
         self._thread.join()
 
     def __call__(self, items: Iterable[Item], description: str) -> Iterator[Item]:
+        """Yield `items`, and record their progress for the thread that prints it."""
         outer, total = self._latest, len(items) if isinstance(items, Sized) else None
         for done, item in enumerate(items):
             self._latest = description, done, total

@@ -1,8 +1,9 @@
-"""Sending a job to another process, so that it runs there on the code that this one has.
+"""Sending a job to a worker process, so that it runs there on the same code as here.
 
 Workers outlive a command, and would keep the user's modules as they first imported them. So a job
-travels as bytes, which a worker unpacks only after it has joined the sender's command. A Dask
-scheduler therefore never needs the user's code.
+is sent as bytes. The worker first discards the modules of earlier commands and takes over the
+sender's import paths, and only then unpickles the job. A Dask scheduler therefore never needs the
+user's code.
 """
 
 import os
@@ -23,7 +24,7 @@ import cloudpickle
 from hetbp_train import user_files
 from hetbp_train.user_code import describe, is_library_path, users_modules
 
-# Raises a ValueError if the code that it runs behaves otherwise than it did for the sender.
+# A check that a worker runs first. It raises a ValueError if its result differs from the sender's.
 Probe = Callable[[], None]
 
 DIFFERENT_CODE = (
@@ -42,7 +43,7 @@ def _this_process() -> tuple[str, int]:
 
 @dataclass(frozen=True)
 class _Origin:
-    """Where the sender finds its files."""
+    """The sending process's folders and import paths, which a worker needs to load its code."""
 
     process: tuple[str, int]
     command: str
@@ -50,9 +51,10 @@ class _Origin:
     search_path: tuple[str, ...]
     open_folder: str | None
     names_files: bool
-    sent_modules: tuple[str, ...]  # those whose classes travel whole, since no import finds them
+    sent_modules: tuple[str, ...]  # those pickled by value, since no import would find them
 
     def adopt(self) -> None:
+        """Make this worker import the user's code as the sender does."""
         if self.process == _this_process():  # a cluster of threads
             return
         user_files.follow(self.command)
@@ -91,7 +93,7 @@ class _Call:
 
 def _placeholder(name: str) -> ModuleType:
     module = ModuleType(name)
-    module.__file__ = f"{name}.py"  # so that it counts as the user's, and goes with their modules
+    module.__file__ = f"{name}.py"  # so that it is discarded together with the user's modules
     return module
 
 
@@ -123,6 +125,7 @@ class Sender:
         self._probe = None if probe is None else self._pickled(probe)
 
     def packed(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        """Pickle a call of `function` now, and return a callable that makes it on a worker."""
         job = self._pickled((function, arguments))
         return _Call(self._origin, self._probe_name, self._probe, job)
 
@@ -148,7 +151,7 @@ def _is_made_up(name: str, module: ModuleType) -> bool:
 
 @contextmanager
 def _by_value(modules: list[ModuleType]) -> Iterator[None]:
-    """Within this block, the functions and classes of `modules` are sent whole, not by name."""
+    """Within this block, pickle the functions and classes of `modules` by value, not by name."""
     registered = cloudpickle.list_registry_pickle_by_value()
     added = [
         m for m in modules if sys.modules.get(m.__name__) is m and m.__name__ not in registered

@@ -1,4 +1,4 @@
-"""From the text that names a policy to the policy."""
+"""Loading the policy that a text names, such as `joint`, a checkpoint or `myfile:mine`."""
 
 import inspect
 import os
@@ -28,7 +28,7 @@ def _is_unimodal(spec: str) -> bool:
 
 
 def _code_and_weights(spec: str) -> tuple[str, str]:
-    """The `module:object` and the checkpoint in `spec`; either may be "". Paths may hold an @."""
+    """Split `spec` into `module:object` and a checkpoint. Either may be "", or contain an @."""
     if os.path.exists(spec):
         return "", spec
     ends = [found.end() for found in re.finditer(r":[^\W\d]\w*(?=@|$)", spec)]
@@ -38,14 +38,14 @@ def _code_and_weights(spec: str) -> tuple[str, str]:
 
 @contextmanager
 def loaded_policy(spec: str | hb.Policy) -> Iterator[hb.Policy]:
-    """The policy of `spec`. Within the block, its code can import the files beside its own."""
+    """Load the policy of `spec`. Within the block, its code can import the files beside it."""
     code = "" if not isinstance(spec, str) or is_built_in(spec) else _code_and_weights(spec)[0]
     with user_files.opened(user_files.folder_of(code) if code else None):
         yield _policy_of(spec)
 
 
 def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
-    """A name, a checkpoint, `module:object`, or `module:Class@checkpoint`."""
+    """Load the policy of a name, a checkpoint, `module:object` or `module:Class@checkpoint`."""
     with loaded_policy(spec) as policy:
         return policy
 

@@ -1,4 +1,4 @@
-"""Telling a user's code from this project's and from installed libraries."""
+"""Distinguishing a user's code from this project's and from installed libraries."""
 
 import hashlib
 import inspect
@@ -60,7 +60,7 @@ def users_modules() -> dict[str, ModuleType]:
 
 
 def source_digests(modules: list[Any]) -> dict[str, str]:
-    """A digest of each module's file as it is on disk, by its path from the current folder."""
+    """Return a digest of each module's file on disk, by its path from the current folder."""
     digests = {}
     for file in filter(None, map(_place_of_module, modules)):
         with suppress(OSError, ValueError):  # a folder, a deleted file, or one on another drive
@@ -74,11 +74,12 @@ def edited_sources(before: dict[str, str], now: dict[str, str]) -> list[str]:
 
 
 def digest_of_bytes(data: bytes) -> str:
+    """Return the first 16 hexadecimal digits of the SHA-256 hash."""
     return hashlib.sha256(data).hexdigest()[:16]
 
 
 def place_of(error: BaseException) -> str:
-    """The innermost line of the user's files that led to `error`, as a message's end; or ""."""
+    """Return " (at FILE, line N)" for the user's innermost line in the traceback, or ""."""
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
         file = Path(frame.f_code.co_filename)
         if file.is_file() and is_users(frame):
@@ -87,4 +88,5 @@ def place_of(error: BaseException) -> str:
 
 
 def describe(error: BaseException) -> str:
+    """Describe an error in one line, with its type and the line of the user's that led to it."""
     return f"{type(error).__name__}: {error}{place_of(error)}"

@@ -2,8 +2,8 @@
 
 Python imports a module once in a process, and knows it by its name alone. But `v1/policy.py` and
 `v2/policy.py` are two files, each may import a `helper.py` of its own, and either may be edited
-between two commands. So each command loads the named files anew, and the modules of a folder are
-in `sys.modules` only while that folder is open.
+between two commands. So each command loads the named files afresh, and the modules of a folder are
+in `sys.modules` only while that folder is *open*, that is, within a block of `opened`.
 """
 
 import ast
@@ -81,6 +81,7 @@ class _Folder:
         return package in self.modules or (found is not None and found.origin is not None)
 
     def open(self) -> None:
+        """Put this folder's modules in `sys.modules`, and set aside others of the same names."""
         outer = users_modules()
         self._hidden = {
             name: sys.modules.pop(name) for name in outer if self._holds(name.partition(".")[0])
@@ -91,6 +92,7 @@ class _Folder:
         sys.meta_path.insert(0, self)
 
     def close(self) -> None:
+        """Take this folder's modules out of `sys.modules`, and restore those set aside."""
         sys.meta_path.remove(self)
         self.modules = {
             name: sys.modules.pop(name)
@@ -150,7 +152,7 @@ class Command:
     loaded: dict[Hashable, Any] = field(default_factory=dict)
 
     def source_digests(self) -> dict[str, str]:
-        """Of the main script, the user's imported modules, and those of the named files."""
+        """Return digests of the main script, the user's imported modules and the named files."""
         named = (each for folder in self.folders.values() for each in folder.modules.values())
         modules = [sys.modules["__main__"], *users_modules().values(), *named]
         return user_code.source_digests(modules)
@@ -185,7 +187,7 @@ def follow(token: str) -> None:
 
 
 def once(key: Hashable, load: Callable[[], Value]) -> Value:
-    """What `load` gave first in this command, so that replacing a file does not affect the rest."""
+    """Call `load` once in a command and reuse its value, even if its file is later replaced."""
     with command() as current:
         if key not in current.loaded:
             current.loaded[key] = load()
@@ -222,6 +224,7 @@ def opened(path: str | None) -> Iterator[None]:
 
 
 def open_folder() -> str | None:
+    """Return the folder whose modules can be imported at present, if there is one."""
     return _open[-1].path if _open else None
 
 
@@ -232,7 +235,7 @@ def _parts(spec: str) -> tuple[str, str, str]:
 
 
 def folder_of(spec: str) -> str | None:
-    """The folder of the user's that holds the module of `module:object`. None for a library's."""
+    """Return the user's folder that holds the module of `module:object`; None for a library."""
     folder, module, _ = _parts(spec)
     package, path = module.partition(".")[0], os.path.abspath(folder)
     if not folder and (package == "__main__" or package.startswith("hetbp_")):
@@ -249,7 +252,10 @@ def folder_of(spec: str) -> str | None:
 
 
 def import_object(spec: str, kind: str) -> Any:
-    """What `module:object` names. The module is a file's path, or a name that Python can import."""
+    """Load what `module:object` names. `kind` says what it is, for an error message.
+
+    The module is a file's path, or a name that Python can import.
+    """
     (named_folder, module, name), path = _parts(spec), folder_of(spec)
     if path is None and named_folder:
         file = os.path.join(named_folder, f"{module}.py")

@@ -27,11 +27,15 @@ _JOBS_AHEAD_ON_CLUSTER = 2000
 
 
 def worker_count(workers: int | None) -> int:
+    """Validate the number of workers. None means one for each core."""
     return joblib.cpu_count() if workers is None else checks.whole("workers", workers, 1, 1024)
 
 
 def local_pool(workers: int, preload: str = "hetbp_gym", **options: object) -> joblib.Parallel:
-    """Workers import `preload` first: joblib takes a large import later on for a memory leak."""
+    """Return a pool of worker processes, which import `preload` at their start.
+
+    A large import later on would look like a memory leak to joblib, which restarts such workers.
+    """
     parent = os.getpid(), preload
     return joblib.Parallel(
         workers, initializer=_follow_parent, initargs=parent, batch_size=1, **options
@@ -45,8 +49,10 @@ def is_remote(workers: int, scheduler: str | None) -> bool:
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
-    """For work in this process. Torch would start a thread for each core, and on a busy machine
-    these wait for each other, so that a small model runs more slowly than on one.
+    """Limit PyTorch to one thread in this process, unless OMP_NUM_THREADS is set.
+
+    It would start a thread for each core. On a busy machine these wait for each other, so that a
+    small model runs more slowly than on one thread.
     """
     torch = sys.modules.get("torch")
     if torch is None or os.environ.get("OMP_NUM_THREADS"):
@@ -95,7 +101,8 @@ def as_finished(
         if scheduler is not None:
             yield from _on_cluster(calls, scheduler)
             return
-        # With joblib's default of two jobs ahead, workers wait for this process to get a turn.
+        # By default joblib queues two jobs for each worker, which leaves workers idle whenever this
+        # process has to wait for a core.
         options = {"return_as": "generator_unordered", "pre_dispatch": 8 * workers}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
@@ -131,7 +138,10 @@ def _on_cluster(calls: Iterable[Callable[[], Outcome]], address: str) -> Iterato
 def mapping(
     workers: int, scheduler: str | None, preload: str, probe: Probe | None = None
 ) -> Iterator[Callable[..., list[Any]]]:
-    """Gives `run(function, jobs)`, which keeps the order. Dask runs a lost worker's jobs again."""
+    """Provide `run(function, jobs)`, which returns `function(*job)` for each job, in order.
+
+    The workers are kept for the whole block. On a cluster, a lost worker's jobs are run again.
+    """
     with user_files.command():
         if not is_remote(workers, scheduler):
             with one_torch_thread():

@@ -40,7 +40,9 @@ def _show_version(wanted: bool) -> None:
 def _options(
     show: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+        typer.Option(
+            "--version", callback=_show_version, is_eager=True, help="Print the version and exit."
+        ),
     ] = False,
 ) -> None:
     pass
@@ -63,6 +65,7 @@ def _describe(error: Exception) -> str:
 
 
 def main() -> None:
+    """Run the command line, and report an error in one line unless HETBP_DEBUG is set."""
     warnings.showwarning = _show_warning
     # A name or a λ must not fail on a legacy code page.
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -8,7 +8,11 @@ from hetbp_train.progress import track
 
 
 def compile_() -> None:
-    """Build every kernel now, so that no later run waits for one. This takes a minute or two."""
+    """Compile the whole simulator ahead of time.
+
+    Otherwise each part is compiled when it is first used. This takes a minute or two, and the
+    result is cached for later commands.
+    """
     started = time.monotonic()
     for job in track(warm_up_jobs(map(hetbp_agents.load, hetbp_agents.SHIPPED)), "Compiling"):
         job()

@@ -16,6 +16,7 @@ from hetbp_train.folders import FolderTakenError
 
 @contextmanager
 def resumable(out: Path) -> Iterator[None]:
+    """Turn Ctrl-C into a message that the work in `out` can be resumed, and exit."""
     try:
         yield
     except KeyboardInterrupt:
@@ -24,7 +25,10 @@ def resumable(out: Path) -> Iterator[None]:
 
 
 def _in_a_folder(out: Path | None, name: str, work: Callable[[Path], Any]) -> tuple[Any, Path]:
-    """Without `out`, the first under results/ that is free or holds this very work."""
+    """Call `work` with the output folder, and return its result and that folder.
+
+    Without `out`, take the first folder under results/ that is free or holds the same work.
+    """
     number = 1
     while True:
         folder = out or Path("results", f"{name}-{number}" if number > 1 else name)
@@ -39,24 +43,71 @@ def _in_a_folder(out: Path | None, name: str, work: Callable[[Path], Any]) -> tu
 
 def evaluate(
     policies: Annotated[
-        Several, Argument(help="Names, checkpoints, FILE:POLICY or FILE:CLASS@CHECKPOINT.")
+        Several,
+        Argument(
+            help=f"The policies to compare with the reference. Each is {options.POLICY_FORMS}."
+        ),
     ] = None,
-    policy: Annotated[Several, Option("--policy", "--policies", "-p", help="The same.")] = None,
+    policy: Annotated[
+        Several,
+        Option(
+            "--policy",
+            "--policies",
+            "-p",
+            help="Name the policies in an option instead of as arguments, separated by commas.",
+        ),
+    ] = None,
     out: Annotated[Path | None, out_folder("results/evaluation, numbered if that is taken")] = None,
     devices: Annotated[
-        Several, Option("--devices", "-n", help="Such as 20,60.  [default: 30]")
+        Several,
+        Option(
+            "--devices",
+            "-n",
+            help="The number of devices in a random network, or several numbers, such as 20,60."
+            "  [default: 30]",
+        ),
     ] = None,
-    traffic: Annotated[Several, Option(help="mixed, streaming, bursty.  [default: mixed]")] = None,
+    traffic: Annotated[
+        Several,
+        Option(
+            help="The kind of random flows: streaming (steady), bursty (one short, heavy burst) or "
+            "mixed (some of each). Separate several kinds by commas.  [default: mixed]"
+        ),
+    ] = None,
     rates: Annotated[
-        Several, Option("--rates", "--rate", help="λ of every flow, such as 1,5.")
+        Several,
+        Option(
+            "--rates",
+            "--rate",
+            help="The arrival rate of every flow in packets per slot, or several rates to test, "
+            "such as 1,5. Without it, each flow gets a random rate.",
+        ),
     ] = None,
-    topologies: Annotated[int | None, Option(help="For each size.  [default: 10]")] = None,
-    flow_sets: Annotated[int | None, Option(help="For each topology.  [default: 10]")] = None,
-    seed: Annotated[int | None, Option(help="Picks the set of scenarios.  [default: 0]")] = None,
+    topologies: Annotated[
+        int | None, Option(help="The number of random networks of each size.  [default: 10]")
+    ] = None,
+    flow_sets: Annotated[
+        int | None,
+        Option(help="The number of random sets of flows on each network.  [default: 10]"),
+    ] = None,
+    seed: Annotated[
+        int | None,
+        Option(help="The seed that chooses the sample of random scenarios.  [default: 0]"),
+    ] = None,
     scenario: Annotated[
-        list[Path] | None, Option(help="A file, or FILE:FUNCTION of a seed.")
+        list[Path] | None,
+        Option(
+            help="Use this scenario file instead of random scenarios. Repeat the option for "
+            "several files. Or give FILE:FUNCTION for a function from a seed to a Scenario."
+        ),
     ] = None,
-    repeats: Annotated[int | None, Option(help="Runs of each file.  [default: 10]")] = None,
+    repeats: Annotated[
+        int | None,
+        Option(
+            help="The number of episodes for each --scenario, each with another seed."
+            "  [default: 10]"
+        ),
+    ] = None,
     slots: options.Slots = None,
     radio: options.Radio = None,
     settings: options.Settings = None,
@@ -64,10 +115,19 @@ def evaluate(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     metric: Annotated[
-        Several, Option(metavar="[LABEL=]FILE:FUNCTION", help="A further column, from a result.")
+        Several,
+        Option(
+            metavar="[LABEL=]FILE:FUNCTION",
+            help="Add a column for a metric of your own, which is a function from an episode's "
+            "Result to a number. You can repeat this option.",
+        ),
     ] = None,
 ) -> None:
-    """Compare policies with the reference on the same scenarios."""
+    """Compare policies with the reference on the same scenarios.
+
+    It prints each policy's means and its changes from the reference, with 95 % confidence
+    intervals, and saves the runs, tables and plots. If it is interrupted, the same command resumes.
+    """
     from hetbp_train.evaluation import api
 
     protocol = options.parse_settings(
@@ -92,14 +152,27 @@ def evaluate(
 
 def benchmark(
     policies: Annotated[
-        Several, Argument(help="As for evaluate. Without any, the stored results are shown.")
+        Several,
+        Argument(
+            help=f"The policies to run and rank. Each is {options.POLICY_FORMS}. Without any, "
+            "only the stored results are shown."
+        ),
     ] = None,
-    out: Annotated[Path | None, out_folder("results/benchmark, numbered if taken")] = None,
-    tasks: Annotated[Several, Option(help="Some of the tasks, such as mixed,sinr.")] = None,
+    out: Annotated[Path | None, out_folder("results/benchmark, numbered if that is taken")] = None,
+    tasks: Annotated[
+        Several,
+        Option(
+            help=f"Use only these tasks, separated by commas. The tasks are {', '.join(TASKS)}."
+        ),
+    ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Rank policies on the frozen suite, among the stored results of all others."""
+    """Rank policies on the benchmark suite.
+
+    Your policies run on the suite's fixed tasks, and are ranked among the stored results of the
+    built-in policies and the shipped agents. If it is interrupted, the same command resumes.
+    """
     from hetbp_train.suite import api
 
     # In `--tasks mesh sinr`, the second task arrives among the policies.
@@ -113,15 +186,29 @@ def benchmark(
 
 def reproduce(
     out: Annotated[Path | None, out_folder("results/reproduce")] = None,
-    quick: Annotated[bool, Option("--quick", help="A small version: about a minute.")] = False,
+    quick: Annotated[
+        bool,
+        Option(
+            "--quick", help="Run a small version with fewer scenarios, which takes about a minute."
+        ),
+    ] = False,
     sensitivity: Annotated[
-        bool, Option("--sensitivity", help="The quick version under other ranges and radii.")
+        bool,
+        Option(
+            "--sensitivity",
+            help="Run the small version under five choices of the radios' ranges and interference "
+            "radii, which the paper does not give.",
+        ),
     ] = False,
     settings: options.Settings = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Run the paper's experiments, draw its figures and judge its statements."""
+    """Run the paper's experiments and test its statements.
+
+    It saves the paper's figures, and prints whether each of its statements holds. This takes
+    several minutes. If it is interrupted, the same command resumes.
+    """
     from hetbp_train.paper import protocol
 
     suffix = "-sensitivity" if sensitivity else "-quick" if quick else ""

@@ -10,45 +10,96 @@ from typer import Argument, Option
 import hetbp_gym as hb
 
 Several = list[str] | None
-File = Annotated[Path | None, Argument(help="A scenario file. Without one, a random scenario.")]
+POLICY_FORMS = (
+    "the name of a built-in policy or a shipped agent, a checkpoint file, FILE:NAME for a Policy "
+    "in your Python file, or FILE:CLASS@CHECKPOINT for your own trained model"
+)
+File = Annotated[
+    Path | None,
+    Argument(help="The scenario file to use. Without one, a random scenario is generated."),
+]
 PolicySpec = Annotated[
-    str,
-    Option("--policy", "-p", help="A name, a checkpoint, FILE:POLICY or FILE:CLASS@CHECKPOINT."),
+    str, Option("--policy", "-p", help=f"The policy to run. Give {POLICY_FORMS}.")
 ]
 Devices = Annotated[
-    int | None, Option("--devices", "--num-devices", "-n", help="Devices.  [default: 30]")
+    int | None,
+    Option(
+        "--devices",
+        "--num-devices",
+        "-n",
+        help="The number of devices in a random scenario.  [default: 30]",
+    ),
 ]
-Traffic = Annotated[str | None, Option(help="mixed, streaming or bursty.  [default: mixed]")]
-Rate = Annotated[float | None, Option(help="Packets per slot of every flow.")]
-Seed = Annotated[int | None, Option(help="With a file, this redraws arrivals and fading.")]
-Slots = Annotated[int | None, Option(help="Slots in an episode.  [default: 1000]")]
-Signalling = Annotated[bool, Option("--signalling", help="Also count LGS rounds and messages.")]
-Workers = Annotated[int | None, Option(help="Processes.  [default: one for each core]")]
+Traffic = Annotated[
+    str | None,
+    Option(
+        help="The kind of random flows: streaming (steady), bursty (one short, heavy burst) or "
+        "mixed (some of each).  [default: mixed]"
+    ),
+]
+Rate = Annotated[
+    float | None,
+    Option(
+        help="The arrival rate of every random flow, in packets per slot. Without it, each flow "
+        "gets a random rate."
+    ),
+]
+Seed = Annotated[
+    int | None,
+    Option(
+        help="The seed of the random scenario, 0 by default. With a scenario file, it changes only "
+        "what is random during the episode, such as arrivals and fading."
+    ),
+]
+Slots = Annotated[
+    int | None, Option(help="The number of time slots in an episode.  [default: 1000]")
+]
+Signalling = Annotated[
+    bool,
+    Option(
+        "--signalling",
+        help="Also count the scheduling rounds and the messages that devices would need in order "
+        "to run the policy.",
+    ),
+]
+Workers = Annotated[
+    int | None,
+    Option(help="The number of processes that run episodes.  [default: one for each core]"),
+]
 Scheduler = Annotated[
     str | None,
     Option(
         "--cluster",
         "--scheduler",
         metavar="ADDRESS",
-        help="Run on the Dask cluster at this address, such as tcp://host:8786.",
+        help="Run the episodes on the Dask cluster at this address, such as tcp://host:8786.",
     ),
 ]
 Radio = Annotated[
     str | None,
-    Option(help="A link budget: all, bands such as 5GHz,900MHz, or its fields as JSON."),
+    Option(
+        help="Simulate physical radios with a link budget. Give 'all' for the default bands, a "
+        "list of bands such as 5GHz,900MHz, or the arguments of LinkBudget as a JSON object."
+    ),
 ]
 Settings = Annotated[
     Several,
-    Option("--set", metavar="NAME=VALUE", help="Any other setting, such as ranges=1,1.5,2."),
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Change a setting that has no option of its own, such as ranges=1,1.5,2. VALUE is "
+        "JSON, a word, or a list with commas. You can repeat this option.",
+    ),
 ]
 
 
 def out_folder(default: str) -> Any:
-    return Option("--out", "-o", help=f"A folder.  [default: {default}]")
+    """Return the option --out, with `default` as the description of its default."""
+    return Option("--out", "-o", help=f"The folder to write the results to.  [default: {default}]")
 
 
 def parse_settings(assignments: Several, **flags: Any) -> dict[str, Any]:
-    """The flags that were given, and each NAME=VALUE, where VALUE is JSON or a list with commas."""
+    """Merge the `flags` that are not None with each NAME=VALUE of --set, into one dictionary."""
     settings = {name: value for name, value in flags.items() if value is not None}
     for assignment in assignments or []:
         name, equals, text = assignment.partition("=")
@@ -71,12 +122,14 @@ def _parse_value(text: str) -> Any:
 
 
 def parse_radio(text: str | None) -> dict[str, Any] | None:
+    """Convert the text of --radio to the arguments of a `LinkBudget`, or None without one."""
     if text is None or text.startswith("{"):
         return None if text is None else _parse_value(text)
     return {} if text == "all" else {"bands": parse_list("--radio", [text])}
 
 
 def scenario_from(file: Path | None, assignments: Several, **flags: Any) -> hb.Scenario:
+    """Load `file`, or generate a random scenario without one, and apply the given settings."""
     settings = parse_settings(assignments, **flags)
     if file is None:
         return hb.random_scenario(**settings)
@@ -84,7 +137,7 @@ def scenario_from(file: Path | None, assignments: Several, **flags: Any) -> hb.S
 
 
 def parse_list(name: str, texts: Several, kind: Callable[[str], Any] = str) -> list[Any]:
-    """The values of an option that may be repeated or hold several, separated by commas."""
+    """Return the values of an option that can be repeated or hold a list with commas."""
     parts = [part.strip() for text in texts or [] for part in text.split(",") if part.strip()]
     try:
         return [kind(part) for part in parts]

@@ -27,12 +27,20 @@ def run(
     slots: options.Slots = None,
     radio: options.Radio = None,
     settings: options.Settings = None,
-    save: Annotated[Path | None, Option(help="Also write the scenario to this file.")] = None,
+    save: Annotated[Path | None, Option(help="Also save the scenario to this file.")] = None,
     signalling: options.Signalling = False,
-    trace: Annotated[Path | None, Option(help="Write each packet's hops to this CSV file.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
+    trace: Annotated[
+        Path | None, Option(help="Write every hop of every packet to this CSV file.")
+    ] = None,
+    as_json: Annotated[
+        bool, Option("--json", help="Print the whole result as one JSON object instead of a table.")
+    ] = False,
 ) -> None:
-    """Run one episode and print its result."""
+    """Run one episode and print its measures.
+
+    The table has a column for all the flows, and one each for the streaming and the bursty flows.
+    Delays are in slots, and goodput is in packets per slot.
+    """
     with loaded_policy(policy) as chosen:
         scenario = options.scenario_from(
             file,

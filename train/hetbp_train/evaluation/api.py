@@ -1,4 +1,4 @@
-"""`evaluate`: the same scenarios for every policy, saved as they finish."""
+"""`evaluate`, which runs every policy on the same scenarios and saves each run as it finishes."""
 
 import sys
 import warnings
@@ -41,24 +41,57 @@ Runner = Callable[[list[Job], str], Generator[Outcome, None, None]]
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    runs: pd.DataFrame  # one row for each scenario and policy
-    metrics: tuple[str, ...] = ()  # the user's own columns
+    """The results of `evaluate`: every run, and their means with confidence intervals.
+
+    Printing it gives a table for each group of scenarios, and a notebook displays the same tables.
+    The manual's page "Measures and output files" defines all the columns.
+
+    Attributes:
+        runs: A pandas table with one row for each scenario and policy. Its columns are the
+            scenario's settings and seeds, the policy's label, and the measures of the episode.
+        metrics: The labels of your own metrics, which are further columns of `runs`.
+    """
+
+    runs: pd.DataFrame
+    metrics: tuple[str, ...] = ()
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """Means, and paired differences from the reference, with 95 % intervals."""
+        """A pandas table with one row for each group of scenarios, policy and measure.
+
+        The column `metric` names the measure, and `mean` is its mean. `difference` is the mean
+        paired difference from the reference, in the measure's unit, and `percent` is that in per
+        cent of the reference's mean. Each of the three has a 95 % confidence interval, in the
+        columns that end in `_low` and `_high`.
+        """
         return summarise(self.runs, measures=measures_with(self.metrics))
 
     def against(self, baseline: str) -> pd.DataFrame:
-        """The summary with differences from another of the policies."""
+        """Compare every policy with one that is not the reference.
+
+        Args:
+            baseline: The label of one of the evaluated policies.
+
+        Returns:
+            A table like `summary`, whose differences and percentages are from `baseline`.
+        """
         checks.one_of("policy", baseline, self.runs["policy"].unique())
         return summarise(self.runs, baseline, measures_with(self.metrics))
 
     def plot(self, stem: PathLike | None = None, metrics: Sequence[str] | None = None) -> Figure:
-        """Draw `metrics`: by default goodput, delivery ratio, delay, and your own.
+        """Plot the means with their confidence intervals.
 
-        With `stem`, also save `stem`.png and `stem`.pdf. Past twelve groups of scenarios there are
-        further files, and the figure returned is the first.
+        The plots are curves if the arrival rate or the number of devices varies, and otherwise
+        bars.
+
+        Args:
+            stem: A path without a suffix. If given, the figure is saved as `stem.png` and
+                `stem.pdf`. After twelve rows of plots, it continues in `stem-2.png` and so on.
+            metrics: The names of the measures or metrics to plot. The default is goodput, delivery
+                ratio, delay, the weighted on-time ratio if there is one, and your own metrics.
+
+        Returns:
+            The Matplotlib figure, or the first one if several were saved.
         """
         known = {each.name: each for each in measures_with(self.metrics)}
         present = self.summary["metric"].unique()
@@ -95,20 +128,51 @@ def evaluate(
     metrics: Metrics | None = None,
     **protocol: Any,
 ) -> Evaluation:
-    """Run `policies` and the reference on the same scenarios.
+    """Run policies and the reference on the same scenarios, and compare them.
 
-    - `policies`: names, checkpoints, "module:object" or "module:Class@checkpoint"; or {label: such
-      a text or a Policy}.
-    - `out`: a folder for runs, tables and plots; an unfinished one is resumed.
-    - `scenarios`: Scenarios or files, as a list or by name; each runs `repeats` times (10). Or a
-      function of a seed, which is called with so many seeds from 0.
-    - `metrics`: {label: a function of a Result, or "module:function"}, for further columns.
-    - `workers`: processes; by default one for each core.
-    - `scheduler`: the address of a Dask scheduler, in place of local workers.
+    By default the scenarios are random. There are then `topologies` × `flow_sets` of them for each
+    combination of `devices`, `traffic` and `rates`.
 
-    Without `scenarios`, they are random: `topologies` (10) × `flow_sets` (10) from `seed` (0) for
-    each of `devices` (30), `traffic` ("mixed") and `rates`, which may be lists. Any other keyword
-    goes to `random_scenario`.
+    Args:
+        policies: One policy, a list of them, or a dictionary from labels to policies. A policy is
+            the name of a built-in policy or a shipped agent, the path of a checkpoint,
+            `"FILE:NAME"` for a `Policy` in a file, or `"FILE:CLASS@CHECKPOINT"` for your own
+            trained model. In a dictionary, it can also be a `Policy`.
+        out: A folder for the runs, tables and plots. If it holds an unfinished evaluation with the
+            same settings, that is resumed. With None, nothing is saved.
+        scenarios: Scenarios to use instead of random ones. Give a list of `Scenario` objects or
+            scenario files, or a dictionary of them by name. Each runs `repeats` times, with its own
+            seed and the following ones. Or give a function from a seed to a `Scenario`, which is
+            called with the seeds from 0 to `repeats - 1`.
+        signalling: Whether to also count the messages that the devices would exchange.
+        workers: The number of processes. The default is one for each core. The results do not
+            depend on it.
+        scheduler: The address of a Dask scheduler, such as `"tcp://host:8786"`. If given, the
+            episodes run on that cluster.
+        metrics: Your own metrics, as a dictionary by label or as a list. Each is a function from a
+            `Result` to a number, or `"FILE:FUNCTION"`, and adds a column to the results.
+        **protocol: Settings of the scenarios. For random ones, `devices` (default 30), `traffic`
+            (`"mixed"`) and `rates` (packets per slot of every flow) each take a value or a list.
+            `topologies` (10) is the number of networks, `flow_sets` (10) is the number of random
+            sets of flows on each, and `seed` (0) chooses the sample. Any other keyword, such as
+            `slots`, goes to `random_scenario`. With `scenarios`, the keywords are `repeats` (10)
+            and those of `Scenario.replace`.
+
+    Returns:
+        An `Evaluation` with every run and their summary.
+
+    Raises:
+        ValueError: If a policy or a metric cannot be loaded or fails, or if `out` holds work with
+            other settings or from other code. Runs that have been saved are kept.
+
+    Example:
+        >>> from hetbp_train import evaluate
+        >>> result = evaluate("joint", devices=20, topologies=4, flow_sets=1, slots=100, workers=1)
+        >>> len(result.runs)  # four scenarios, under the reference and under joint
+        8
+        >>> delay = result.summary.query("metric == 'delay'").set_index("policy")
+        >>> print(delay.loc["joint", "percent"] < 0)
+        True
     """
     specs = {REFERENCE: REFERENCE, **labelled(policies)}
     cases, settings = (
@@ -134,11 +198,15 @@ def run_cases(
     scheduler: str | None = None,
     metrics: dict[str, OwnFunction] | None = None,
 ) -> pd.DataFrame:
-    """Every policy on every case. `settings` describes the cases to the folder's manifest."""
+    """Run every policy on every case, and return a table with a row for each run.
+
+    `specs` holds the policies by label. `settings` describes the cases in the manifest of `out`,
+    and `form` is that folder's format. The other arguments are those of `evaluate`.
+    """
     resolved = {label: resolve_policy(spec) for label, spec in specs.items()}
     processes = worker_count(workers)
     _check_runnable(specs, cases)
-    if metrics:  # so that a faulty one leaves no folder behind
+    if metrics:  # try each one first, so that a faulty metric leaves no folder behind
         result = play(start(cases[0].build(), REFERENCE, quiet=True))
         for each in metrics.values():
             each.number(result, may_be_nan=True)
@@ -157,7 +225,20 @@ def run_cases(
 
 
 def load_evaluation(folder: PathLike) -> Evaluation:
-    """The runs that `evaluate` has finished in `folder`."""
+    """Read back the runs that `evaluate` or `hetbp evaluate` has saved.
+
+    It runs no episodes and none of your code.
+
+    Args:
+        folder: The evaluation's output folder. If it was interrupted, only the finished runs are
+            read.
+
+    Returns:
+        An `Evaluation`, whose summary is computed from those runs.
+
+    Raises:
+        ValueError: If the folder is not an evaluation's, or holds no finished runs.
+    """
     settings = folders.read_manifest(Path(folder), FORMAT)["settings"]
     rows = Journal(Path(folder)).read()
     if not rows:
@@ -167,6 +248,7 @@ def load_evaluation(folder: PathLike) -> Evaluation:
 
 
 def labelled(policies: Policies) -> dict[str, str | hb.Policy]:
+    """Return the policies by label. A policy in a list is labelled by the text that names it."""
     if isinstance(policies, Mapping):
         specs = {str(label): spec for label, spec in policies.items()}
     else:
@@ -180,19 +262,26 @@ def labelled(policies: Policies) -> dict[str, str | hb.Policy]:
 
 
 def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> None:
-    """Find what can be found before any work starts. This also compiles, once for all workers."""
+    """Start each policy on one scenario of each name, so that errors show before any work.
+
+    This also compiles the kernels once, so that the workers find them in the cache.
+    """
     firsts = {case.scenario: case for case in reversed(cases)}
     scenarios = [case.build() for case in firsts.values()] if specs else []
     for spec in specs.values():
         with loaded_policy(spec) as policy:
             for scenario in scenarios:
                 start(scenario, policy)
-            if isinstance(spec, str) and ":" not in spec:  # a user's code first runs on a real case
+            # A user's code is left out, since it may not expect this tiny scenario.
+            if isinstance(spec, str) and ":" not in spec:
                 hb.simulate(hb.random_scenario(2, slots=1), replace(policy, layers=None))
 
 
 def _heaviest_import(policies: dict[str, hb.Policy]) -> str:
-    """A user's model may need whichever of these libraries this process has loaded."""
+    """Name the module that workers should import at their start.
+
+    A user's stage may need PyTorch or PyG, if this process has imported them.
+    """
     stages = (stage for policy in policies.values() for stage in vars(policy).values())
     if all(
         isinstance(stage, str | bool | hb.Rule | hb.Pooled | LearnedStage | RawStage | None)
@@ -278,7 +367,7 @@ def _collect(rows: list[Row], labels: list[str]) -> pd.DataFrame:
 
 
 def _completed(row: Row) -> Row:
-    """With the columns that earlier versions did not store."""
+    """Return the row with the columns that earlier versions did not store, where they follow."""
     if "knows" not in row:
         row = row | {"knows": _label(row["policy"])}
     if "dropped_ratio" not in row and "dropped" in row:
@@ -291,7 +380,7 @@ def _completed(row: Row) -> Row:
 
 @cache
 def _label(name: str) -> str:
-    """For a run that was stored without its label."""
+    """Return the `knows` label of a policy whose run was stored without one."""
     return resolve_policy(name).knows if is_built_in(name) else "global"
 
 

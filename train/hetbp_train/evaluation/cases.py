@@ -31,7 +31,18 @@ Scenarios = (
 
 @dataclass(frozen=True)
 class Case:
-    """One scenario, on which every policy runs. Cases that share a `cluster` are dependent."""
+    """One scenario of an evaluation, on which every policy runs.
+
+    Attributes:
+        scenario: "random", or the name of a given scenario or a task.
+        devices: The number of devices.
+        traffic: The kind of traffic, or "given".
+        rate: The arrival rate of every flow in packets per slot, if it is fixed.
+        cluster: Cases with the same value are statistically dependent, as on one topology.
+        topology_seed: The seed of a random network, if it differs from `seed`.
+        seed: The scenario's seed.
+        recipe: The given scenario, or further keywords for `random_scenario`.
+    """
 
     scenario: str
     devices: int
@@ -43,6 +54,7 @@ class Case:
     recipe: hb.Scenario | dict[str, Any] = field(repr=False)
 
     def labels(self) -> dict[str, Any]:
+        """Return the columns that identify this case in the table of runs."""
         return {name: value for name, value in vars(self).items() if name != "recipe"}
 
     @property
@@ -52,6 +64,7 @@ class Case:
         return settings.get("channel") is not None
 
     def build(self) -> hb.Scenario:
+        """Generate the scenario, or give the given one this case's seed."""
         if isinstance(self.recipe, hb.Scenario):
             return self.recipe.replace(seed=self.seed)
         return hb.random_scenario(**self._keywords())
@@ -74,6 +87,7 @@ class Case:
 
 
 def as_list(name: str, value: Any) -> list[Any]:
+    """Return one value or several as a list, which must not be empty. `name` is for the error."""
     values = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
     if not values:
         raise ValueError(f"{name} must hold at least one value")
@@ -89,7 +103,7 @@ def random_cases(
     seed: int = 0,
     **settings: Any,
 ) -> tuple[list[Case], dict[str, Any]]:
-    """The cases, and their description for the manifest."""
+    """Return the cases of random scenarios, and the settings to record in the manifest."""
     for name, better in {"rate": "rates", "num_devices": "devices", "repeats": "flow_sets"}.items():
         if name in settings:
             raise ValueError(f"an evaluation on random scenarios takes {better}, not {name}")
@@ -131,7 +145,10 @@ def random_cases(
 def given_cases(
     scenarios: Scenarios, repeats: int = 10, **changes: Any
 ) -> tuple[list[Case], dict[str, Any]]:
-    """Each scenario `repeats` times: with its own seed, and with those that follow."""
+    """Return the cases of the user's scenarios, and the settings to record in the manifest.
+
+    Each scenario is used `repeats` times, with its own seed and the following ones.
+    """
     repeats = checks.whole("repeats", repeats, 1, _MOST_CASES)
     if function := own_scenarios(scenarios):
         return _drawn_cases(function, repeats, changes)
@@ -157,7 +174,7 @@ def _digest(scenario: hb.Scenario) -> str:
 
 
 def distinct_digests(function: OwnScenarios, drawn: list[hb.Scenario]) -> list[str]:
-    """The digests of what `function` gave for several seeds, which must all differ."""
+    """Return a digest of each scenario that `function` gave, and refuse any duplicate."""
     digests = [*map(_digest, drawn)]
     if len(set(digests)) < len(digests):
         raise ValueError(
@@ -169,7 +186,7 @@ def distinct_digests(function: OwnScenarios, drawn: list[hb.Scenario]) -> list[s
 def _drawn_cases(
     function: OwnScenarios, repeats: int, changes: dict[str, Any]
 ) -> tuple[list[Case], dict[str, Any]]:
-    """What the function gives for the seeds from 0."""
+    """Return the cases that a user's function gives for the seeds from 0, and their settings."""
     drawn = [function.draw(seed).replace(**changes) for seed in range(repeats)]
     digest = digest_of_bytes(repr(distinct_digests(function, drawn)).encode())
     name = function.name.strip("<>")
@@ -181,7 +198,7 @@ def _drawn_cases(
 
 
 def plain(settings: dict[str, Any]) -> dict[str, Any]:
-    """`settings` as JSON values; an object becomes its repr, and a function a placeholder."""
+    """Convert `settings` to JSON values. An object becomes its repr, a function a placeholder."""
     return json.loads(json.dumps(settings, default=_described))
 
 

@@ -1,7 +1,11 @@
-"""95 % intervals for a few skewed clusters: Student's t, lengthened on the side of the long tail.
+"""95 % confidence intervals for small, skewed samples of clusters, such as topologies.
 
-benchmarks/interval_coverage.py measures how often they hold. Nothing here uses BLAS, whose last
-digits depend on the number of threads, and with `fsum` unused clusters change no digit.
+The method is Student's t with a jackknife standard error, lengthened on the side of the longer
+tail. The manual's page "Confidence intervals and seeds" gives the formulas, and
+benchmarks/interval_coverage.py measures the coverage.
+
+Nothing here uses BLAS, whose last digits depend on the number of threads. Sums use `fsum`, so that
+clusters without runs change no digit.
 """
 
 import math
@@ -14,47 +18,63 @@ from scipy.special import stdtrit
 
 from hetbp_gym.checks import Array
 
-# A small sample shows only a part of its population's skewness. At 1, six networks fall short.
+# A small sample understates its population's skewness. With a weight of 1, the coverage is too low
+# for six networks.
 _SKEW_WEIGHT = 1.5
 
 
 class Interval(NamedTuple):
+    """A value with the ends of its confidence interval, which are NaN if there is none."""
+
     value: float
     low: float = math.nan
     high: float = math.nan
 
     def columns(self, name: str) -> dict[str, float]:
+        """Return the three numbers as the columns `name`, `name_low` and `name_high`."""
         return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
 
     def within(self, least: float, most: float) -> "Interval":
-        """Cut to what the measure can be."""
+        """Clip the ends to the range of values that the measure can take."""
         return Interval(self.value, *np.clip([self.low, self.high], least, max(most, self.value)))
 
     def exp(self) -> "Interval":
+        """Transform the interval of a logarithm back to the original scale."""
         with np.errstate(over="ignore"):
             return Interval(*np.exp(self))
 
     def percent(self) -> "Interval":
-        """A ratio as a change in %."""
+        """Express the interval of a ratio as a change in per cent."""
         return Interval(*(100 * (each - 1) for each in self))
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A figure, and how far each cluster pulls it. Figures of the same clusters can be combined."""
+    """A statistic, with each cluster's influence on it.
+
+    Estimates from the same clusters can be combined through their influences, which accounts for
+    their correlation.
+
+    Attributes:
+        value: The statistic.
+        pulls: (clusters,) the jackknife influences. Their squares add up to the variance.
+        freedom: The degrees of freedom. It is below 1 if the variance is unknown.
+    """
 
     value: float
-    pulls: Array  # by cluster; their squares add up to the figure's variance
-    freedom: float  # degrees of it, below 1 where the variance is unknown
+    pulls: Array
+    freedom: float
 
     @property
     def variance(self) -> float:
+        """The square of the statistic's standard error."""
         return math.fsum(self.pulls**2)
 
     def __neg__(self) -> "Estimate":
         return Estimate(-self.value, -self.pulls, self.freedom)
 
     def interval(self) -> Interval:
+        """Return the 95 % interval, which is longer on the side of the longer tail."""
         if self.freedom < 1 or not math.isfinite(self.value):
             return Interval(self.value)
         error, count = math.sqrt(self.variance), self.freedom + 1
@@ -63,15 +83,18 @@ class Estimate:
             skew = (
                 math.fsum((self.pulls / error) ** 3) * math.sqrt(count * (count - 1)) / (count - 2)
             )
-            # The first Cornish-Fisher term of a t statistic moves both ends. Only one end follows
-            # it here, since the sample's skewness may have the wrong sign.
+            # The first Cornish-Fisher term of a t statistic would move both ends. Only the end that
+            # widens the interval is moved, since the sample's skewness may have the wrong sign.
             shift = _SKEW_WEIGHT * skew * (2 * quantile**2 + 1) / 6
             below, above = quantile + max(-shift, 0), quantile + max(shift, 0)
         return Interval(self.value, self.value - below * error, self.value + above * error)
 
 
 def mean_of(values: Array, cluster: Array) -> Estimate:
-    """The mean of what is not NaN. The pulls are those of a jackknife over whole clusters."""
+    """Estimate the mean of the `values` that are not NaN, by a jackknife over whole clusters.
+
+    `cluster` has the index of each value's cluster. Both arrays have the shape (runs,).
+    """
     known, size = ~np.isnan(values), cluster.max() + 1
     values, cluster = values[known], cluster[known]
     runs = np.bincount(cluster, minlength=size)
@@ -83,13 +106,13 @@ def mean_of(values: Array, cluster: Array) -> Estimate:
 
 
 def log_ratio(own: Estimate, base: Estimate) -> Estimate:
-    """Of two positive means."""
+    """Estimate log(own / base) from two positive means of the same clusters."""
     pulls = own.pulls / own.value - base.pulls / base.value
     return Estimate(math.log(own.value / base.value), pulls, min(own.freedom, base.freedom))
 
 
 def ratio_of(own: Array, base: Array, cluster: Array) -> Interval:
-    """The ratio of the means over the pairs in which both are known."""
+    """Return the ratio of two means with its interval, over the pairs that have both values."""
     missing = np.isnan(own) | np.isnan(base)
     own, base = np.where(missing, np.nan, own), np.where(missing, np.nan, base)
     top, bottom = mean_of(own, cluster), mean_of(base, cluster)
@@ -107,11 +130,11 @@ def ratio_of(own: Array, base: Array, cluster: Array) -> Interval:
 
 
 def average(parts: Sequence[Estimate]) -> Estimate:
-    """Of figures that share clusters, though some may use only a few of them."""
+    """Estimate the mean of statistics that share clusters, though some may use only a few."""
     freedoms = np.array([each.freedom for each in parts])
     variances = np.array([each.variance for each in parts])
     freedom = freedoms.min()
-    if freedom >= 1 and variances.any():  # Welch's rule, but no more than the clusters give
+    if freedom >= 1 and variances.any():  # Welch's rule, kept within the parts' own range
         shares = variances / variances.sum()
         freedom = np.clip(1 / (shares**2 / freedoms).sum(), freedom, freedoms.max())
     pulls = np.mean([each.pulls for each in parts], axis=0)

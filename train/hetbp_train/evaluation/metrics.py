@@ -33,7 +33,10 @@ _TAKEN = {
 
 
 def own_metrics(given: Metrics | None) -> dict[str, OwnFunction]:
-    """Without a label, each has its function's name. "label=file:function" gives one too."""
+    """Return the user's metrics by label, and refuse a label that a built-in column has.
+
+    A label is a dictionary's key, the start of "label=file:function", or else the function's name.
+    """
     entries: Iterable[tuple[Any, Any]]
     if isinstance(given, Mapping):
         entries = given.items()
@@ -55,14 +58,17 @@ def own_metrics(given: Metrics | None) -> dict[str, OwnFunction]:
 
 
 def _label_and_spec(text: str) -> tuple[str, str]:
-    """Both a label and a folder's name may hold "=", so a spec that names a real file wins."""
+    """Split "label=file:function" in two.
+
+    A label and a folder's name may both contain "=", so a split that names a real file is chosen.
+    """
     starts = [0, *(place + 1 for place, letter in enumerate(text) if letter == "=")]
     start = next((each for each in starts if folder_of(text[each:])), starts[-1])
     return text[: max(start - 1, 0)], text[start:]
 
 
 def measures_with(labels: Iterable[str]) -> list[Measure]:
-    """The built-in measures, and then one for each label, under a title that no other has."""
+    """Return the built-in measures, and one for each metric's label with a unique heading."""
     measures = list(MEASURES.values())
     titles = {"policy", "knows"}
     titles |= {title.casefold() for each in measures for title in _titles(each)}

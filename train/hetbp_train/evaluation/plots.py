@@ -38,7 +38,7 @@ _MOST_ROWS = 12
 
 
 class ShownFigure(Figure):
-    """A notebook shows it without pyplot."""
+    """A figure that a notebook can display without pyplot."""
 
     def _repr_png_(self) -> bytes:
         with rc_context(STYLE), io.BytesIO() as image:
@@ -49,7 +49,10 @@ class ShownFigure(Figure):
 def draw_curves(
     axes: Axes, summary: pd.DataFrame, metric: str | Measure, along: str, value: str = "mean"
 ) -> None:
-    """A line for each policy, with its interval shaded. `value` may also be "percent"."""
+    """Plot `metric` against the column `along`, with a line and a shaded band for each policy.
+
+    `value` is the summary's column to plot, "mean" or "percent".
+    """
     measure = MEASURES[metric] if isinstance(metric, str) else metric
     for index, policy in enumerate(summary["policy"].unique()):
         rows = summary[(summary["policy"] == policy) & (summary["metric"] == measure.name)]
@@ -62,6 +65,7 @@ def draw_curves(
 
 
 def add_legend(figure: Figure, policies: Sequence[str], columns: int = 4) -> None:
+    """Put one legend above the figure, which names the lines of its first axes."""
     lines = figure.axes[0].get_lines()
     figure.legend(lines, list(policies), loc="outside upper center", ncols=columns, frameon=False)
 
@@ -94,13 +98,17 @@ def _draw_bars(axes: Axes, summary: pd.DataFrame, measure: Measure, named: bool)
 
 
 def save(figure: Figure, stem: Path) -> None:
+    """Write the figure to `stem.png` and `stem.pdf`, with no date that would vary between runs."""
     for suffix, metadata in ((".png", None), (".pdf", {"CreationDate": None})):
         with replacing(stem.with_name(stem.name + suffix)) as draft:
             figure.savefig(draft, dpi=110, metadata=metadata)
 
 
 def plot_summary(summary: pd.DataFrame, stem: Path | None, measures: Sequence[Measure]) -> Figure:
-    """Against the load or the size if one varies, else as bars."""
+    """Plot curves against the rate or the size if one varies, and otherwise bars.
+
+    With `stem`, the plots are saved, in several files if need be. The first figure is returned.
+    """
     varying = [name for name in ("rate", "devices") if summary[name].nunique() > 1]
     along = varying[0] if varying and summary["scenario"].nunique() == 1 else None
     fixed = [name for name in GROUP_COLUMNS if name != along]

@@ -1,8 +1,8 @@
-"""Checking that runs come from the code and data that are named now, by running them again.
+"""Checking that runs come from the current code and data, by repeating some of them.
 
-No digest can cover all that a policy may read, such as a constant, a data file or a closure.
-Its results do. So a resumed folder repeats some finished runs, and a worker repeats one run of
-the parent. Digests only decide how many runs are repeated.
+No digest can cover all that a policy may read, such as a constant, a data file or a closure, but
+its results depend on all of it. So resuming a folder repeats some finished runs, and each worker
+repeats one run of the main process. Digests only decide how many runs are repeated.
 """
 
 import math
@@ -24,7 +24,7 @@ from hetbp_train.remote import DIFFERENT_CODE, Probe
 from hetbp_train.specs import is_built_in
 from hetbp_train.workers import one_torch_thread
 
-_SAMPLE = 6  # runs of each policy, beside one from each group of scenarios
+_SAMPLE = 6  # runs to repeat for each policy, plus one from each group that these miss
 _OBJECT = "object"
 _NOT_RESULTS = ("revision", "goals")
 
@@ -32,7 +32,7 @@ Key = tuple[int, str]  # a case's index and a policy's label
 
 
 def identity(spec: str | hb.Policy) -> str:
-    """What a manifest says of a policy: its text, or its rules if it consists of nothing else."""
+    """Describe a policy for the manifest: by its text, its built-in stages, or a placeholder."""
     if isinstance(spec, str):
         return spec
     if not _is_ours(spec):
@@ -41,7 +41,7 @@ def identity(spec: str | hb.Policy) -> str:
 
 
 def _is_ours(spec: str | hb.Policy) -> bool:
-    """Whether `identity` says all that there is to know of this policy."""
+    """Whether the policy is wholly built in, so that its `identity` determines its results."""
     if isinstance(spec, str):
         return is_built_in(spec)
     return all(
@@ -50,14 +50,14 @@ def _is_ours(spec: str | hb.Policy) -> bool:
 
 
 def runs_users_code(plan: Plan) -> list[str]:
-    """The labels whose rows depend on a user's code or files."""
+    """Return the labels of the policies whose rows depend on a user's code or files."""
     if plan.metrics or any(case.has_own_channel for case in plan.cases):
         return list(plan.specs)
     return [label for label, spec in plan.specs.items() if not _is_ours(spec)]
 
 
 def _difference(before: Row, now: Row) -> str | None:
-    """The first column that both rows have with different values."""
+    """Name the first column in which the two rows differ, or return None if they agree."""
     for name in sorted(before.keys() & now.keys() - {*_NOT_RESULTS}, key=list(now).index):
         one, other = before[name], now[name]
         are_numbers = isinstance(one, int | float) and isinstance(other, int | float)
@@ -84,7 +84,14 @@ def _subject(plan: Plan, label: str, column: str) -> str:
 
 @dataclass(frozen=True)
 class Resumption:
-    """The check of a folder's finished runs. `run` runs jobs on the workers."""
+    """The check of a folder's finished runs before it is resumed.
+
+    Attributes:
+        folder: The output folder.
+        plan: The evaluation that is to resume there.
+        finished: The stored rows, by case and policy.
+        run: A function that runs jobs on the workers.
+    """
 
     folder: Path
     plan: Plan
@@ -116,7 +123,7 @@ class Resumption:
                     self._repeats(rest, is_suspect)
 
     def _sample(self, keys: list[Key]) -> list[Key]:
-        """Evenly spread runs, and one of each group: an edit may matter only under heavy load."""
+        """Choose evenly spaced runs, and one of each group, since an edit may affect only one."""
         groups = defaultdict(list)
         for key in keys:
             groups[tuple(self.finished[key].get(name) for name in GROUP_COLUMNS)].append(key)
@@ -125,7 +132,10 @@ class Resumption:
         return sorted(spread | {own[-1] for own in groups.values() if spread.isdisjoint(own)})
 
     def _repeats(self, keys: list[Key], is_suspect: bool, alone: bool = False) -> bool:
-        """Whether these runs give their stored rows. False if the policy's runs are random."""
+        """Repeat these runs, and refuse the folder if one differs from its stored row.
+
+        Return False, with a warning, if the policy is random and so cannot be checked.
+        """
         for key, row in self._again(keys, alone).items():
             if _difference(self.finished[key], row) is None:
                 continue
@@ -175,7 +185,7 @@ def _repeat_on_worker(plan: Plan, expected: list[Row]) -> None:
         with one_torch_thread():
             ((_, first),) = _by_key([run_job(job)])
             column = _difference(row, first)
-            # A policy that does not even repeat its own run here cannot be judged.
+            # If the worker's own repeats differ, the policy is random and cannot be checked.
             again = (each for _, each in _by_key(run_job(job) for _ in range(2)))
             if column is None or any(_difference(first, each) for each in again):
                 continue

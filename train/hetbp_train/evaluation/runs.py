@@ -1,4 +1,4 @@
-"""Running the policies on a case, and the journal that keeps each finished run."""
+"""Running policies on cases, and the journal file that keeps each finished run."""
 
 import json
 import math
@@ -22,16 +22,19 @@ from hetbp_train.user_code import describe
 
 Row = dict[str, Any]
 
-# A run's mark. Those without one let packets change layer under "no-switching". Those of these
-# routing rules were weaker than their authors made them, until they got a mark of their own.
+# Each stored run has a revision, so that resuming can replace the runs of a corrected policy. In
+# runs without one, "no-switching" let packets change layer. Revision 3 corrected the routing rules
+# in `_MENDED`.
 _REVISION, _MENDED_REVISION = 2, 3
 _MENDED = ("ant-bp", "umw", "wcett")
-_SIDE_BY_SIDE = 8
+_SIDE_BY_SIDE = 8  # the number of episodes in a model's batch
 
 
 @dataclass(frozen=True)
 class Job:
-    cases: dict[int, Case]  # by index; several only for a model that runs them side by side
+    """The work that a worker gets at once: these policies, by label, on these cases."""
+
+    cases: dict[int, Case]  # by index; there are several only if a model runs them in a batch
     policies: dict[str, str | hb.Policy]
     signalling: bool
     metrics: dict[str, OwnFunction] = field(default_factory=dict)
@@ -39,22 +42,24 @@ class Job:
 
 @dataclass
 class Outcome:
+    """The rows of a job's finished runs, and a message about its first failure, if any."""
+
     rows: list[Row] = field(default_factory=list)
     failure: str | None = None
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Every policy on every case."""
+    """All the work of an evaluation, which is every policy on every case."""
 
     cases: list[Case]
     specs: dict[str, str | hb.Policy]
-    batched: frozenset[str]  # the labels of the models that run several cases side by side
+    batched: frozenset[str]  # the labels of the models that run several cases in a batch
     signalling: bool
     metrics: dict[str, OwnFunction]
 
     def jobs(self, wanted: set[tuple[int, str]]) -> list[Job]:
-        """The jobs for these pairs of a case's index and a label.
+        """Return the jobs that cover `wanted`, a set of pairs of a case's index and a label.
 
         A batch is fixed by the cases' indices, and runs whole even if only a part is wanted. So its
         results depend neither on the number of workers nor on an interruption.
@@ -77,6 +82,7 @@ class Plan:
 
 
 def run_job(job: Job) -> Outcome:
+    """Run a job's episodes. A failing policy or metric is reported in the outcome, not raised."""
     outcome = Outcome()
     scenarios = [case.build() for case in job.cases.values()]
     for name, spec in job.policies.items():
@@ -119,6 +125,7 @@ def _metric(function: OwnFunction, result: hb.Result) -> float | None:
 
 
 def measures_of(result: hb.Result, measures: Iterable[Measure] = MEASURES.values()) -> Row:
+    """Return an episode's measures as the columns of one run, with None for NaN."""
     fields = result.to_dict()
     row = {name: value for name, value in fields.items() if isinstance(value, int | float | None)}
     row.pop("signalling", None)
@@ -135,13 +142,14 @@ def _is_mended(policy: hb.Policy) -> bool:
 
 
 def is_outdated(row: Row, policy: hb.Policy) -> bool:
+    """Whether `policy` has been corrected since this run was stored, so that it must run again."""
     if _is_mended(policy):
         return row.get("revision") != _MENDED_REVISION
     return policy.modality == "no-switching" and "revision" not in row
 
 
 class Journal:
-    """One line of JSON for each finished run, appended as it finishes."""
+    """The file runs.jsonl, which gets one line of JSON for each run as it finishes."""
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / "runs.jsonl"
@@ -151,8 +159,11 @@ class Journal:
         return data[: data.rfind(b"\n") + 1]
 
     def read(self) -> list[Row]:
-        """The finished runs. A last line that a kill cut short does not count, and nor do a
-        mended policy's old runs once it has a new one."""
+        """Return the finished runs.
+
+        An incomplete last line, as a killed process leaves, is ignored. So are the old runs of a
+        corrected policy, once it has a new one.
+        """
         rows = []
         for number, line in enumerate(self._whole_lines().splitlines(), 1):
             try:
@@ -168,11 +179,13 @@ class Journal:
         return [r for r in rows if r["policy"] not in new or r.get("revision") == _MENDED_REVISION]
 
     def drop_cut_line(self) -> None:
+        """Remove an incomplete last line, so that new rows start on a line of their own."""
         size = len(self._whole_lines())
         with self.path.open("ab") as file:
             file.truncate(size)
 
     def append(self, rows: list[Row]) -> None:
+        """Add these runs to the end of the file."""
         with (
             naming_failures(self.path),
             self.path.open("a", encoding="utf-8", newline="\n") as file,

@@ -16,8 +16,11 @@ REFERENCE = "reference"
 def summarise(
     runs: pd.DataFrame, baseline: str = REFERENCE, measures: Iterable[Measure] = MEASURES.values()
 ) -> pd.DataFrame:
-    """A row for each group, policy and metric: its mean, its `difference` from `baseline` on the
-    same scenarios, and that as a `percent` of the baseline's mean; each with `_low` and `_high`."""
+    """Return a table with a row for each group of scenarios, policy and measure.
+
+    A row has the `mean`, the `difference` from `baseline` on the same scenarios, and that as a
+    `percent` of the baseline's mean. Each has its interval in columns ending in `_low` and `_high`.
+    """
     rows = []
     metrics = {each.name: each for each in measures if each.summarised and each.name in runs}
     knows = dict(zip(runs["policy"], runs.get("knows", ()), strict=False))

@@ -14,9 +14,9 @@ from hetbp_gym.storage import write_text
 from hetbp_train.evaluation.cases import GROUP_COLUMNS, RANDOM
 from hetbp_train.evaluation.summary import REFERENCE
 
-Table = list[list[str]]  # the heading first
+Table = list[list[str]]  # rows of cells, with the heading as the first row
 
-_COLUMNS_ON_A_PAGE = 12  # beside the names
+_COLUMNS_ON_A_PAGE = 12  # in a LaTeX table, not counting the column of names
 _SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\textwidth\textwidth\else\width\fi}{!}{"
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -37,6 +37,7 @@ _LATEX = {
 
 
 def with_interval(row: Any, name: str, form: str) -> str:
+    """Format the column `name` of `row` as "value [low, high]", or as "-" if it is undefined."""
     value, low, high = (row[name + end] for end in ("", "_low", "_high"))
     if not math.isfinite(value):
         return "-"
@@ -44,13 +45,14 @@ def with_interval(row: Any, name: str, form: str) -> str:
 
 
 def group_title(scenario: str, devices: int, traffic: str, rate: float) -> str:
+    """Return the title of a group of scenarios, such as "30 devices, mixed"."""
     if scenario != RANDOM or traffic == "given":
         return f"{scenario}, {devices} devices"
     return f"{devices} devices, {traffic}" + ("" if pd.isna(rate) else f", λ = {rate:g}")
 
 
 def column_titles(measure: Measure) -> tuple[str, str]:
-    """Of the column of its means, and of that of its change from the reference."""
+    """Return the headings of a measure's mean and of its change from the reference."""
     title = measure.heading or measure.label
     return title, f"{title}, {'change in %' if measure.compared else 'difference'}"
 
@@ -58,7 +60,7 @@ def column_titles(measure: Measure) -> tuple[str, str]:
 def summary_tables(
     summary: pd.DataFrame, measures: Iterable[Measure] = MEASURES.values()
 ) -> dict[str, Table]:
-    """A table for each group, by its title."""
+    """Return a table of formatted cells for each group of scenarios, by the group's title."""
     tables, shown = {}, {each.name: each for each in measures}
     for labels, group in summary.groupby(GROUP_COLUMNS, dropna=False, sort=False):
         rows: dict[str, dict[str, str]] = {
@@ -89,6 +91,7 @@ def _escape_markdown(text: str) -> str:
 
 
 def markdown_table(table: Sequence[Sequence[str]], aligned: bool = False) -> str:
+    """Format one table as Markdown. With `aligned`, cells are padded to their column's width."""
     heading, *body = ([_escape_markdown(cell) for cell in row] for row in table)
     rows = [heading, ["---"] * len(heading), *body]
     widths = [max(map(len, column)) if aligned else 0 for column in zip(*rows, strict=True)]
@@ -96,6 +99,7 @@ def markdown_table(table: Sequence[Sequence[str]], aligned: bool = False) -> str
 
 
 def markdown(tables: dict[str, Table]) -> str:
+    """Format tables as Markdown, each under its title."""
     return "\n".join(
         f"### {_escape_markdown(title)}\n\n{markdown_table(table, aligned=True)}"
         for title, table in tables.items()
@@ -103,7 +107,7 @@ def markdown(tables: dict[str, Table]) -> str:
 
 
 def as_html(tables: dict[str, Table]) -> str:
-    """For a notebook, which would also typeset what stands between two dollar signs."""
+    """Format tables for a notebook, marked so that it does not typeset dollar signs as maths."""
 
     def cells(row: list[str], tag: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in row)}</tr>"
@@ -118,7 +122,7 @@ def as_html(tables: dict[str, Table]) -> str:
 
 
 def _in_parts(tables: dict[str, Table]) -> Iterator[tuple[str, Table]]:
-    """Each part repeats the first column."""
+    """Split each table into parts that fit a page. Each part repeats the first column."""
     for title, table in tables.items():
         for first in range(1, len(table[0]), _COLUMNS_ON_A_PAGE):
             part = [[row[0], *row[first : first + _COLUMNS_ON_A_PAGE]] for row in table]
@@ -126,7 +130,10 @@ def _in_parts(tables: dict[str, Table]) -> Iterator[tuple[str, Table]]:
 
 
 def latex(tables: dict[str, Table], wide: bool = False) -> str:
-    """A `wide` table is split and shrunk to fit the page, and its title is its whole caption."""
+    """Format tables as LaTeX, with their titles as captions.
+
+    A `wide` table is split and shrunk to fit the page, and nothing is added to its caption.
+    """
     escapes = str.maketrans(_LATEX)
     lines = [rf"% Needs \usepackage{{{'booktabs,graphicx' if wide else 'booktabs'}}}."]
     method = "" if wide else r". Means with 95\,\% confidence intervals."
@@ -147,7 +154,7 @@ def latex(tables: dict[str, Table], wide: bool = False) -> str:
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
-    """A name that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Save `frame`, with an apostrophe before any name that a spreadsheet would run as code."""
     formula = r"^(?=[=+\-@\t\r])"
     safe = frame.rename(columns=lambda name: re.sub(formula, "'", name))
     for column in {"policy", "scenario", "source", "target", "modality", "metric"} & set(frame):

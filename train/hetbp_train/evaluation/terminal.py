@@ -37,11 +37,18 @@ def width() -> int | None:
 
 
 def paragraph(text: str, columns: int) -> str:
+    """Wrap `text` to the terminal's width, and end it with a newline."""
     return textwrap.fill(text, columns, break_on_hyphens=False) + "\n"
 
 
+def bullets(items: Sequence[str], columns: int) -> str:
+    """Format `items` as a list, each wrapped to the terminal's width."""
+    wrapper = textwrap.TextWrapper(columns, "- ", "  ", break_on_hyphens=False)
+    return "".join(f"{wrapper.fill(item)}\n" for item in items)
+
+
 def summary(tables: dict[str, Table], columns: int) -> str:
-    """An evaluation's tables, with the main measures first."""
+    """Format an evaluation's tables to fit `columns`, with the main measures first."""
     main = [column_titles(MEASURES[name]) for name in _MAIN_MEASURES]
     sections = []
     for title, table in tables.items():
@@ -81,7 +88,7 @@ def parts(table: Table, groups: Sequence[Sequence[int]], columns: int) -> Iterat
 
 
 def _widths(table: Table, columns: int) -> list[int]:
-    """A long heading wraps between its words, and a long name in the first column anywhere."""
+    """Return each column's width. A long heading wraps between words, a long name anywhere."""
     widths = [
         max(map(cell_len, [*textwrap.wrap(heading, _HEADING_WIDTH), *cells]), default=1)
         for heading, *cells in zip(*table, strict=True)
@@ -90,7 +97,7 @@ def _widths(table: Table, columns: int) -> list[int]:
 
 
 def drawn(table: Table, columns: int) -> str:
-    """One table that fits, as text."""
+    """Format one table that fits the terminal as text."""
     heading, *body = ([" ".join(cell.split()) for cell in row] for row in table)
     shown = rich.table.Table(box=_RULED, show_edge=False, pad_edge=False)
     for place, size in enumerate(_widths(table, columns)):

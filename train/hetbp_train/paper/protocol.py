@@ -59,9 +59,29 @@ def reproduce(
     scheduler: str | None = None,
     **settings: Any,
 ) -> list[Statement]:
-    """Run the paper's protocol into `out`, draw its figures, and judge its statements.
+    """Run the paper's experiments, draw its figures, and test its statements on the results.
 
-    Further keywords, such as `ranges` or `topologies`, go to `evaluate`.
+    The full version has 15,200 episodes and takes several minutes. The manual's page "Reproduce the
+    paper" shows its results.
+
+    Args:
+        out: A folder for the runs, the figures and the table `statements.md`. If it holds an
+            unfinished reproduction with the same settings, that is resumed.
+        quick: Whether to run a small version, with 8 topologies, one flow set on each, and fewer
+            sizes and rates.
+        workers: The number of processes. The default is one for each core.
+        scheduler: The address of a Dask scheduler, such as `"tcp://host:8786"`. If given, the
+            episodes run on that cluster.
+        **settings: Further keywords for `evaluate`, such as `ranges` or `topologies`.
+
+    Returns:
+        A named tuple for each of the paper's statements. Its fields are `claim` (the statement),
+        `test` (the condition that was checked), `figure` (the measured values, as text) and `holds`
+        (whether the condition is met).
+
+    Raises:
+        ValueError: If `settings` has `devices`, `rates` or `traffic`, which the paper's experiments
+            fix, or if `out` holds other work.
     """
     for name in settings.keys() & {"devices", "rates", "traffic"}:
         raise ValueError(f"the paper's protocol fixes {name}; hetbp evaluate takes any")
@@ -81,6 +101,7 @@ def reproduce(
 
 
 def statement_table(statements: list[Statement]) -> str:
+    """Format the statements and their verdicts as a Markdown table."""
     rows = [[each.claim, each.test, each.figure, each.verdict] for each in statements]
     return markdown_table([["The paper", "Test", "Our figure", "Verdict"], *rows])
 

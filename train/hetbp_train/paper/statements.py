@@ -1,4 +1,4 @@
-"""Each statement of the paper's results section, judged on our results."""
+"""The statements of the paper's results section, each as a test on our results."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,13 +10,16 @@ _STATIC = ["sp-only", "mcf-prob"]
 
 
 class Statement(NamedTuple):
+    """One of the paper's claims, with our test of it and the outcome."""
+
     claim: str
-    test: str  # how the words became a number
-    figure: str
+    test: str  # the condition on our means that stands for the claim
+    figure: str  # the measured values that decide it
     holds: bool
 
     @property
     def verdict(self) -> str:
+        """The outcome as the table words it: "holds" or "differs"."""
         return "holds" if self.holds else "differs"
 
 
@@ -40,6 +43,7 @@ def _best_everywhere(claim: str, means: pd.DataFrame, sign: int, unit: str) -> S
 
 
 def on_goodput(summary: pd.DataFrame) -> Iterator[Statement]:
+    """Test the statements about goodput, on a summary over the arrival rates."""
     goodput = _means(summary, "goodput", "rate")
     top, gain = goodput.index.max(), goodput.iloc[-1] - goodput.loc[3.0]
     yield _best_everywhere("SP-BP has the highest goodput at all rates", goodput, 1, "λ")
@@ -48,7 +52,7 @@ def on_goodput(summary: pd.DataFrame) -> Iterator[Statement]:
     lead = (goodput["reference"] - best_rival).loc[[1.0, 3.0, top]]
     yield Statement(
         "Its advantage widens under higher load",
-        f"lead over the best rival grows from λ = 1 to 3 to {top:g}",
+        f"lead over the best baseline grows from λ = 1 to 3 to {top:g}",
         ", ".join(f"{value:.1f}" for value in lead),
         lead.is_monotonic_increasing,
     )
@@ -83,6 +87,7 @@ def on_goodput(summary: pd.DataFrame) -> Iterator[Statement]:
 
 
 def on_mixed_traffic(summary: pd.DataFrame) -> Iterator[Statement]:
+    """Test the statements about delivery and delay, on a summary over the network sizes."""
     delivery, delay = {}, {}
     for kind in ("streaming", "bursty"):
         delivery[kind] = _means(summary, f"{kind}_delivery_ratio", "devices")

@@ -1,4 +1,4 @@
-"""`benchmark`: policies on the frozen suite, among the stored results of all others."""
+"""`benchmark`, which ranks policies on the suite's tasks among the stored results."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -31,51 +31,94 @@ _FURTHER_COLUMNS = (
     "The remaining columns, for the three best policies, the reference and those that were run "
     "here. The saved table.md has them for every policy."
 )
+_SCORE = (
+    "Score: how many times better than the reference a policy is, as a geometric mean over the "
+    "tasks. Higher is better."
+)
+_TASKS = (
+    "Each task's column: the change from the reference in %, on the same scenarios. ↓ means that "
+    "lower is better (delay, in slots), and ↑ that higher is better (goodput, in packets per "
+    "slot). The reference's row has its own means instead, in brackets."
+)
 _LEGEND = (
-    "Change from the reference in %, of delay (↓) or goodput (↑), ± the longer side of a paired "
-    "95 % interval. The reference's own means are in brackets. The score is the geometric mean of "
-    "how many times better a policy does. Jain's index and the worst tenth are of the flows' "
-    "delivery ratios, in the tasks of goodput. Refusals can improve them, so Dropped is the share "
-    "of packets refused or dropped in those tasks. Knows is what a device must know, and Features "
-    "what a model reads, with its rank among those on raw features. (bound) limits every "
-    "policy that keeps the scenarios' rules."
+    "±: the longer side of the 95 % confidence interval.",
+    "Knows: the information that a device needs. It is local (its neighbourhood), flows (also "
+    "every flow's endpoints and rate) or global (the state of the whole network).",
+    "Delay ÷ bound, Goodput ÷ bound: the policy's mean divided by a limit that no policy can pass "
+    "within the scenarios' rules. Closer to 1 is better. The row (bound) shows that limit as a "
+    "change from the reference.",
+    "Jain, Worst tenth, Dropped: fairness in the tasks that are judged by goodput. Jain's index is "
+    "1 if every flow has the same share of its packets delivered. Worst tenth is that share for "
+    "the worst-served tenth of the flows. Refusing packets can raise both, so Dropped is the share "
+    "of packets that were refused or dropped.",
+    "Features: the set of inputs that a model reads. The models that read only the raw set are "
+    "also ranked among themselves.",
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Benchmark:
-    """The suite's runs, stored and new. It prints as the ranked table."""
+    """The results of `benchmark`: the suite's stored runs, together with those of your policies.
 
-    scenarios: pd.DataFrame  # each with its task (`scenario`), seed, hash and bound
-    runs: pd.DataFrame  # one row for each scenario and policy, stored or new
-    new: tuple[str, ...]  # the policies that were run
-    features: Mapping[str, str] = field(default_factory=dict)  # `Policy.features`, by label
+    Printing it gives the ranked table, and a notebook displays the same table. The manual's page
+    "Benchmark results" explains its columns.
+
+    Attributes:
+        scenarios: A pandas table with one row for each test scenario. Its columns are `scenario`
+            (the task's name), `seed`, `hash`, and `bound` (on the task's measure).
+        runs: A pandas table with one row for each scenario and policy, stored or new.
+        new: The labels of the policies that were run, and not read from the stored results.
+        features: The set of features that each model reads, by the policy's label, as
+            `Policy.features` gives it.
+    """
+
+    scenarios: pd.DataFrame
+    runs: pd.DataFrame
+    new: tuple[str, ...]
+    features: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """For each policy and task, and overall, against the reference with 95 % intervals."""
+        """A pandas table with one row for each policy and task, with the best policy first.
+
+        `mean` is the mean of the task's measure, `percent` is its change from the reference, and
+        `factor` is how many times better than the reference that is. Each has a 95 % confidence
+        interval, in the columns that end in `_low` and `_high`. Each policy also has a row whose
+        `task` is `"overall"`, and whose `factor` is its score.
+        """
         return rank(self.scenarios, self.runs)
 
     def against(self, baseline: str) -> pd.DataFrame:
-        """The summary with changes from another of the policies."""
+        """Compare every policy with one that is not the reference.
+
+        Args:
+            baseline: The label of any policy in the ranking, stored or new.
+
+        Returns:
+            A table like `summary`, whose changes and factors are from `baseline`.
+        """
         checks.one_of("policy", baseline, self.runs["policy"].unique())
         return rank(self.scenarios, self.runs, baseline)
 
-    def _caption(self) -> str:
-        count = self.scenarios["scenario"].nunique()
-        part = f", {count} of its {len(hb.TASKS)} tasks" if count < len(hb.TASKS) else ""
+    def _legend(self) -> list[str]:
+        """Return the table's title, and then an explanation of each of its columns and marks."""
         names = self.scenarios["scenario"].unique()
+        count = len(names)
+        part = f", {count} of its {len(hb.TASKS)} tasks" if count < len(hb.TASKS) else ""
         unscored = [name for name in names if not hb.TASKS[name].scored]
-        notes = [
-            f" {name} is the {MEASURES[hb.TASKS[name].measure].label.lower()}." for name in unscored
-        ]
-        if sum(task.scored for task in hb.TASKS.values()) > count - len(unscored):
-            notes.append(" The score is of the tasks shown, so it is not the suite's.")
+        score, tasks = _SCORE, _TASKS
         if 0 < len(unscored) < count:
-            notes.append(f" The score leaves out {' and '.join(unscored)}.")
-        if self.new:
-            notes.append(" † was run here.")
-        return f"{stored.FORMAT}{part}. {_LEGEND}{''.join(notes)}"
+            score += f" It leaves out {' and '.join(unscored)}."
+        if sum(task.scored for task in hb.TASKS.values()) > count - len(unscored):
+            score += " This score covers only the tasks shown, so it is not the suite's score."
+        for name in unscored:
+            measure = MEASURES[hb.TASKS[name].measure].label.lower()
+            tasks += f" The task {name} is judged by the {measure}."
+        new = ["†: a policy that was run here. The others have stored results."] if self.new else []
+        return [f"Benchmark suite {stored.FORMAT}{part}.", score, tasks, *_LEGEND, *new]
+
+    def _caption(self) -> str:
+        return " ".join(self._legend())
 
     def _table(self) -> tables.Table:
         features = dict(zip(self._in_full(self.features), self.features.values(), strict=True))
@@ -87,8 +130,16 @@ class Benchmark:
         return tuple(names.get(label, label) for label in labels)
 
     def plot(self, stem: PathLike | None = None, policies: Sequence[str] | None = None) -> Figure:
-        """Draw the score and each task, for `policies`; by default those run here and the best
-        eight. With `stem`, also save `stem`.png and `stem`.pdf.
+        """Plot the score and the change in each task, with their confidence intervals.
+
+        Args:
+            stem: A path without a suffix. If given, the figure is saved as `stem.png` and
+                `stem.pdf`.
+            policies: The labels of the policies to show. The default is the best eight and those
+                that were run.
+
+        Returns:
+            The Matplotlib figure.
         """
         ranked = list(self.summary["policy"].unique())
         chosen = [*ranked[:8], *self.new] if policies is None else as_list("policies", policies)
@@ -101,17 +152,19 @@ class Benchmark:
         return figure
 
     def latex(self) -> str:
-        """The table for a paper. It needs the packages booktabs and graphicx."""
+        """Return the ranked table as LaTeX, which needs the packages booktabs and graphicx."""
         return tables.latex({self._caption(): self._table()}, wide=True)
 
     def _repr_html_(self) -> str:
         return tables.as_html({self._caption(): self._table()})
 
     def _markdown(self) -> str:
-        return f"{tables.markdown_table(self._table(), aligned=True)}\n{self._caption()}\n"
+        title, *notes = self._legend()
+        listed = "".join(f"- {note}\n" for note in notes)
+        return f"{tables.markdown_table(self._table(), aligned=True)}\n{title}\n\n{listed}"
 
     def _for_terminal(self, columns: int) -> str:
-        """The columns that fit for every policy, and then the others for a few policies."""
+        """Show the columns that fit for every policy, and then the others for a few policies."""
         table = self._table()
         groups = [[place] for place in range(1, len(table[0]))]
         first, *others = terminal.parts(table, groups, columns)
@@ -124,7 +177,9 @@ class Benchmark:
             ]
             sections.append(terminal.paragraph(_FURTHER_COLUMNS, columns))
             sections += [terminal.drawn([part[row] for row in kept], columns) for part in others]
-        return "\n".join([*sections, terminal.paragraph(self._caption(), columns)])
+        title, *notes = self._legend()
+        sections += [terminal.paragraph(title, columns), terminal.bullets(notes, columns)]
+        return "\n".join(sections)
 
     def __str__(self) -> str:
         columns = terminal.width()
@@ -140,9 +195,36 @@ def benchmark(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Benchmark:
-    """Run `policies` on the suite, or on some of its `tasks`. Without any, nothing is run.
+    """Run policies on the benchmark suite, and rank them among the stored results.
 
-    The other arguments are those of `evaluate`. A stored policy that is run takes its own place.
+    The package stores the results of the built-in policies and the shipped agents, so only the
+    policies that you give are run.
+
+    Args:
+        policies: The policies to run, in any form that `evaluate` takes. Without any, the result
+            has only the stored results. A policy with the label of a stored one replaces it.
+        out: A folder for the runs and tables. If it holds an unfinished benchmark with the same
+            settings, that is resumed. With None, nothing is saved.
+        tasks: The name of one task of `hetbp_gym.TASKS`, or a list of names. The default is all of
+            them. The score covers only the chosen tasks.
+        workers: The number of processes. The default is one for each core.
+        scheduler: The address of a Dask scheduler, such as `"tcp://host:8786"`. If given, the
+            episodes run on that cluster.
+
+    Returns:
+        A `Benchmark`, which prints as the ranked table.
+
+    Raises:
+        ValueError: If a task is unknown, a policy cannot be loaded or fails, `out` holds other
+            work, or the scenarios generated here differ from those of the stored results.
+
+    Example:
+        >>> from hetbp_train import benchmark
+        >>> mine = hb.Policy(sharing=True)
+        >>> ranking = benchmark({"mine": mine}, tasks="mesh", workers=1)
+        >>> summary = ranking.summary.set_index(["policy", "task"])
+        >>> print(f"{summary.loc[('mine', 'mesh'), 'percent']:+.0f} % delay")
+        -18 % delay
     """
     wanted = _usual_tasks(out) if tasks is None else as_list("tasks", tasks)
     chosen = {checks.one_of("task", name, hb.TASKS) for name in wanted}
@@ -170,7 +252,10 @@ def benchmark(
 
 
 def _usual_tasks(out: PathLike | None) -> list[str]:
-    """All; but a folder of the scored ones alone, as the suite first was, goes on with those."""
+    """Return all the tasks, unless `out` was begun with only the scored ones.
+
+    The suite first had only those, and such a folder must still resume.
+    """
     scored = [name for name, task in hb.TASKS.items() if task.scored]
     begun = out is not None and Path(out, folders.MANIFEST).exists()
     if begun and folders.read_manifest(Path(str(out)), FORMAT)["settings"].get("tasks") == scored:
@@ -183,6 +268,6 @@ def _check_hashes(cases: list[Case], scenarios: pd.DataFrame) -> None:
         if scenario_hash(case.build()) != expected:
             raise ValueError(
                 f"scenario {case.seed} of the task {case.scenario} is not that of the stored "
-                "results, so they cannot be compared. This NumPy may draw other random numbers; "
-                "use a version that the suite has passed on"
+                "results, so they cannot be compared. This version of NumPy may draw other random "
+                "numbers; use one with which this package's tests pass"
             )

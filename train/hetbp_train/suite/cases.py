@@ -26,7 +26,10 @@ _SUITE_MODALITIES = (
 
 
 def suite_cases(tasks: Iterable[str], first_seed: int = 0, most: int | None = None) -> list[Case]:
-    """By default the test scenarios."""
+    """Return the cases of these tasks, by default their test scenarios.
+
+    `first_seed` chooses other scenarios, and `most` limits their number in each task.
+    """
     cases = []
     for name in tasks:
         task = hb.TASKS[name]
@@ -51,7 +54,7 @@ def scenario_hash(scenario: hb.Scenario) -> str:
 
 
 def _whole_text(scenario: hb.Scenario) -> bytes:
-    """A channel function counts by the rates that it gives."""
+    """Serialise every field. A channel function is represented by the rates that it gives."""
     return repr(_plain((scenario.replace(channel=None), scenario.recordings))).encode()
 
 
@@ -66,7 +69,7 @@ def _plain(value: Any) -> Any:
 
 
 def _fits_first_hash(scenario: hb.Scenario) -> bool:
-    """Whether all that the first hash leaves out is as in the suite's scenarios."""
+    """Whether every field that the first hash leaves out is as in the suite's scenarios."""
     network, radio = scenario.network, scenario.radio
     modalities = [(each.name, each.range) for each in network.modalities]
     usual = [[(b.name, radio.reach_m(b)) for b in radio.bands]] if radio else _SUITE_MODALITIES

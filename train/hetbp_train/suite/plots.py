@@ -1,4 +1,4 @@
-"""A benchmark as a picture."""
+"""The plot of a benchmark's ranking."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ _COLUMNS = 5
 
 
 def plot_ranking(summary: pd.DataFrame, policies: Sequence[str], marked: Sequence[str]) -> Figure:
-    """The score, and the change in each task, with their intervals."""
+    """Plot the score and the change in each task. The `marked` policies get their own colour."""
     shown = summary[summary["policy"].isin(policies)]
     names = list(shown["policy"].unique())
     colours = ["#D55E00" if name in marked else "#0072B2" for name in names]

@@ -1,4 +1,4 @@
-"""From the runs of the suite to each policy's changes, score and distance from the bounds."""
+"""Computing each policy's changes, score and distance from the bounds from the suite's runs."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,15 +17,15 @@ from hetbp_train.suite.stored import BESIDE_THE_SCORE
 
 BOUND = "(bound)"
 OVERALL = "overall"
-_LEAST = 1e-9  # of a measure, so that a policy that delivers nothing has a score
+_LEAST = 1e-9  # the least mean, so that a policy that delivers nothing still has a score
 
 
 def rank(scenarios: pd.DataFrame, runs: pd.DataFrame, baseline: str = REFERENCE) -> pd.DataFrame:
-    """A row for each policy and task, and an overall one for each policy, the best first.
+    """Return a row for each policy and task, and an overall row for each, the best policy first.
 
-    `factor` is how many times better than `baseline` it does, and overall the geometric mean
-    over the tasks that are scored, or over the others if there are only those.
-    Tasks share networks and flows by seed, so a seed's runs in all tasks are one cluster.
+    `factor` is how many times better than `baseline` the policy is. In the overall row, it is the
+    geometric mean over the scored tasks, or over the others if no scored task is present. Tasks
+    share networks and flows by seed, so a seed's runs in all tasks are one cluster.
     """
     cases = pd.MultiIndex.from_frame(scenarios[["scenario", "seed"]])
     seeds, bounds = pd.factorize(scenarios["seed"], sort=True)[0], scenarios["bound"].to_numpy()
@@ -78,7 +78,11 @@ def _plus_minus(row: pd.Series, name: str, form: str) -> str:
 def suite_table(
     summary: pd.DataFrame, marked: tuple[str, ...], features: Mapping[str, str]
 ) -> Table:
-    """Policies on the raw features also get their rank among themselves."""
+    """Format the summary as the cells of the ranked table.
+
+    The `marked` policies get a †. `features` names each model's set of features, and the models on
+    the raw set also get their rank among themselves.
+    """
     raw = [name for name in summary["policy"].unique() if features.get(name) == "raw"]
     used = {**features, **{name: f"raw #{place}" for place, name in enumerate(raw, 1)}}
     tasks = summary[(summary["policy"] == REFERENCE) & (summary["task"] != OVERALL)]

@@ -17,8 +17,10 @@ _STORED = (*dict.fromkeys(task.measure for task in TASKS.values()), *BESIDE_THE_
 
 
 def read_stored() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The scenarios, each with its hash and bound; and the runs on them, with NaN for a
-    measure that the file lacks."""
+    """Return the table of scenarios, with their hashes and bounds, and the table of stored runs.
+
+    A measure that the file lacks is NaN.
+    """
     stored = json.loads(PATH.read_text("utf-8"))
     scenarios = pd.DataFrame(stored["scenarios"])
     runs = [scenarios[["scenario", "seed"]].assign(**each) for each in stored["policies"]]
@@ -28,13 +30,14 @@ def read_stored() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _listed(values: pd.Series, tasks: pd.Series, name: str) -> list[float | None]:
-    """A measure that only an unscored task has is kept for that task alone."""
+    """Round values for the file. An unscored task's measure is kept for that task alone."""
     only = [key for key, task in TASKS.items() if task.measure == name and not task.scored]
     values = values.where(tasks.isin(only)) if only else values
     return [None if math.isnan(value) else float(f"{value:.6g}") for value in values]
 
 
 def write_stored(scenarios: pd.DataFrame, runs: pd.DataFrame) -> None:
+    """Replace the stored results, with one line of JSON for each policy."""
     policies: list[dict[str, Any]] = []
     for label, own in runs.groupby("policy", sort=False):
         own = scenarios[["scenario", "seed"]].merge(own, how="left", validate="1:1")
