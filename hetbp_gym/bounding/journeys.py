@@ -1,4 +1,9 @@
-"""Kernels for packets' cheapest journeys through W slots, under tolls on K cliques."""
+"""Kernels that find each packet's cheapest journey through W slots, and the airtime that it uses.
+
+A packet pays for its delay, and for the airtime that it uses in each of K cliques, at the rate of
+that clique's Lagrange multiplier (`toll`). A link's `place` is its index when the links are sorted
+by their pair of devices.
+"""
 
 from typing import NamedTuple
 
@@ -9,22 +14,27 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 
-_LEAST_PART = 0.5  # packets; finer parts of a queue cost more time than they gain
+_LEAST_PART = 0.5  # packets; splitting a queue more finely is slower and gains little
 
 
 class Roads(NamedTuple):
-    """The P linked pairs of devices, and the E edges: a link and its reverse share their tolls."""
+    """The network as flat tables of its P linked pairs of devices, L links and E edges.
 
-    first_pair: Array  # (N + 1,) by sending device
-    target: Array  # (P,) device
-    first_place: Array  # (P + 1,) by pair
-    link: Array  # (L,) by place
-    edge: Array  # (L,) by place
-    first_clique: Array  # (E + 1,) by edge
-    clique: Array
+    An edge is a link together with its reverse, which belong to the same cliques.
+    """
+
+    first_pair: Array  # (N + 1,) where each sending device's pairs begin
+    target: Array  # (P,) the receiving device
+    first_place: Array  # (P + 1,) where each pair's places begin
+    link: Array  # (L,) the link at each place
+    edge: Array  # (L,) the edge at each place
+    first_clique: Array  # (E + 1,) where each edge's entries of `clique` begin
+    clique: Array  # the cliques that contain each edge
 
 
 class Travellers(NamedTuple):
+    """The flows that have packets, with the costs of delaying or not delivering one."""
+
     source: Array  # (F,) device
     target: Array  # (F,) device
     weight: Array  # (F + padding,) the cost of a slot of one packet's delay
@@ -32,12 +42,15 @@ class Travellers(NamedTuple):
 
 
 class Fares(NamedTuple):
-    toll: Array  # (W, P) a packet's, on the pair's cheapest link
-    place: Array  # (P, W) of that link
+    """What a packet pays to cross each pair of devices in each slot."""
+
+    toll: Array  # (W, P) the cost for one packet on the pair's cheapest link
+    place: Array  # (P, W) the place of that link
     airtime: Array  # (L, W) 1 / rate, by place
 
 
 def roads_of(graph: LayeredGraph, cliques: csc_array) -> Roads:
+    """Build the flat tables from a graph and its (K, L) matrix of cliques."""
     source, target, pair = graph.pairs
     links = np.argsort(pair, kind="stable")
     ends = np.sort(graph.link_ends, axis=1) @ [graph.num_subnodes, 1]
@@ -51,7 +64,10 @@ def roads_of(graph: LayeredGraph, cliques: csc_array) -> Roads:
 
 @entry
 def cheapest_links(roads: Roads, tolls: Array, airtime: Array) -> tuple[Array, Array]:
-    """(P, W) a packet's least toll between a pair, and that link's place. `tolls` is (K, W)."""
+    """Return (P, W) a packet's least cost between each pair, and the place of that link.
+
+    `tolls` holds the (K, W) multipliers, and `airtime` is (L, W).
+    """
     pairs, slots = len(roads.target), tolls.shape[1]
     # Above 0, or a link of rate 0 would cost 0 × ∞.
     sums = np.full((len(roads.first_clique) - 1, slots), 1e-20, tolls.dtype)
@@ -74,7 +90,10 @@ def cheapest_links(roads: Roads, tolls: Array, airtime: Array) -> tuple[Array, A
 
 @entry
 def sweep_back(roads: Roads, flows: Travellers, fares: Array, costs: Array) -> None:
-    """Fill (W + 1, N, F + padding) `costs` from its last slot: what a packet has yet to pay."""
+    """Fill in `costs`, the least that a packet has yet to pay, backwards from its last slot.
+
+    Its shape is (W + 1, N, F + padding), by slot, device and flow.
+    """
     first, onward, weight = roads.first_pair, roads.target, flows.weight
     for slot in range(len(costs) - 2, -1, -1):
         now, later, fare = costs[slot], costs[slot + 1], fares[slot]
@@ -102,9 +121,10 @@ def sweep_back(roads: Roads, flows: Travellers, fares: Array, costs: Array) -> N
 def send_forward(
     roads: Roads, flows: Travellers, arrivals: Array, fares: Array, costs: Array, spread: float
 ) -> Array:
-    """(W, P) the packets between each pair, if all take their cheapest journeys.
+    """Return (W, P) the packets sent between each pair if all take their cheapest journeys.
 
-    A queue divides among the moves within `spread` slots of its best, which steadies the loads.
+    A queue is split among the moves that cost at most `spread` slots of delay more than its best
+    one. That keeps the loads from oscillating during the search.
     """
     devices = costs.shape[1]
     carried = np.zeros(fares.shape, np.float32)
@@ -148,7 +168,7 @@ def send_forward(
 
 @entry
 def clique_loads(roads: Roads, fares: Fares, carried: Array, cliques: int) -> Array:
-    """(K, W) the airtime that `carried` takes in each clique."""
+    """Return (K, W) the share of each slot that the packets in `carried` use in each clique."""
     loads = np.zeros((len(carried), cliques), np.float32)
     for slot, load in enumerate(loads):
         for pair, packets in enumerate(carried[slot]):
