@@ -6,8 +6,10 @@ from a policy that is simply given that number.
 
 import importlib
 import json
+import os
 import shutil
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -180,19 +182,45 @@ def test_text_names_the_file_even_if_an_older_version_is_imported(imported):
     module = imported()
     write(POLICIES["a constant"], AFTER)
     policies = {"mine": "pol:mine", "object": module.mine}
-    found = evaluate(policies, **FEW, workers=1)
+    with pytest.warns(UserWarning, match=r"pol\.POWER is 0 in the module that you imported"):
+        found = evaluate(policies, **FEW, workers=1)
     assert (delays(found), delays(found, "object")) == (expected("", AFTER), expected("", BEFORE))
     assert sys.modules["pol"] is module
 
 
-def test_an_edit_that_matters_in_one_scenario_of_many_is_found():
+def test_text_shares_the_users_import_of_an_unedited_file(imported):
+    write(POLICIES["a constant"], BEFORE)
+    os.utime("pol.py", (0, 0))
+    imported().POWER = AFTER
+    assert delays(evaluate({"mine": "pol:mine"}, **FEW, workers=1)) == expected("", AFTER)
+
+
+def test_a_metric_that_never_repeats_does_not_hide_an_edit(processes):
+    def run():
+        evaluate("pol:mine", "out", metrics={"time": lambda _: time.time()}, **FEW, **processes)
+
+    project = POLICIES["a text file read in each slot"]
+    write(project, BEFORE)
+    run()
+    with pytest.warns(UserWarning, match="the values of the metric time do not repeat"):
+        run()
+    write(project, AFTER)
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(FolderTakenError, match="pol:mine"),
+    ):
+        run()
+
+
+def test_an_edit_that_matters_in_one_scenario_of_many_is_found(tmp_path, monkeypatch):
     many = FEW | {"topologies": 20, "workers": 1}
     source = stage("", "K * (state.scenario.seed == 2000)")
     write(source, BEFORE)
-    evaluate("pol:mine", "out", **many)
+    evaluate(f"{tmp_path}/pol:mine", "out", **many)
     write(source, AFTER)
+    monkeypatch.chdir("out")  # the working folder has no part in it
     with pytest.raises(FolderTakenError, match="seed=2000"):
-        evaluate("pol:mine", "out", **many)
+        evaluate(f"{tmp_path}/pol:mine", ".", **many)
 
 
 def test_a_data_file_that_matters_in_one_group_of_scenarios_is_found():

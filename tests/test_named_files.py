@@ -1,11 +1,14 @@
 """FILE:NAME runs the file at that path, in this process and on workers."""
 
 import importlib.util
+import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from distributed import LocalCluster
 
 import hetbp_gym as hb
 from hetbp_train import benchmark, evaluate, train
@@ -31,6 +34,12 @@ WAYS = {
     "in the file": POLICY.format("most = MOST", "", ""),
     "in a helper": POLICY.format("from helper import most", "", ""),
     "imported late": POLICY.format("", *["from helper import most"] * 2),
+    "in a package without __init__": POLICY.format("from lib.far import most", "", ""),
+    "first on the path": POLICY.format(
+        "import os, sys\nsys.path.insert(0, os.path.dirname(__file__) + '/lib')\n"
+        "from twice import most",
+        *["", ""],
+    ),
     "on the path": POLICY.format(
         "import os, sys\nsys.path.append(os.path.dirname(__file__) + '/lib')\nfrom far import most",
         *["", ""],
@@ -65,13 +74,17 @@ def two_versions(way):
     """The first sends nothing, and the second is the reference."""
     for folder, most in (("v1", "0"), ("v2", "999")):
         write(f"{folder}/pol.py", WAYS[way].replace("MOST", most))
-        for helper in ("helper.py", "lib/far.py"):
+        for helper in ("helper.py", "lib/far.py", "lib/twice.py"):
             write(f"{folder}/{helper}", f"most = {most}")
+        write(f"{folder}/twice.py", "most = 1")
+    for decoy in ("helper.py", "lib/far.py"):
+        write(decoy, "most = 1")
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_two_files_of_one_name_are_two_policies_and_two_metrics(way, processes):
+def test_two_files_of_one_name_are_two_policies_and_two_metrics(way, processes, monkeypatch):
     two_versions(way)
+    monkeypatch.syspath_prepend(Path.cwd())
     modules, path = set(sys.modules), sys.path[:]
     metrics = ["one=v1/pol:limit", "two=v2/pol:limit"]
     runs = evaluate(["v1/pol:mine", "v2/pol.py:mine"], metrics=metrics, **FEW, **processes).runs
@@ -94,7 +107,18 @@ def test_the_benchmark_and_the_other_commands_tell_them_apart(hetbp):
 
 
 @pytest.mark.parametrize(
-    "file", ["sched", "test", "numpy", "my-policy", "pol.v2", "me@lab/pol", "lr=0.1/pol", "a:b/pol"]
+    "file",
+    [
+        "sched",
+        "test",
+        "numpy",
+        "hetbp_mine",
+        "my-policy",
+        "pol.v2",
+        "me@lab/pol",
+        "lr=0.1/pol",
+        "a:b/pol",
+    ],
 )
 def test_any_file_name_gives_the_users_file(file, processes):
     write(f"{file}.py", WAYS["in the file"].replace("MOST", "0"))
@@ -104,6 +128,42 @@ def test_any_file_name_gives_the_users_file(file, processes):
         runs.query("policy == 'mine'")["goodput"].tolist() == runs["limit"].tolist()[:2] == [0, 0]
     )
     assert sys.modules.get(file) is library
+
+
+def test_two_threads_keep_their_folders_apart():
+    two_versions("imported late")
+
+    def goodput(folder):
+        runs = evaluate({"mine": f"{folder}/pol:mine"}, **FEW, workers=1).runs
+        return runs.query("policy == 'mine'")["goodput"].sum()
+
+    found = list(ThreadPoolExecutor(2).map(goodput, ["v1", "v2"] * 3))
+    assert found == [0, goodput("v2")] * 3 and found[1] > 0
+
+
+def test_a_cluster_of_threads_in_this_process_trains_a_named_model(hasty):
+    write("a/gnn.py", GNN)
+    write("b/gnn.py", "def loss(result): return result.delay")
+    settings = {"processes": False, "protocol": "tcp", "n_workers": 1, "threads_per_worker": 2}
+    with LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as cluster:
+        address = cluster.scheduler_address
+        assert train("a/gnn:Net", "run", objective="b/gnn:loss", scheduler=address, **TINY).exists()
+
+
+def test_a_callback_evaluates_the_checkpoint_as_it_is_then(hasty):
+    write("gnn.py", GNN)
+    pairs = []
+
+    def callback(step, figures):
+        copy = shutil.copy("run/last.safetensors", f"{step}.safetensors")
+        policies = {"last": "gnn:Net@run/last.safetensors", "copy": f"gnn:Net@{copy}"}
+        delays = evaluate(policies, workers=1, **FEW | {"devices": 20}).runs.groupby("policy")[
+            "delay"
+        ]
+        pairs.append(tuple(delays.sum()[["last", "copy"]]))
+
+    train("gnn:Net", "run", callback=callback, validate_every=1, workers=1, **TINY | {"steps": 3})
+    assert all(last == copy for last, copy in pairs) and len(set(pairs)) > 1
 
 
 def test_a_missing_file_is_not_taken_from_another_folder():

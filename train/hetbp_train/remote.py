@@ -34,7 +34,6 @@ DIFFERENT_CODE = (
 )
 
 _pickling, _running = threading.Lock(), threading.RLock()
-_passed_probes: set[str] = set()
 
 
 def _this_process() -> tuple[str, int]:
@@ -50,22 +49,18 @@ class _Origin:
     working_folder: str
     search_path: tuple[str, ...]
     open_folder: str | None
-    names_files: bool
+    has_users_code: bool
     sent_modules: tuple[str, ...]  # those pickled by value, since no import would find them
 
     def adopt(self) -> None:
         """Make this worker import the user's code as the sender does."""
-        if self.process == _this_process():  # a cluster of threads
-            return
-        user_files.follow(self.command)
         with suppress(OSError):  # a cluster's machine may lack that folder
             os.chdir(self.working_folder)
-        if user_files.open_folder() is None:
-            # The worker keeps its own libraries, and their place among the sender's folders.
-            first = takewhile(lambda entry: not is_library_path(entry), self.search_path)
-            senders = [entry for entry in self.search_path if not is_library_path(entry)]
-            entries = *first, *filter(is_library_path, sys.path), *senders, *sys.path
-            sys.path[:] = dict.fromkeys(entries)
+        # The worker keeps its own libraries, and their place among the sender's folders.
+        first = takewhile(lambda entry: not is_library_path(entry), self.search_path)
+        senders = [entry for entry in self.search_path if not is_library_path(entry)]
+        entries = *first, *filter(is_library_path, sys.path), *senders, *sys.path
+        sys.path[:] = dict.fromkeys(entries)
 
 
 @dataclass(frozen=True)
@@ -76,17 +71,20 @@ class _Call:
     job: bytes
 
     def __call__(self) -> Any:
-        # A process has one open folder, so a worker's threads take turns at jobs that need one.
-        with _running if self.origin.names_files else nullcontext():
-            with _running:
-                self.origin.adopt()
-            with user_files.opened(self.origin.open_folder):
-                with _running:
-                    for name in self.origin.sent_modules:  # PyG looks up the module of a class
-                        sys.modules.setdefault(name, _placeholder(name))
-                    if self.probe is not None and self.probe_name not in _passed_probes:
-                        _unpacked(self.probe)()
-                        _passed_probes.add(self.probe_name)
+        origin = self.origin
+        is_another_process = origin.process != _this_process()  # or it is a cluster of threads
+        # A worker's threads share their modules and random generators, so they take turns.
+        with (
+            _running if origin.has_users_code else nullcontext(),
+            user_files.following(origin.command, is_another_process),
+        ):
+            if is_another_process:
+                user_files.once(origin, origin.adopt)
+            with user_files.opened(origin.open_folder):
+                for name in origin.sent_modules:  # PyG looks up the module of a class
+                    sys.modules.setdefault(name, _placeholder(name))
+                if (probe := self.probe) is not None:
+                    user_files.once(self.probe_name, lambda: _unpacked(probe)())
                 function, arguments = _unpacked(self.job)
                 return function(*arguments)
 
@@ -110,15 +108,17 @@ class Sender:
     """Packs jobs as functions without arguments, which any worker can call."""
 
     def __init__(self, probe: Probe | None = None) -> None:
-        self._by_value = [each for name, each in users_modules().items() if _is_made_up(name, each)]
         with user_files.command() as command:
+            folder = command.open_folder.path if command.open_folder else None
+            modules = users_modules().items()
+            self._by_value = [each for name, each in modules if _is_made_up(name, each, folder)]
             self._origin = _Origin(
                 process=_this_process(),
                 command=command.token,
                 working_folder=os.getcwd(),
                 search_path=tuple(sys.path),
-                open_folder=user_files.open_folder(),
-                names_files=bool(command.folders),
+                open_folder=folder,
+                has_users_code=bool(command.folders) or probe is not None,
                 sent_modules=tuple(each.__name__ for each in self._by_value),
             )
         self._probe_name = uuid.uuid4().hex
@@ -140,11 +140,10 @@ class Sender:
             ) from error
 
 
-def _is_made_up(name: str, module: ModuleType) -> bool:
+def _is_made_up(name: str, module: ModuleType, folder: str | None) -> bool:
     """Whether `import name` would not give this module, as for those that PyG generates."""
     if "." in name or hasattr(module, "__path__"):
         return False
-    folder = user_files.open_folder()
     found = PathFinder.find_spec(name, [folder, *sys.path] if folder else None)
     return found is None or found.origin != module.__file__
 

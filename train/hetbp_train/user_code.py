@@ -6,15 +6,17 @@ import os
 import sys
 import sysconfig
 import traceback
+from collections import defaultdict
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+OUR_PACKAGES = ("hetbp_gym", "hetbp_agents", "hetbp_train")
 _STANDARD_LIBRARY = os.path.join(sysconfig.get_path("stdlib"), "")
 # Libraries whose objects pass between our code and the user's, even if they run from a checkout.
-_SHARED_LIBRARIES = ("hetbp_", "torch_geometric", "gymnasium", "stable_baselines3")
+_SHARED_LIBRARIES = (*OUR_PACKAGES, "torch_geometric", "gymnasium", "stable_baselines3")
 
 
 @cache
@@ -26,7 +28,7 @@ def is_library_path(path: str) -> bool:
 
 def is_users_source(name: str, place: str | None) -> bool:
     """Whether the top-level module `name`, found at `place`, is Python source of the user's."""
-    if place is None or name.startswith(_SHARED_LIBRARIES) or is_library_path(place):
+    if place is None or name in _SHARED_LIBRARIES or is_library_path(place):
         return False
     return place.endswith(".py") or os.path.isdir(place)
 
@@ -60,12 +62,18 @@ def users_modules() -> dict[str, ModuleType]:
 
 
 def source_digests(modules: list[Any]) -> dict[str, str]:
-    """Return a digest of each module's file on disk, by its path from the current folder."""
-    digests = {}
-    for file in filter(None, map(_place_of_module, modules)):
-        with suppress(OSError, ValueError):  # a folder, a deleted file, or one on another drive
-            digests[os.path.relpath(file)] = digest_of_bytes(Path(file).read_bytes())
-    return digests
+    """Return a digest of each module's file as it is on disk.
+
+    The keys are such as "helper.py" and "package/module.py", so they survive a move of the project.
+    Files of one name in several folders share an entry.
+    """
+    digests = defaultdict(set)
+    for module in modules:
+        with suppress(OSError):  # it has no file, or that has been deleted
+            file = Path(_place_of_module(module) or "")
+            depth = module.__name__.count(".") + 1 + (file.name == "__init__.py")
+            digests["/".join(file.parts[-depth:])].add(digest_of_bytes(file.read_bytes()))
+    return {name: " ".join(sorted(own)) for name, own in digests.items() if own}
 
 
 def edited_sources(before: dict[str, str], now: dict[str, str]) -> list[str]:

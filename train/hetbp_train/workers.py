@@ -16,7 +16,6 @@ import joblib
 
 from hetbp_gym import checks
 from hetbp_gym.extras import require_extra
-from hetbp_train import user_files
 from hetbp_train.remote import Probe, Sender
 
 Job = TypeVar("Job")
@@ -91,22 +90,21 @@ def as_finished(
 
     Another process calls `probe` before its first job, to check that it has the same code.
     """
-    with user_files.command():
-        if not is_remote(workers, scheduler):
-            with one_torch_thread():
-                yield from map(work, jobs)
-            return
-        sender = Sender(probe)
-        calls = (sender.packed(work, job) for job in jobs)
-        if scheduler is not None:
-            yield from _on_cluster(calls, scheduler)
-            return
-        # By default joblib queues two jobs for each worker, which leaves workers idle whenever this
-        # process has to wait for a core.
-        options = {"return_as": "generator_unordered", "pre_dispatch": 8 * workers}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
-            yield from local_pool(workers, preload, **options)(map(_delayed, calls))
+    if not is_remote(workers, scheduler):
+        with one_torch_thread():
+            yield from map(work, jobs)
+        return
+    sender = Sender(probe)
+    calls = (sender.packed(work, job) for job in jobs)
+    if scheduler is not None:
+        yield from _on_cluster(calls, scheduler)
+        return
+    # By default joblib queues two jobs for each worker, which leaves workers idle whenever this
+    # process has to wait for a core.
+    options = {"return_as": "generator_unordered", "pre_dispatch": 8 * workers}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ tasks .*", module="joblib")  # on cancelling
+        yield from local_pool(workers, preload, **options)(map(_delayed, calls))
 
 
 def _delayed(call: Callable[[], Any]) -> Any:
@@ -142,21 +140,20 @@ def mapping(
 
     The workers are kept for the whole block. On a cluster, a lost worker's jobs are run again.
     """
-    with user_files.command():
-        if not is_remote(workers, scheduler):
-            with one_torch_thread():
-                yield lambda function, jobs: [function(*job) for job in jobs]
-            return
-        sender = Sender(probe)
+    if not is_remote(workers, scheduler):
+        with one_torch_thread():
+            yield lambda function, jobs: [function(*job) for job in jobs]
+        return
+    sender = Sender(probe)
 
-        def calls(function: Callable[..., Any], jobs: Iterable[tuple]) -> list[Callable[[], Any]]:
-            return [sender.packed(function, *job) for job in jobs]
+    def calls(function: Callable[..., Any], jobs: Iterable[tuple]) -> list[Callable[[], Any]]:
+        return [sender.packed(function, *job) for job in jobs]
 
-        if scheduler is None:
-            with local_pool(workers, preload) as pool:
-                yield lambda *work: pool(map(_delayed, calls(*work)))
-        else:
-            with _client(scheduler) as client:
-                yield lambda *work: client.gather(
-                    [client.submit(call, pure=False) for call in calls(*work)]
-                )
+    if scheduler is None:
+        with local_pool(workers, preload) as pool:
+            yield lambda *work: pool(map(_delayed, calls(*work)))
+    else:
+        with _client(scheduler) as client:
+            yield lambda *work: client.gather(
+                [client.submit(call, pure=False) for call in calls(*work)]
+            )

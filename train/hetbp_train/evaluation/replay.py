@@ -56,14 +56,21 @@ def runs_users_code(plan: Plan) -> list[str]:
     return [label for label, spec in plan.specs.items() if not _is_ours(spec)]
 
 
-def _difference(before: Row, now: Row) -> str | None:
-    """Name the first column in which the two rows differ, or return None if they agree."""
-    for name in sorted(before.keys() & now.keys() - {*_NOT_RESULTS}, key=list(now).index):
-        one, other = before[name], now[name]
-        are_numbers = isinstance(one, int | float) and isinstance(other, int | float)
-        if not (math.isclose(one, other) if are_numbers else one == other):
-            return name
-    return None
+def _differences(before: Row, now: Row) -> list[str]:
+    """Name the columns that both rows have with different values."""
+
+    def differ(one: object, other: object) -> bool:
+        if isinstance(one, int | float) and isinstance(other, int | float):
+            return not math.isclose(one, other)
+        return one != other
+
+    shared = (name for name in now if name in before and name not in _NOT_RESULTS)
+    return [name for name in shared if differ(before[name], now[name])]
+
+
+def _unstable(repeats: list[Row]) -> set[str]:
+    """Name the columns that vary between repeats of one run."""
+    return {name for each in repeats[1:] for name in _differences(repeats[0], each)}
 
 
 def _by_key(outcomes: Iterable[Outcome]) -> Iterator[tuple[Key, Row]]:
@@ -136,30 +143,40 @@ class Resumption:
 
         Return False, with a warning, if the policy is random and so cannot be checked.
         """
+        unchecked: set[str] = set()  # metrics that never repeat, such as a time
         for key, row in self._again(keys, alone).items():
-            if _difference(self.finished[key], row) is None:
+            stored = self.finished[key]
+            if unchecked.issuperset(_differences(stored, row)):
                 continue
             # A model's last digits depend on the size of its batch, so use the original batch now.
-            rows = [self._again([key])[key] for _ in range(3)]
-            columns = [_difference(self.finished[key], each) for each in rows]
-            if not any(columns):
-                continue
-            if not is_suspect and any(_difference(rows[0], each) for each in rows[1:]):
-                warnings.warn(
-                    f"the runs of {key[1]} do not repeat, so it cannot be checked whether those in "
-                    f"{self.folder} come from the same code and data. Draw its random numbers from "
-                    "np.random, torch or random, which each episode seeds",
-                    stacklevel=1,
+            repeats = [self._again([key])[key] for _ in range(3)]
+            unstable = _unstable(repeats)
+            if not unstable <= {*self.plan.metrics} and not is_suspect:
+                self._warn_of_unchecked(
+                    f"the runs of {key[1]}",
+                    " Draw its random numbers from np.random, torch or random, which each episode "
+                    "seeds.",
                 )
                 return False
-            column, row = next(pair for pair in zip(columns, rows, strict=True) if pair[0])
-            assert column is not None
-            raise folders.taken(
-                self.folder,
-                f"{_subject(self.plan, key[1], column)}: on {self.plan.cases[key[0]]}, {column} "
-                f"was {self.finished[key][column]} and is now {row[column]}",
-            )
+            for metric in unstable & {*self.plan.metrics} - unchecked:
+                self._warn_of_unchecked(f"the values of the metric {metric}")
+                unchecked.add(metric)
+            for again in repeats:
+                for column in _differences(stored, again):
+                    if column not in unchecked:
+                        raise folders.taken(
+                            self.folder,
+                            f"{_subject(self.plan, key[1], column)}: on {self.plan.cases[key[0]]}, "
+                            f"{column} was {stored[column]} and is now {again[column]}",
+                        )
         return True
+
+    def _warn_of_unchecked(self, subject: str, advice: str = "") -> None:
+        warnings.warn(
+            f"{subject} do not repeat, so it cannot be checked whether those in {self.folder} come "
+            f"from the same code and data.{advice}",
+            stacklevel=1,
+        )
 
     def _again(self, keys: list[Key], alone: bool = False) -> dict[Key, Row]:
         plan = replace(self.plan, batched=frozenset()) if alone else self.plan
@@ -184,13 +201,15 @@ def _repeat_on_worker(plan: Plan, expected: list[Row]) -> None:
         (job,) = plan.jobs({(0, label)})
         with one_torch_thread():
             ((_, first),) = _by_key([run_job(job)])
-            column = _difference(row, first)
-            # If the worker's own repeats differ, the policy is random and cannot be checked.
-            again = (each for _, each in _by_key(run_job(job) for _ in range(2)))
-            if column is None or any(_difference(first, each) for each in again):
+            if not _differences(row, first):
                 continue
-        raise ValueError(
-            f"a worker does not run the same code as this process: under {label} on "
-            f"{plan.cases[0]}, {column} is {row[column]} here and {first[column]} there. "
-            f"{DIFFERENT_CODE}"
-        )
+            again = [each for _, each in _by_key(run_job(job) for _ in range(2))]
+        unstable = _unstable([first, *again])
+        columns = [name for name in _differences(row, first) if name not in unstable]
+        # If more than a metric varies between the worker's own repeats, the policy is random.
+        if columns and unstable <= {*plan.metrics}:
+            raise ValueError(
+                f"a worker does not run the same code as this process: under {label} on "
+                f"{plan.cases[0]}, {columns[0]} is {row[columns[0]]} here and {first[columns[0]]} "
+                f"there. {DIFFERENT_CODE}"
+            )

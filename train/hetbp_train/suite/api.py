@@ -166,7 +166,8 @@ class Benchmark:
     def _for_terminal(self, columns: int) -> str:
         """Show the columns that fit for every policy, and then the others for a few policies."""
         table = self._table()
-        groups = [[place] for place in range(1, len(table[0]))]
+        filled = (any(row[at] not in ("", "-") for row in table[1:]) for at in range(len(table[0])))
+        groups = [[place] for place, has_values in enumerate(filled) if place and has_values]
         first, *others = terminal.parts(table, groups, columns)
         sections = [terminal.drawn(first, columns)]
         if others:

@@ -20,6 +20,7 @@ from hetbp_train.training.evolution import Evolution
 from hetbp_train.training.logs import Log
 from hetbp_train.training.trainer import Mapper, Trainer
 from hetbp_train.training.validation import Validation, listed, log_name
+from hetbp_train.user_files import outside_the_command
 
 BEST, LAST = "best.safetensors", "last.safetensors"
 UNTRAINED = "No validation has beaten the reference, so the best checkpoint is still untrained."
@@ -139,8 +140,9 @@ class Run:
                 self._save(LAST)
                 if "validation/loss" in figures:
                     draw_curve(self.folder)
-                    if callback is not None and callback(self.step, dict(figures)):
-                        pausing, deadline = True, -math.inf
+                    with outside_the_command():
+                        if callback is not None and callback(self.step, dict(figures)):
+                            pausing, deadline = True, -math.inf
                 if pausing and self.step < config.steps:
                     print(f"Paused after step {self.step}; repeat the command to resume")
                     break
