@@ -197,7 +197,9 @@ def test_text_shares_the_users_import_of_an_unedited_file(imported):
 
 def test_a_metric_that_never_repeats_does_not_hide_an_edit(processes):
     def run():
-        evaluate("pol:mine", "out", metrics={"time": lambda _: time.time()}, **FEW, **processes)
+        evaluate(
+            "pol:mine", "out", metrics={"time": lambda _: time.process_time()}, **FEW, **processes
+        )
 
     project = POLICIES["a text file read in each slot"]
     write(project, BEFORE)
