@@ -5,7 +5,7 @@ Usage: python benchmarks/agent_studies.py STUDY
 rivals                  Compare gnn-joint with the next best policies on each task.
 meshes FILE[,FILE] ...  Compare it with the reference, generalist and joint on imported networks.
 ablation                Retrain generalist without hidden layers, and without message passing.
-headline                Make the README's picture and table.
+headline                Make the README's table.
 
 Finished runs are kept in results/agents.
 """
@@ -32,7 +32,7 @@ LOADS = {
 ABLATIONS = {"linear": {"hidden": 0}, "no-messages": {"rounds": 0}}
 # Each ablation starts from those of the generalist's weights that it still has, and is retrained.
 RETRAINING = {"start": "generalist", "steps": 120, "validate_every": 60, "seed": 1}
-HEADLINE = (AGENT, CONTROL, "generalist", "joint", "gcn-lgs", "gnn-raw", "reference")
+HEADLINE = ["linear-joint", "joint", "gnn-bias", "gcn-lgs", "reference"]
 HEADLINE_COLUMNS = ("Policy", "Knows", "Score", "mixed ↓", "light ↓", "heavy ↑")
 
 
@@ -84,12 +84,10 @@ def ablation() -> None:
 
 def headline() -> None:
     suite = benchmark()
-    lines = str(suite).split("\n\n")[0].splitlines()
+    lines = suite._markdown().split("\n\n")[0].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
     shown = [header, *(row for row in rows if row[1] in HEADLINE)]
     print(markdown_table([[row[header.index(n)] for n in HEADLINE_COLUMNS] for row in shown]))
-    OUT.mkdir(parents=True, exist_ok=True)
-    suite.plot(OUT / "headline", HEADLINE[:-1])
 
 
 if __name__ == "__main__":

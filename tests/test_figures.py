@@ -1,7 +1,7 @@
 """Agreement with a separate implementation of the model.
 
 `DELAYS` was not computed by this package. It comes from a small simulator that was written apart
-from it, from the model that docs/model.md states, and that is not in this repository. Each figure
+from it, from the model that the manual states, and that is not in this repository. Each figure
 is that simulator's mean over 100 random instances of mixed traffic, with one standard error.
 An instance has the generator's defaults and 1,000 slots. Delay is averaged for each flow and then
 over flows, and an undelivered packet counts as 1,000 slots.

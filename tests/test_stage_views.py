@@ -139,7 +139,7 @@ def test_a_shipped_stage_is_a_function_of_a_state_like_any_other(control):
 
 
 def rebuilt(stage):
-    """docs/agents.md's network in NumPy, adding up in the order of the compiled one."""
+    """docs/reference/agents.md's network in NumPy, adding up in the order of the compiled one."""
     weights, names = stage.weights, stage.view.names
     known = [each.name for each in (*hb.FEATURES[stage.control], *hb.TASK_FEATURES)]
     order = np.argsort([known.index(name) for name in names])
