@@ -1,12 +1,16 @@
 """Scenarios and loops that several test files use."""
 
 from itertools import permutations
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import torch
 
 import hetbp_gym as hb
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 
 
 class Nothing(torch.nn.Module):

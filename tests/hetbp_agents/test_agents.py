@@ -5,7 +5,6 @@ import importlib.util
 import json
 import pickle
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,7 +25,7 @@ from hetbp_gym.features.scheduler import link_facts
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE
 from hetbp_train.training.config import make_config
-from support import finish, general_scenario, make_for
+from support import DATA, ROOT, finish, general_scenario, make_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
 
@@ -241,7 +240,7 @@ def test_agents_run_on_any_network_and_inside_environments(agent):
 
 
 def test_the_raw_agent_is_the_examples_module_without_torch(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
+    monkeypatch.syspath_prepend(ROOT / "examples")
     shipped = hetbp_agents.load("gnn-raw")
     module = hetbp_agents.load("gnn-raw", importlib.import_module("own_gnn").Hetero)
     assert (shipped.features, shipped.knows) == ("raw", "local")
@@ -314,4 +313,4 @@ def test_unknown_agents_and_a_missing_extra(monkeypatch):
         hetbp_agents.load("gnn-ful")
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r'pip install "\.\[learn\]"'):
-        hetbp_agents.load(Path(__file__).parent / "data" / "formats" / "module-2.safetensors")
+        hetbp_agents.load(DATA / "formats" / "module-2.safetensors")

@@ -2,15 +2,15 @@
 
 import re
 from fractions import Fraction
-from pathlib import Path
 
 import pytest
 
 import hetbp_gym as hb
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE, SWITCH
+from support import ROOT
 
-PAGE = (Path(__file__).parents[1] / "docs" / "explanation" / "backpressure.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "explanation" / "backpressure.md").read_text("utf-8")
 LAYERS = ["5GHz", "UHF"]
 
 

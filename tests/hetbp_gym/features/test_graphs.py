@@ -4,7 +4,6 @@ import copy
 import pickle
 import runpy
 from dataclasses import replace
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -23,13 +22,13 @@ from hetbp_gym.features.stage_specs import SPECS
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES
 from hetbp_train import dataset, train
-from support import make_for, zeros
+from support import ROOT, make_for, zeros
 
 pytestmark = [
     pytest.mark.usefixtures("hasty"),
     pytest.mark.filterwarnings("ignore:.* holds its run's linear baseline"),
 ]
-Hetero = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_gnn.py"))["Hetero"]
+Hetero = runpy.run_path(str(ROOT / "examples" / "own_gnn.py"))["Hetero"]
 SCENARIOS = [hb.random_scenario(size, "bursty", size, slots=24) for size in (9, 14, 12)]
 SHORT = {"devices": 12, "slots": 20, "steps": 2, "batch": 2, "workers": 1}
 SHORT |= {"validation_scenarios": 2, "validation_slots": 20}

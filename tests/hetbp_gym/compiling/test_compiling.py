@@ -5,7 +5,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import networkx as nx
 
@@ -15,8 +14,8 @@ from hetbp_gym.compiling.mode import TESTED_VERSIONS, tricks_for
 from hetbp_gym.policies.builtin import BY_STAGE, BuiltIn
 from hetbp_gym.sim.data.layout import STEER, after
 from hetbp_gym.sim.stages.scheduling import schedule_greedily
+from support import ROOT
 
-ROOT = Path(__file__).parents[1]
 SOURCES = {
     ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__"): path
     for folder in (ROOT, ROOT / "agents", ROOT / "train")

@@ -1,7 +1,6 @@
 """Keywords for a module, a callback, a cluster, and the features that a ranking shows."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_train import benchmark, train
 from hetbp_train.training.config import Config
+from support import ROOT
 
 pytestmark = [
     pytest.mark.usefixtures("hasty"),
@@ -87,7 +87,7 @@ def test_a_ranking_shows_the_features_and_ranks_the_raw_among_themselves():
 
 
 def test_the_manual_describes_every_setting():
-    page = (Path(__file__).parents[1] / "docs" / "reference" / "training.md").read_text("utf-8")
+    page = (ROOT / "docs" / "reference" / "training.md").read_text("utf-8")
     tables = re.findall(r"^\| Setting \| Default \| Meaning \|\n((?:\|.*\n)*)", page, re.M)
     described = re.findall(r"^\| `(\w+)` \|", "".join(tables), re.M)
     assert sorted(described) == sorted(Config.model_fields)

@@ -19,13 +19,13 @@ from hetbp_gym.features.stage_specs import STAGES
 from hetbp_train import evaluate, load_evaluation, train
 from hetbp_train.training import head_search, own_trainer, starting_model, trials
 from hetbp_train.training.config import make_config
-from support import line_scenario, make, make_for
+from support import ROOT, line_scenario, make, make_for
 
 pytestmark = [
     pytest.mark.usefixtures("hasty"),
     pytest.mark.filterwarnings("ignore:.* holds its run's linear baseline"),
 ]
-EXAMPLE = Path(__file__).parents[1] / "examples" / "own_gnn.py"
+EXAMPLE = ROOT / "examples" / "own_gnn.py"
 SCENARIO = hb.random_scenario(20, "bursty", seed=4, slots=40)
 TINY = {
     "devices": 12,

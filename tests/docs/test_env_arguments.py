@@ -2,7 +2,6 @@
 
 import inspect
 import re
-from pathlib import Path
 
 import pytest
 
@@ -12,8 +11,9 @@ from hetbp_gym.envs.running.setup import Setup
 from hetbp_gym.envs.sb3 import HetMuNetVecEnv
 from hetbp_gym.envs.single import HetMuNetEnv
 from hetbp_gym.envs.vector import HetMuNetVectorEnv
+from support import ROOT
 
-PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "environments.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "reference" / "environments.md").read_text("utf-8")
 SHARED = {
     name: parameter
     for name, parameter in inspect.signature(Setup).parameters.items()

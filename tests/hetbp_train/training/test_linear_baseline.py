@@ -5,7 +5,6 @@ import json
 import re
 import shutil
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,9 +21,9 @@ from hetbp_train.training import linear_search, starting_model, trials
 from hetbp_train.training.config import make_config
 from hetbp_train.training.rotated_adam import RotatedAdam
 from hetbp_train.training.validation import Validation
-from support import Nothing
+from support import DATA, Nothing
 
-STAND_IN = Path(__file__).parent / "data/formats/training-1-stand-in"
+STAND_IN = DATA / "formats/training-1-stand-in"
 SCENARIO = hb.random_scenario(20, seed=1, slots=60)
 TINY = {"devices": 12, "slots": 30, "steps": 3, "batch": 2, "workers": 1}
 TINY |= {"validation_scenarios": 2, "validation_slots": 30}
@@ -227,9 +226,7 @@ def test_rotated_adam_fits_correlated_inputs_far_sooner_than_adam():
 
 
 def test_a_released_folder_goes_on_from_its_weights_and_gains_a_control(tmp_path, capsys):
-    folder = shutil.copytree(
-        Path(__file__).parent / "data/formats/training-1-module", tmp_path / "run"
-    )
+    folder = shutil.copytree(DATA / "formats/training-1-module", tmp_path / "run")
     manifest, before = (
         (folder / "manifest.json").read_text(),
         read_checkpoint(folder / "last.safetensors"),

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,8 +15,8 @@ import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import WEIGHTS_FOLDER, read_checkpoint
 from hetbp_train import benchmark, load_evaluation, reproduce, train
+from support import ROOT
 
-ROOT = Path(__file__).parents[1]
 FORMATS = ROOT / "tests" / "data" / "formats"
 
 

@@ -4,7 +4,6 @@ import json
 import math
 import re
 from dataclasses import fields
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -18,8 +17,9 @@ from hetbp_train.cli import app
 from hetbp_train.evaluation.runs import measures_of
 from hetbp_train.evaluation.summary import summarise
 from hetbp_train.evaluation.tables import summary_tables
+from support import ROOT
 
-PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "measures.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "reference" / "measures.md").read_text("utf-8")
 TINY = {"devices": 8, "topologies": 2, "flow_sets": 1, "slots": 40, "workers": 1}
 PEAK = Measure(
     "peak_backlog",

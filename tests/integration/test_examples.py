@@ -1,11 +1,12 @@
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import pytest
 
-FOLDER = Path(__file__).parents[1] / "examples"
+from support import ROOT
+
+FOLDER = ROOT / "examples"
 EXAMPLES = sorted(set(FOLDER.glob("*.py")) - {FOLDER / "own_gnn.py"})  # that one is trained
 SHORTENED = {"own_loop": "2 1 mesh", "optuna_search": "1 1 6"}
 

@@ -19,7 +19,7 @@ import hetbp_gym as hb
 from hetbp_gym.importing.load import estimate_load
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES
-from support import line_scenario
+from support import ROOT, line_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
 
@@ -657,5 +657,5 @@ resource.setrlimit(resource.RLIMIT_AS, (used + 2**29,) * 2)
 print(hb.simulate(line_scenario([1], [hb.Flow("a", "b", 180_000)], slots=1000)).in_network)
 """
     command = [sys.executable, "-c", program]
-    run = subprocess.run(command, cwd=__file__.rpartition("/")[0], capture_output=True, text=True)
+    run = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True)
     assert int(run.stdout) > 179_000_000, run.stderr

@@ -22,6 +22,7 @@ import hetbp_gym as hb
 from hetbp_train import evaluate, load_evaluation
 from hetbp_train.evaluation import api
 from hetbp_train.folders import FolderTakenError
+from support import DATA
 
 FEW = {"devices": 10, "topologies": 2, "flow_sets": 1, "slots": 30}
 CASES = [hb.random_scenario(10, seed=1000 * t, topology_seed=t, slots=30) for t in range(2)]
@@ -288,7 +289,7 @@ def test_a_random_policy_resumes_with_a_warning_unless_its_file_has_changed(proc
 
 def test_a_released_folder_resumes_unless_its_code_has_changed(processes):
     """Commit 292a75d wrote that folder from these very files, and its last run was then removed."""
-    shutil.copytree(Path(__file__).parent / "data/formats/own-evaluation-1", "out")
+    shutil.copytree(DATA / "formats/own-evaluation-1", "out")
     metrics = "def lost(result): return result.injected - result.delivered + K\n"
     project = beside(POLICIES["a constant"], goal_py=metrics)
 

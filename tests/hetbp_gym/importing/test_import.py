@@ -13,11 +13,10 @@ from hypothesis import strategies as st
 
 import hetbp_gym as hb
 from hetbp_gym.policies.registry import start
-from support import general_scenario
+from support import DATA, general_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
 
-DATA = Path(__file__).parent / "data"
 TABLES = [DATA / name for name in ("devices.csv", "links.csv", "flows.csv")]
 GRAPHS = [
     DATA / name for name in ("village.graphml", "netjson.json", "meshviewer.json", "node-link.json")

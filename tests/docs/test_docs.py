@@ -11,8 +11,8 @@ import pytest
 
 import hetbp_gym as hb
 from public import CONSTANTS, DEFINITIONS
+from support import ROOT
 
-ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 # A block of text that follows a block of code directly is that code's output.

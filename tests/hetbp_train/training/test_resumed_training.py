@@ -19,9 +19,9 @@ from hetbp_train.folders import FolderTakenError
 from hetbp_train.specs import resolve_policy
 from hetbp_train.training import controlled_run, linear_search
 from hetbp_train.training.comparison import compare
-from support import Nothing
+from support import DATA, Nothing
 
-FORMATS = Path(__file__).parent / "data" / "formats"
+FORMATS = DATA / "formats"
 SMALL = {"steps": 3, "batch": 2, "validation_scenarios": 2, "workers": 1}
 TINY = SMALL | {"devices": 12, "slots": 30, "validation_slots": 30}
 PROJECT = """

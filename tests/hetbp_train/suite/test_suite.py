@@ -18,12 +18,12 @@ from hetbp_train.specs import resolve_policy
 from hetbp_train.suite import api, stored
 from hetbp_train.suite.cases import scenario_hash, suite_cases
 from hetbp_train.suite.ranking import rank, suite_table
-from support import finish
+from support import ROOT, finish
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
 
 STORED = benchmark()
-TUNED = json.loads((Path(__file__).parents[1] / "benchmarks" / "tuned.json").read_text())
+TUNED = json.loads((ROOT / "benchmarks" / "tuned.json").read_text())
 
 
 def policy_on(task, row):
@@ -328,7 +328,7 @@ def test_the_manuals_table_and_the_readmes_are_those_of_the_stored_results():
 
     stored = table(str(STORED))
     manual, readme = (
-        table((Path(__file__).parents[1] / page).read_text("utf-8"))
+        table((ROOT / page).read_text("utf-8"))
         for page in ("docs/reference/results.md", "README.md")
     )
     pd.testing.assert_frame_equal(manual, stored)

@@ -5,7 +5,6 @@ Each formula is written as the page writes it, from public names alone.
 
 import re
 from functools import cache
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,8 +12,9 @@ import pytest
 from scipy.sparse.csgraph import shortest_path
 
 import hetbp_gym as hb
+from support import ROOT
 
-PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "features.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "reference" / "features.md").read_text("utf-8")
 SLOT_STAGES = ("modality", "routing", "scheduler", "joint")
 SLOTS = (3, 12, 24)
 TOLERANCE = 1e-3  # of the fast logarithm

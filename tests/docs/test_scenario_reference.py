@@ -4,15 +4,15 @@ import inspect
 import math
 import re
 from dataclasses import fields
-from pathlib import Path
 
 import pytest
 
 import hetbp_gym as hb
 from hetbp_gym.scenario.schema import ScenarioFile
 from hetbp_gym.scenario.settings import Settings
+from support import ROOT
 
-PAGE = (Path(__file__).parents[1] / "docs" / "reference" / "scenarios.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "reference" / "scenarios.md").read_text("utf-8")
 REQUIRED = inspect.Parameter.empty
 TABLED = (
     *(hb.Modality, hb.Link, hb.Flow, hb.RecordedRates, hb.Dynamics, hb.Outage),

@@ -5,7 +5,6 @@ import runpy
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,8 +16,8 @@ import hetbp_gym as hb
 from hetbp_train import evaluate, load_evaluation, reproduce
 from hetbp_train.evaluation.summary import summarise
 from hetbp_train.paper.statements import on_goodput
+from support import ROOT
 
-ROOT = Path(__file__).parents[1]
 POLICIES = ["siloed", "mcf-prob"]
 SMALL = {"devices": [8, 12], "rates": [1, 6], "topologies": 3, "flow_sets": 2, "slots": 60}
 FLAGS = "siloed mcf-prob -n 8,12 --rates 1,6 --topologies 3 --flow-sets 2 --slots 60"

@@ -4,7 +4,6 @@ import json
 import shutil
 from collections import Counter, defaultdict, deque
 from itertools import pairwise
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -17,7 +16,7 @@ from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, SWITCH, TRANSMIT
 from hetbp_train import benchmark, evaluate, load_evaluation
 from hetbp_train.evaluation.replay import identity
 from hetbp_train.evaluation.runs import Journal
-from support import general_scenario, line_scenario
+from support import DATA, general_scenario, line_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
 
@@ -225,9 +224,7 @@ def test_a_failed_transmission_leaves_umws_counter_as_it_was(virtual):
 
 @pytest.mark.parametrize("kind", ["evaluation", "benchmark"])
 def test_a_folder_from_before_the_mending_opens_and_runs_those_policies_again(kind, tmp_path):
-    folder = shutil.copytree(
-        Path(__file__).parent / f"data/formats/rivals-{kind}-1", tmp_path / "a"
-    )
+    folder = shutil.copytree(DATA / f"formats/rivals-{kind}-1", tmp_path / "a")
     journal = folder / "runs.jsonl"
     old = Journal(folder).read()
 
