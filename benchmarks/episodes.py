@@ -10,7 +10,7 @@ import numpy as np
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, STEER
 from hetbp_gym.sim.stages.slot import advance
 from timing import Job, print_table, race, seconds, unit

@@ -29,8 +29,9 @@ from hetbp_gym.policies.biases import CostBias
 from hetbp_gym.policies.exact import ExactScheduler, NotOptimalWarning
 from hetbp_gym.policies.model_stage import ModelStage
 from hetbp_gym.policies.policy import Policy, Pooled
-from hetbp_gym.policies.registry import get_policy, policy_names, simulate
+from hetbp_gym.policies.registry import get_policy, policy_names
 from hetbp_gym.policies.rules import Rule
+from hetbp_gym.policies.running import simulate
 from hetbp_gym.policies.side_by_side import simulate_many
 from hetbp_gym.scenario.dynamics import (
     Dynamics,
@@ -50,10 +51,10 @@ from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.tasks import TASKS
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
 from hetbp_gym.sim.driver.forks import KnownFutureWarning
-from hetbp_gym.sim.driver.memory import NoResetWarning
 from hetbp_gym.sim.driver.result import Result
 from hetbp_gym.sim.driver.simulation import NoRouteWarning
 from hetbp_gym.sim.driver.slot_state import Fork, SlotState
+from hetbp_gym.user_models.memory import NoResetWarning
 
 if TYPE_CHECKING:
     from hetbp_gym.bounding.api import bounds

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.policies.policy import Policy
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.scenario.network import link_codes, with_links
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.timeline import stretches

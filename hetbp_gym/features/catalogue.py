@@ -1,5 +1,6 @@
 """The built-in features of each stage, their sets, and what a device must know for each."""
 
+from collections import namedtuple
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -80,8 +81,8 @@ _VOLUME = _listed(
     burst="the share of the commodity's packets that come in bursts",
 )
 
-# A feature's definition must never change, since checkpoints refer to it by name. The order is
-# that in which the kernels write the features.
+# A feature's definition must never change, since checkpoints refer to it by name. The order of the
+# features is declared here alone. The sets and the kernels' indices follow from it.
 FEATURES: Mapping[str, tuple[Feature, ...]] = MappingProxyType(
     {
         "bias": (
@@ -205,45 +206,44 @@ TASK_FEATURES = _listed(
 )
 
 
-def _sets(raw: str, local: str, flows: str, **more: str) -> Mapping[str, tuple[str, ...]]:
-    sets = {"raw": raw, "local": local, "flows": flows, "global": flows, **more}
-    return MappingProxyType({name: tuple(listed.split()) for name, listed in sets.items()})
-
-
-_TOPOLOGY = "rate faded_rate conflict_degree zone_size pair_share peak_rate"
-_LOADS = "price exposure crowding direct_crowding load overall_load"
-_UNIFORM_LOADS = " ".join(UNIFORM + name for name in _LOADS.split())
-_MODALITY = "detour onward_rate prospect backlog rivals nearby_load total on_path"
-_ROUTING = "fill backlog distance detour"
-_SCHEDULER = """offer pressure distance remaining rate fading sender_backlog receiver_backlog detour
-    contention sender_share receiver_share age sender_load receiver_load device_share progress
-    efficiency last_hop conflict_degree company air_progress air_efficiency"""
-_JOINT = """offer pressure rate distance remaining sender_backlog receiver_backlog link_offer
-    contention fading radio_rate age sender_load receiver_load progress efficiency last_hop
-    conflict_degree company on_radio air_progress air_efficiency"""
-_OF_AN_OFFER = "offer pressure rate distance remaining sender_backlog receiver_backlog"
-_URGENCY = {"urgency": "slack late priority"}
-# `raw` is what the paper's algorithm itself reads.
-# These fix the shapes of released observations, so a new feature joins only new sets.
-SETS = {
-    "bias": _sets(
-        "rate",
-        f"{_TOPOLOGY} {_UNIFORM_LOADS}",
-        f"{_TOPOLOGY} {_LOADS} burstiness {_UNIFORM_LOADS}",
-        commodity="distance remaining detour",
-    ),
-    "modality": _sets("backlog total distance virtual_rate", _MODALITY, _MODALITY, **_URGENCY),
-    "routing": _sets("backlog distance", _ROUTING, f"{_ROUTING} volume demand burst", **_URGENCY),
-    "scheduler": _sets(_OF_AN_OFFER, _SCHEDULER, f"{_SCHEDULER} volume demand burst", **_URGENCY),
-    "joint": _sets(_OF_AN_OFFER, _JOINT, f"{_JOINT} volume demand burst", **_URGENCY),
-}
-
-Choice = str | Iterable[str | Feature] | None
+def indices_of(features: Sequence[Feature]) -> Any:
+    """Return each feature's index as a field of a named tuple, which is a constant to a kernel."""
+    indices: Any = namedtuple("Indices", [feature.name for feature in features])  # type: ignore[misc]
+    return indices(*range(len(features)))
 
 
 def feature_names(control: str) -> tuple[str, ...]:
     """Return the names in `FEATURES[control]`, in the order in which the kernels write them."""
     return tuple(feature.name for feature in FEATURES[control])
+
+
+def _sets(control: str, raw: str, last: str, **more: str) -> Mapping[str, tuple[str, ...]]:
+    """Return a stage's sets of features.
+
+    "flows" and "global" have the features up to `last`, and "local" has the local ones among them.
+    """
+    features = FEATURES[control][: feature_names(control).index(last) + 1]
+    every = tuple(feature.name for feature in features)
+    local = tuple(feature.name for feature in features if feature.knows == "local")
+    sets = {"raw": tuple(raw.split()), "local": local, "flows": every, "global": every}
+    return MappingProxyType(sets | {name: tuple(names.split()) for name, names in more.items()})
+
+
+_OF_AN_OFFER = "offer pressure rate distance remaining sender_backlog receiver_backlog"
+_URGENCY = "slack late priority"
+# `raw` is what the paper's algorithm itself reads. These sets fix the shapes of released
+# observations, so a new feature goes after `last`, and joins only new sets.
+SETS = {
+    "bias": _sets("bias", "rate", UNIFORM + "overall_load", commodity="distance remaining detour"),
+    "modality": _sets(
+        "modality", "backlog total distance virtual_rate", "on_path", urgency=_URGENCY
+    ),
+    "routing": _sets("routing", "backlog distance", "burst", urgency=_URGENCY),
+    "scheduler": _sets("scheduler", _OF_AN_OFFER, "burst", urgency=_URGENCY),
+    "joint": _sets("joint", _OF_AN_OFFER, "burst", urgency=_URGENCY),
+}
+
+Choice = str | Iterable[str | Feature] | None
 
 
 def offered(control: str) -> dict[str, Feature]:

@@ -5,6 +5,7 @@ from numba import intp
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
+from hetbp_gym.features.catalogue import FEATURES, indices_of
 from hetbp_gym.features.rows import Rows, bounded_exp, new_rows, pool, take_logs
 from hetbp_gym.features.scheduler import LinkFacts, link_facts
 from hetbp_gym.sim.data.layout import NOW, PHASES, Pool, State
@@ -13,12 +14,8 @@ from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.joint import pressure_between
 from hetbp_gym.sim.stages.joint_queues import list_queues
 
-# Features, in the order of `FEATURES["joint"]`. Logarithms are taken of those before _PROGRESS.
-(_OFFER, _PRESSURE, _RATE, _DISTANCE, _REMAINING, _SENDER, _RECEIVER) = range(7)
-(_LINK_OFFER, _CONTENTION, _FADING, _RADIO_RATE, _AGE, _SENDER_LOAD, _RECEIVER_LOAD) = range(7, 14)
-(_PROGRESS, _EFFICIENCY, _LAST_HOP, _DEGREE, _COMPANY, _ON_RADIO) = range(14, 20)
-(_AIR_PROGRESS, _AIR_EFFICIENCY, _VOLUME) = range(20, 23)
-_COUNT = _VOLUME + 3
+_AT = indices_of(FEATURES["joint"])
+_COUNT = len(_AT)
 _FAR = 1e30  # stands in for an infinite distance
 
 
@@ -84,11 +81,11 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
     _describe(state, facts, pairs, pressures, by_queue, rows)
     _sum_by_link(rows, attention)
     peaks, zones = np.empty((2, len(state.links.first) - 1), np.float32)
-    contention = rows.features[_CONTENTION]
+    contention = rows.features[_AT.contention]
     pool(state.links, rows.ends, attention, peaks, zones, contention)
     for row in range(len(attention)):
         contention[row] = np.float32(16) * attention[row] / contention[row]
-    take_logs(rows.features, _PROGRESS)
+    take_logs(rows.features, _AT.progress)
     return rows
 
 
@@ -148,11 +145,11 @@ def _sum_by_link(rows: Rows, attention: Array) -> None:
     """
     out, first, packets, weight = rows.features, 0, 0.0, 0.0
     for row in range(len(attention)):
-        packets, weight = packets + out[_OFFER, row], weight + rows.weight[row]
+        packets, weight = packets + out[_AT.offer, row], weight + rows.weight[row]
         if row + 1 == len(attention) or rows.link[row + 1] != rows.link[row]:
             for own in range(first, row + 1):
-                out[_LINK_OFFER, own] = min(packets, out[_RATE, own])
-                attention[own] = weight * out[_LINK_OFFER, own] / packets
+                out[_AT.link_offer, own] = min(packets, out[_AT.rate, own])
+                attention[own] = weight * out[_AT.link_offer, own] / packets
             first, packets, weight = row + 1, 0.0, 0.0
 
 
@@ -175,23 +172,26 @@ def _describe(
         rows.link[row], rows.commodity[row] = link, commodity
         rows.weight[row] = min(max(offer * pressure, 1e-15), 1e15)
         relays = target != state.traffic.destination[commodity]
-        out[_OFFER, row], out[_PRESSURE, row], out[_RATE, row] = offer, pressure, rate * per_rate
-        out[_DISTANCE, row], out[_REMAINING, row] = own, far + 0.5
-        out[_SENDER, row], out[_RECEIVER, row] = 1 + here * per_rate, 1 + there * per_rate
-        out[_FADING, row] = (rate + 1) / (facts.table[link, 0] + 1)
-        out[_RADIO_RATE, row] = (state.channel.virtual_rate[sender] + 1) * per_rate
-        out[_AGE, row] = by_queue[queue, 1]
-        out[_SENDER_LOAD, row] = 1 + (queues.held[source] - here) * per_rate
-        out[_RECEIVER_LOAD, row] = 1 + (queues.heard_held[target] - there) * per_rate * relays
-        out[_PROGRESS, row] = (own - far) / (abs(own - far) + 1)
+        out[_AT.offer, row] = offer
+        out[_AT.pressure, row] = pressure
+        out[_AT.rate, row] = rate * per_rate
+        out[_AT.distance, row], out[_AT.remaining, row] = own, far + 0.5
+        out[_AT.sender_backlog, row] = 1 + here * per_rate
+        out[_AT.receiver_backlog, row] = 1 + there * per_rate
+        out[_AT.fading, row] = (rate + 1) / (facts.table[link, 0] + 1)
+        out[_AT.radio_rate, row] = (state.channel.virtual_rate[sender] + 1) * per_rate
+        out[_AT.age, row] = by_queue[queue, 1]
+        out[_AT.sender_load, row] = 1 + (queues.held[source] - here) * per_rate
+        out[_AT.receiver_load, row] = 1 + (queues.heard_held[target] - there) * per_rate * relays
+        out[_AT.progress, row] = (own - far) / (abs(own - far) + 1)
         length = facts.table[link, 3 + state.control.is_small[commodity]]
-        out[_EFFICIENCY, row] = min(max((own - far) / length, -1.0), 1.0)
-        out[_LAST_HOP, row], out[_COMPANY, row] = not relays, there > 0
-        out[_DEGREE, row] = facts.table[link, 2]
-        out[_ON_RADIO, row] = joint.left[queue, joint.layer_of[sender]] / here
+        out[_AT.efficiency, row] = min(max((own - far) / length, -1.0), 1.0)
+        out[_AT.last_hop, row], out[_AT.company, row] = not relays, there > 0
+        out[_AT.conflict_degree, row] = facts.table[link, 2]
+        out[_AT.on_radio, row] = joint.left[queue, joint.layer_of[sender]] / here
         gain = min(facts.air_distance[sender, commodity] * per_bias, _FAR)
         gain -= min(facts.air_distance[receiver, commodity] * per_bias, _FAR)
-        out[_AIR_PROGRESS, row] = 2 * gain / (abs(gain) + 1)
-        out[_AIR_EFFICIENCY, row] = 2 * min(max(gain / facts.table[link, 1], -1.0), 1.0)
-        for each in range(_COUNT - _VOLUME):
-            out[_VOLUME + each, row] = facts.traffic[each, commodity]
+        out[_AT.air_progress, row] = 2 * gain / (abs(gain) + 1)
+        out[_AT.air_efficiency, row] = 2 * min(max(gain / facts.table[link, 1], -1.0), 1.0)
+        for each in range(_COUNT - _AT.volume):
+            out[_AT.volume + each, row] = facts.traffic[each, commodity]

@@ -5,6 +5,7 @@ from numba import intp
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, inline, kernel
+from hetbp_gym.features.catalogue import FEATURES, indices_of
 from hetbp_gym.features.routing import onward_links
 from hetbp_gym.features.rows import Rows, name_queues, new_rows, spread, take_logs
 from hetbp_gym.sim.channel.fading import draw_rates
@@ -12,9 +13,8 @@ from hetbp_gym.sim.data.layout import NOW, PHASES, State
 from hetbp_gym.sim.data.queues import heard_backlog, list_waiting
 from hetbp_gym.sim.driver.simulation import Simulation
 
-# Features, in the order of `FEATURES["modality"]`. Logarithms are taken of all but _ON_PATH.
-_DETOUR, _ONWARD_RATE, _PROSPECT, _BACKLOG, _RIVALS, _NEARBY, _TOTAL, _ON_PATH = range(8)
-_DISTANCE, _VIRTUAL_RATE, _COUNT = range(8, 11)
+_AT = indices_of(FEATURES["modality"])
+_COUNT = len(_AT)
 
 
 def inputs(simulation: Simulation) -> tuple:
@@ -48,8 +48,8 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
     _describe_prospects(state, places, rate_unit, rows.features)
     _describe_queues(state, places, detour, onward_rate, load, nearby, rate_unit, rows.features)
     _describe_radios(state, places, rate_unit, bias_unit, rows.features)
-    take_logs(rows.features, _ON_PATH)
-    take_logs(rows.features[_DISTANCE:], _COUNT - _DISTANCE)
+    take_logs(rows.features, _AT.on_path)
+    take_logs(rows.features[_AT.distance :], _COUNT - _AT.distance)
     return rows
 
 
@@ -119,10 +119,10 @@ def _describe_prospects(state: State, places: Array, unit: float, out: Array) ->
                 pressure = own - heard_backlog(queues, links.receiver[link], commodity)
                 weight = pressure * min(state.channel.rate[link], total)
                 heaviest = weight if weight > heaviest else heaviest
-            out[_PROSPECT, index], best = heaviest, max(best, heaviest)
+            out[_AT.prospect, index], best = heaviest, max(best, heaviest)
         for index in range(first, first + layers):
-            out[_PROSPECT, index] = 0.1 + out[_PROSPECT, index] / best
-            out[_TOTAL, index] = total / unit
+            out[_AT.prospect, index] = 0.1 + out[_AT.prospect, index] / best
+            out[_AT.total, index] = total / unit
 
 
 @kernel
@@ -139,12 +139,12 @@ def _describe_queues(
     for index in range(out.shape[1]):
         subnode, commodity = places[0, index], places[1, index]
         backlog = state.queues.backlog[subnode, commodity]
-        out[_DETOUR, index] = 1 + min(detour[subnode, commodity], 20.0)
-        out[_ONWARD_RATE, index] = 0.1 + onward_rate[subnode, commodity] / unit
-        out[_BACKLOG, index] = 1 + backlog / unit
-        out[_RIVALS, index] = 1 + 4 * (load[subnode] - _fill(backlog, unit))
-        out[_NEARBY, index] = 1 + 2 * (nearby[subnode] - load[subnode])
-        out[_ON_PATH, index] = detour[subnode, commodity] == 0.0
+        out[_AT.detour, index] = 1 + min(detour[subnode, commodity], 20.0)
+        out[_AT.onward_rate, index] = 0.1 + onward_rate[subnode, commodity] / unit
+        out[_AT.backlog, index] = 1 + backlog / unit
+        out[_AT.rivals, index] = 1 + 4 * (load[subnode] - _fill(backlog, unit))
+        out[_AT.nearby_load, index] = 1 + 2 * (nearby[subnode] - load[subnode])
+        out[_AT.on_path, index] = detour[subnode, commodity] == 0.0
 
 
 @kernel
@@ -153,5 +153,5 @@ def _describe_radios(
 ) -> None:
     for index in range(out.shape[1]):
         subnode, commodity = places[0, index], places[1, index]
-        out[_DISTANCE, index] = 0.5 + min(state.queues.bias[subnode, commodity] / bias_unit, 1e3)
-        out[_VIRTUAL_RATE, index] = (1 + state.channel.virtual_rate[subnode]) / rate_unit
+        out[_AT.distance, index] = 0.5 + min(state.queues.bias[subnode, commodity] / bias_unit, 1e3)
+        out[_AT.virtual_rate, index] = (1 + state.channel.virtual_rate[subnode]) / rate_unit

@@ -5,14 +5,14 @@ import numpy as np
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.features.bias import traffic_features
+from hetbp_gym.features.catalogue import FEATURES, indices_of
 from hetbp_gym.features.rows import Rows, bounded_exp, name_queues, new_rows, take_logs
 from hetbp_gym.sim.data.layout import Links, State
 from hetbp_gym.sim.data.queues import list_waiting
 from hetbp_gym.sim.driver.simulation import Simulation
 
-# Features, in the order of `FEATURES["routing"]`. Logarithms are taken of those before _VOLUME.
-_FILL, _BACKLOG, _DISTANCE, _DETOUR, _VOLUME = range(5)
-_COUNT = _VOLUME + 3
+_AT = indices_of(FEATURES["routing"])
+_COUNT = len(_AT)
 _LONGEST = 1000.0  # in units of r_max; stands in for "no route"
 
 
@@ -69,10 +69,10 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
     rows = new_rows(_COUNT, _list_queues(state, places))
     name_queues(state, places, rate_unit, rows)
     _describe(state, places, detour, rate_unit, bias_unit, rows.features)
-    take_logs(rows.features, _VOLUME)
+    take_logs(rows.features, _AT.volume)
     for row, commodity in enumerate(rows.commodity):
-        for index in range(_COUNT - _VOLUME):
-            rows.features[_VOLUME + index, row] = traffic[index, commodity]
+        for index in range(_COUNT - _AT.volume):
+            rows.features[_AT.volume + index, row] = traffic[index, commodity]
     return rows
 
 
@@ -94,7 +94,7 @@ def _describe(
     for index in range(out.shape[1]):
         subnode, commodity = places[0, index], places[1, index]
         backlog = state.queues.backlog[subnode, commodity] / rate_unit
-        out[_FILL, index] = min(backlog, 2.5)
-        out[_BACKLOG, index] = 1 + backlog
-        out[_DISTANCE, index] = min(state.queues.bias[subnode, commodity] / bias_unit, _LONGEST)
-        out[_DETOUR, index] = 1 + detour[subnode, commodity]
+        out[_AT.fill, index] = min(backlog, 2.5)
+        out[_AT.backlog, index] = 1 + backlog
+        out[_AT.distance, index] = min(state.queues.bias[subnode, commodity] / bias_unit, _LONGEST)
+        out[_AT.detour, index] = 1 + detour[subnode, commodity]

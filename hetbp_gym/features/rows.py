@@ -83,12 +83,12 @@ def spread(links: Links, values: Array, zones: Array) -> None:
 
 
 @kernel
-def take_logs(values: Array, rows: int) -> None:
-    """Replace the first `rows` features of `values` by their natural logarithms, clipped to ±8.
+def take_logs(values: Array, end: int) -> None:
+    """Replace the features before index `end` by their natural logarithms, clipped to ±8.
 
     The logarithm is approximated from the bits of the float, with an error below 0.001.
     """
-    for row in range(rows):
+    for row in range(end):
         for item in range(values.shape[1]):
             value = values[row, item]
             value = value if value > np.float32(3.3546e-4) else np.float32(3.3546e-4)

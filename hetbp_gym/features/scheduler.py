@@ -10,6 +10,7 @@ import numpy as np
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.features.bias import degree_feature, traffic_features
+from hetbp_gym.features.catalogue import FEATURES, indices_of
 from hetbp_gym.features.rows import Rows, bounded_exp, new_rows, pool, take_logs
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import NOW, PHASES, ROUTE, Pool, State
@@ -18,12 +19,8 @@ from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias
 from hetbp_gym.sim.stages.slot import preview_offers
 
-# Features, in the order of `FEATURES["scheduler"]`. Logarithms are taken of those before _PROGRESS.
-(_OFFER, _PRESSURE, _DISTANCE, _REMAINING, _RATE, _FADING) = range(6)
-(_SENDER, _RECEIVER, _DETOUR, _CONTENTION, _SENDER_SHARE, _RECEIVER_SHARE) = range(6, 12)
-(_AGE, _SENDER_LOAD, _RECEIVER_LOAD, _DEVICE_SHARE, _PROGRESS, _EFFICIENCY) = range(12, 18)
-(_LAST_HOP, _DEGREE, _COMPANY, _AIR_PROGRESS, _AIR_EFFICIENCY, _VOLUME) = range(18, 24)
-_COUNT = _VOLUME + 3
+_AT = indices_of(FEATURES["scheduler"])
+_COUNT = len(_AT)
 _FAR = 1e30  # stands in for an infinite distance
 
 
@@ -95,9 +92,9 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
     peaks, zones = np.empty((2, len(state.links.first) - 1), np.float32)
     _describe(state, facts, features, ends, attention)
     _describe_devices(state, handle.pool, facts, features)
-    pool(state.links, ends, attention, peaks, zones, features[_CONTENTION])
+    pool(state.links, ends, attention, peaks, zones, features[_AT.contention])
     _compare(features, ends, attention, peaks)
-    take_logs(features, _PROGRESS)
+    take_logs(features, _AT.progress)
     return rows
 
 
@@ -114,25 +111,25 @@ def _describe(state: State, facts: LinkFacts, out: Array, ends: Array, attention
         length = facts.table[link, 3 + state.control.is_small[commodity]]
         rate = state.channel.rate[link]
         attention[offer] = min(max(offers.weight[offer] * per_rate * per_bias, 1e-15), 1e15)
-        out[_OFFER, offer] = offers.packets[offer] * per_rate
-        out[_PRESSURE, offer] = min(offers.pressure[offer] * per_bias, _FAR)
-        out[_DISTANCE, offer] = own
-        out[_REMAINING, offer] = far + 0.5
-        out[_RATE, offer] = rate * per_rate
-        out[_FADING, offer] = (rate + 1) / (facts.table[link, 0] + 1)
-        out[_SENDER, offer] = 1 + queues.backlog[sender, commodity] * per_rate
-        out[_RECEIVER, offer] = 1 + queues.heard_backlog[receiver, commodity] * per_rate
-        out[_DETOUR, offer] = 1 + length + far - own
-        out[_PROGRESS, offer] = (own - far) / (abs(own - far) + 1)
-        out[_EFFICIENCY, offer] = min(max((own - far) / length, -1.0), 1.0)
-        out[_LAST_HOP, offer] = far == 0.0
-        out[_DEGREE, offer] = facts.table[link, 2]
-        for index in range(_COUNT - _VOLUME):
-            out[_VOLUME + index, offer] = facts.traffic[index, commodity]
+        out[_AT.offer, offer] = offers.packets[offer] * per_rate
+        out[_AT.pressure, offer] = min(offers.pressure[offer] * per_bias, _FAR)
+        out[_AT.distance, offer] = own
+        out[_AT.remaining, offer] = far + 0.5
+        out[_AT.rate, offer] = rate * per_rate
+        out[_AT.fading, offer] = (rate + 1) / (facts.table[link, 0] + 1)
+        out[_AT.sender_backlog, offer] = 1 + queues.backlog[sender, commodity] * per_rate
+        out[_AT.receiver_backlog, offer] = 1 + queues.heard_backlog[receiver, commodity] * per_rate
+        out[_AT.detour, offer] = 1 + length + far - own
+        out[_AT.progress, offer] = (own - far) / (abs(own - far) + 1)
+        out[_AT.efficiency, offer] = min(max((own - far) / length, -1.0), 1.0)
+        out[_AT.last_hop, offer] = far == 0.0
+        out[_AT.conflict_degree, offer] = facts.table[link, 2]
+        for index in range(_COUNT - _AT.volume):
+            out[_AT.volume + index, offer] = facts.traffic[index, commodity]
         gain = min(facts.air_distance[sender, commodity] * per_bias, _FAR)
         gain -= min(facts.air_distance[receiver, commodity] * per_bias, _FAR)
-        out[_AIR_PROGRESS, offer] = 2 * gain / (abs(gain) + 1)
-        out[_AIR_EFFICIENCY, offer] = 2 * min(max(gain / facts.table[link, 1], -1.0), 1.0)
+        out[_AT.air_progress, offer] = 2 * gain / (abs(gain) + 1)
+        out[_AT.air_efficiency, offer] = 2 * min(max(gain / facts.table[link, 1], -1.0), 1.0)
 
 
 @kernel
@@ -150,17 +147,17 @@ def _describe_devices(state: State, runs: Pool, facts: LinkFacts, out: Array) ->
             there += queues.heard_backlog[target * layers + layer, commodity]
         born = runs[queues.head[subnode_queue(queues, sender, source, commodity)]]["born"]
         relays = target != state.traffic.destination[commodity]
-        out[_AGE, offer] = (3 + slot - born) * 0.1
-        out[_SENDER_LOAD, offer] = 1 + (queues.held[source] - here) * per_rate
-        out[_RECEIVER_LOAD, offer] = 1 + (queues.heard_held[target] - there) * per_rate * relays
-        out[_DEVICE_SHARE, offer] = queues.backlog[sender, commodity] / here
-        out[_COMPANY, offer] = there > 0
+        out[_AT.age, offer] = (3 + slot - born) * 0.1
+        out[_AT.sender_load, offer] = 1 + (queues.held[source] - here) * per_rate
+        out[_AT.receiver_load, offer] = 1 + (queues.heard_held[target] - there) * per_rate * relays
+        out[_AT.device_share, offer] = queues.backlog[sender, commodity] / here
+        out[_AT.company, offer] = there > 0
 
 
 @kernel
 def _compare(out: Array, ends: Array, attention: Array, peaks: Array) -> None:
     """Write the features that compare an offer's weight with those nearby, before logarithms."""
     for offer in range(len(attention)):
-        out[_CONTENTION, offer] = np.float32(16) * attention[offer] / out[_CONTENTION, offer]
-        out[_SENDER_SHARE, offer] = attention[offer] / peaks[ends[0, offer]]
-        out[_RECEIVER_SHARE, offer] = attention[offer] / peaks[ends[1, offer]]
+        out[_AT.contention, offer] = np.float32(16) * attention[offer] / out[_AT.contention, offer]
+        out[_AT.sender_share, offer] = attention[offer] / peaks[ends[0, offer]]
+        out[_AT.receiver_share, offer] = attention[offer] / peaks[ends[1, offer]]

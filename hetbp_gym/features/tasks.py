@@ -5,14 +5,15 @@ from numba import intp
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
+from hetbp_gym.features.catalogue import TASK_FEATURES, indices_of
 from hetbp_gym.features.rows import Rows, take_logs
 from hetbp_gym.sim.data.layout import NOW, PHASES, Pool, State
 from hetbp_gym.sim.data.queues import subnode_queue
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.urgency import NO_HURRY, urgency
 
-# In the order of `TASK_FEATURES`.
-_SLACK, _LATE, _PRIORITY, _ENERGY, _RELATIVE_ENERGY, _COUNT = range(6)
+_AT = indices_of(TASK_FEATURES)
+_COUNT = len(_AT)
 _USUAL_SLACK = 30
 # The suite's `energy` task spans 20 to 80.
 _LEAST_ENERGY, _ENERGY_RATIO = 20.0, 4.0
@@ -53,8 +54,8 @@ def _fill(
     first_row = np.zeros(handle.state.queues.first_stamps, np.int32)
     _describe(handle.state, handle.pool, ends, commodity, first_row, out)
     _describe_energy(handle.state, ends, link, relative, out)
-    take_logs(out, _LATE)
-    take_logs(out[_PRIORITY:], _COUNT - _PRIORITY)
+    take_logs(out, _AT.late)
+    take_logs(out[_AT.priority :], _COUNT - _AT.priority)
 
 
 @kernel
@@ -69,16 +70,16 @@ def _describe(
     links, slot = state.links, state.clock[NOW] // PHASES
     if len(state.deadlines.summary) == 0:  # no flow has a deadline or a priority
         for row in range(len(commodity)):
-            out[_SLACK, row] = NO_HURRY / _USUAL_SLACK
-            out[_LATE, row], out[_PRIORITY, row] = 0.0, 1.0
+            out[_AT.slack, row] = NO_HURRY / _USUAL_SLACK
+            out[_AT.late, row], out[_AT.priority, row] = 0.0, 1.0
         return
     for row in range(len(commodity)):
         sender = intp(ends[0, row])
         queue = subnode_queue(state.queues, sender, sender // links.layers, commodity[row])
         if known[queue] == 0:
-            slack, out[_LATE, row], out[_PRIORITY, row] = urgency(state, pool, queue, slot)
-            out[_SLACK, row], known[queue] = slack / _USUAL_SLACK, row + 1
-        for feature in range(_ENERGY):
+            slack, out[_AT.late, row], out[_AT.priority, row] = urgency(state, pool, queue, slot)
+            out[_AT.slack, row], known[queue] = slack / _USUAL_SLACK, row + 1
+        for feature in range(_AT.energy):
             out[feature, row] = out[feature, known[queue] - 1]
 
 
@@ -89,5 +90,5 @@ def _describe_energy(state: State, ends: Array, link: Array, relative: Array, ou
     for row in range(len(link)):
         own = link[row] if link[row] >= 0 else intp(first[ends[0, row]])
         sends = own < first[ends[0, row] + 1]
-        out[_ENERGY, row] = state.channel.energy[own] if sends else 1.0
-        out[_RELATIVE_ENERGY, row] = relative[own] if sends else 1.0
+        out[_AT.energy, row] = state.channel.energy[own] if sends else 1.0
+        out[_AT.relative_energy, row] = relative[own] if sends else 1.0

@@ -15,18 +15,14 @@ _FEWEST_SAMPLED = 20
 _SLOW = 1 / 10  # of the rate that the fastest quarter of the links reach
 
 
-def estimate_load(scenario: Scenario) -> float:
-    """The airtime that the flows need at the busiest place, as a share of the episode.
+def survey(scenario: Scenario) -> tuple[float, int | None]:
+    """Return the estimated load, and the index of a very slow link that dominates it, or None.
 
+    The load is the airtime that the flows need at the busiest place, as a share of the episode.
     Each flow follows its shortest path, where a link's length is 1 / rate. A place is a pair of
     interfering radios, since only one of the links at either radio can transmit at a time. The true
     capacity can be higher because of detours, or lower because of larger groups of conflicts.
     """
-    return survey(scenario)[0]
-
-
-def survey(scenario: Scenario) -> tuple[float, int | None]:
-    """The estimated load, and the index of a very slow link that dominates it, or None."""
     graph = LayeredGraph.of(scenario.network)
     airtime = _traffic_by_link(scenario, graph) / np.maximum(graph.long_term_rate, 1e-300)
     size = graph.num_subnodes

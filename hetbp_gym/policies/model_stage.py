@@ -17,12 +17,12 @@ from hetbp_gym.features.stage_view import ShownRows, StageView
 from hetbp_gym.policies.mixing import ProbeSchedule, differ
 from hetbp_gym.policies.policy import Adjuster, Policy
 from hetbp_gym.sim.data.layout import NOW, PHASES, ROUTE, SWITCH
-from hetbp_gym.sim.driver.memory import Memories
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.driver.slot_state import SlotState, simulation_of
-from hetbp_gym.sim.driver.snapshots import SavedState
-from hetbp_gym.sim.driver.torch_layers import refuse_cached_layers
 from hetbp_gym.sim.stages.slot import advance, preview_offers
+from hetbp_gym.user_models.memory import Memories
+from hetbp_gym.user_models.snapshots import SavedState
+from hetbp_gym.user_models.torch_layers import refuse_cached_layers
 
 
 class ModelStage(Adjuster):

@@ -1,25 +1,14 @@
-"""The named policies, and `simulate`, which runs one episode."""
+"""The built-in policies, by name."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 from hetbp_gym import checks
 from hetbp_gym.policies.builtin import RULES
 from hetbp_gym.policies.exact import ExactScheduler
-from hetbp_gym.policies.policy import Policy, Pooled, plan_of
+from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.scenario.generator import Settings
-from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.data.layout import PHASES, TRANSMIT
-from hetbp_gym.sim.driver.result import Result
-from hetbp_gym.sim.driver.signalling import SignallingMeter
-from hetbp_gym.sim.driver.simulation import Simulation
 
 _UNIMODAL = "unimodal-"
-_AGENTS = (
-    *("gcn-lgs", "gnn-bias", "gnn-full", "formula", "per-device", "generalist"),
-    *("linear-joint", "gnn-joint", "gnn-raw"),
-)
 _BY_RULE: list[tuple[str, dict[str, Any]]] = [
     (rule.policy, {rule.stage: rule.name}) for rule in RULES if rule.policy
 ]
@@ -69,69 +58,7 @@ def get_policy(policy: Policy | str) -> Policy:
         raise ValueError("a function is one stage, not a policy; pass Policy(scheduler=function)")
     if isinstance(policy, str) and policy.startswith(_UNIMODAL):
         return Policy(layers=policy.removeprefix(_UNIMODAL))
-    if isinstance(policy, str) and (policy in _AGENTS or policy.endswith(".safetensors")):
-        raise ValueError(f"for a trained agent, pass hetbp_agents.load({policy!r})")
     if not isinstance(policy, str) or policy not in _NAMED:
-        raise checks.unknown("policy", policy, _NAMED, _AGENTS)
+        unknown = checks.unknown("policy", policy, _NAMED)
+        raise ValueError(f"{unknown} If it is a trained agent, pass hetbp_agents.load({policy!r})")
     return _NAMED[policy]
-
-
-def start(scenario: Scenario, policy: Policy | str, quiet: bool = False) -> Simulation:
-    """Return an episode that is ready to run its first slot. With `quiet`, it gives no warnings."""
-    if not isinstance(scenario, Scenario):
-        raise ValueError(f"expected a Scenario, not {scenario!r:.60}; load_scenario reads a file")
-    return Simulation(scenario, plan_of(get_policy(policy)), quiet)
-
-
-def simulate(
-    scenario: Scenario,
-    policy: Policy | str = "reference",
-    *,
-    signalling: bool = False,
-    trace: bool = False,
-    progress: Callable[[range], Iterable[int]] | None = None,
-) -> Result:
-    """Run one episode of a scenario under a policy, and return its measures.
-
-    A policy whose stages are all built in runs in compiled code. The first call after installation
-    takes longer, because that code is compiled then.
-
-    Args:
-        scenario: The network, flows and seed, as from `random_scenario` or `load_scenario`.
-        policy: A `Policy`, or one of `policy_names()`.
-        signalling: Whether to count the messages that a distributed implementation would send, in
-            `Result.signalling`. This is slower.
-        trace: Whether to record every hop of every packet, for `Result.trace_table`. The
-            scenario's own setting `trace` has the same effect.
-        progress: A function, such as `tqdm`, that wraps the range of slots to show progress.
-
-    Returns:
-        The episode's delay, goodput and other measures.
-
-    Example:
-        >>> scenario = hb.random_scenario(num_devices=20, slots=200, seed=0)
-        >>> print(f"{hb.simulate(scenario).delay:.1f}")
-        8.4
-        >>> print(f"{hb.simulate(scenario, 'joint').delay:.1f}")
-        4.1
-    """
-    if trace and isinstance(scenario, Scenario):
-        scenario = scenario.replace(trace=True)
-    return play(start(scenario, policy), signalling, progress)
-
-
-def play(
-    simulation: Simulation,
-    signalling: bool = False,
-    progress: Callable[[range], Iterable[int]] | None = None,
-) -> Result:
-    """Run a new episode to its end and return its result. The options are those of `simulate`."""
-    meter = SignallingMeter(simulation) if signalling else None
-    with simulation.memories.draws.held():
-        if meter is not None or progress is not None:
-            for slot in (progress or iter)(range(simulation.scenario.slots)):
-                simulation.run_to(slot * PHASES + TRANSMIT)
-                if meter is not None:
-                    meter.count_slot()
-        simulation.run_to(simulation.end)
-    return replace(simulation.result(), signalling=meter.means() if meter else None)

@@ -11,9 +11,9 @@ from hetbp_gym.policies.policy import Policy, controllers_of, plan_of
 from hetbp_gym.policies.registry import get_policy
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.data.layout import PHASES
-from hetbp_gym.sim.driver.copies import reset_hooks
 from hetbp_gym.sim.driver.result import Result
 from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.user_models.copies import reset_hooks
 
 
 def batched_stages(policy: Policy) -> dict[int, ModelStage]:

@@ -7,7 +7,7 @@ from PIL import Image
 
 from hetbp_gym import checks
 from hetbp_gym.policies.policy import Policy
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.data.layout import PHASES
 from hetbp_gym.storage import PathLike, replacing

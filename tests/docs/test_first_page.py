@@ -6,7 +6,7 @@ from fractions import Fraction
 import pytest
 
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE, SWITCH
 from support import ROOT
 

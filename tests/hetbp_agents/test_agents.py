@@ -22,7 +22,7 @@ from hetbp_agents.model import Model
 from hetbp_agents.networks import ConflictPool, LinkNet
 from hetbp_gym.compiling import pool_of
 from hetbp_gym.features.scheduler import link_facts
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE
 from hetbp_train.training.config import make_config
 from support import DATA, ROOT, finish, general_scenario, make_for

@@ -13,7 +13,7 @@ from torchrl.envs import PettingZooWrapper, check_env_specs
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym.features.stage_specs import SPECS, STAGES
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES
 from hetbp_train import evaluate
 from hetbp_train.specs import resolve_policy

@@ -20,8 +20,8 @@ from hetbp_gym.policies.policy import Controller, Policy
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import PHASES
 from hetbp_gym.sim.driver.simulation import Simulation
-from hetbp_gym.sim.driver.snapshots import SavedState, is_module
-from hetbp_gym.sim.driver.torch_layers import refuse_cached_layers
+from hetbp_gym.user_models.snapshots import SavedState, is_module
+from hetbp_gym.user_models.torch_layers import refuse_cached_layers
 
 _SHAPE_ERRORS = (RuntimeError, ValueError, IndexError, AssertionError)  # as torch's layers raise
 

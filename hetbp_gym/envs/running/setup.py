@@ -1,6 +1,5 @@
 """The one place that checks and interprets the arguments of all the environments."""
 
-import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +9,7 @@ import numpy as np
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
+from hetbp_gym.envs.running import callers
 from hetbp_gym.envs.running.sources import SETTINGS, GivenScenarios, as_scenario, source_of
 from hetbp_gym.envs.task import Purpose
 from hetbp_gym.envs.views.base import View
@@ -184,7 +184,7 @@ class Setup:
         """Whether `info` has every key at every step; by default, only if a library needs that."""
         if self.constant_info is not None:
             return self.constant_info
-        return isinstance(self.view, DeviceView) or _is_called_by("reset", "minari")
+        return isinstance(self.view, DeviceView) or callers.is_minari_recording()
 
     def _own_seed(self, seed: int) -> int:
         """Map a user's seed to a training seed, or warn if a learner is given a test seed."""
@@ -192,11 +192,8 @@ class Setup:
         if self.training:
             return first + seed % (end - first)
         # Warn only inside `learn`, since any other reset may well be part of an evaluation.
-        if (
-            seed < first
-            and not isinstance(self.source, GivenScenarios)
-            and _is_called_by("learn", "stable_baselines3", "sb3_contrib")
-        ):
+        draws_scenarios = not isinstance(self.source, GivenScenarios)
+        if seed < first and draws_scenarios and callers.is_sb3_learning():
             warnings.warn(
                 f"seed {seed} is a test seed, so this run trains on a scenario that an evaluation "
                 "may use. Make the environment with training=True",
@@ -234,12 +231,3 @@ def _controls(control: str | Sequence[str]) -> tuple[str, ...]:
             "control='joint' stands for modality, routing and scheduler; leave them out"
         )
     return tuple(stage for stage in SPECS if stage in chosen)
-
-
-def _is_called_by(function: str, *packages: str) -> bool:
-    """Whether the call stack holds a function of this name from one of `packages`."""
-    return any(
-        frame.f_code.co_name == function
-        and frame.f_globals.get("__name__", "").startswith(packages)
-        for frame, _ in traceback.walk_stack(None)
-    )

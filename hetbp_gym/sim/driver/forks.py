@@ -13,10 +13,10 @@ from hetbp_gym.scenario.seeds import Stream
 from hetbp_gym.sim.channel.redrawn import Future, redrawn
 from hetbp_gym.sim.data.layout import State
 from hetbp_gym.sim.driver.allocation import flow_keys
-from hetbp_gym.sim.driver.draws import EpisodeDraws
 from hetbp_gym.sim.driver.plan import Plan
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.slot import reveal_rates
+from hetbp_gym.user_models.draws import EpisodeDraws
 
 _DRAWN = ("drawn_in", "rate", "virtual_rate", "remainder")  # all that changes in a `Channel`
 

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from hetbp_gym.sim.driver.simulation import Simulation
 
 MOST_KERNELS = 10  # in one phase
+# The last row of `State.program` is no phase. It draws rates whenever a stage needs them.
+_PHASE_NAMES = ("arrive", "switch", "route", "steer", "schedule", "transmit", "on demand")
 
 
 class BiasChoice(NamedTuple):
@@ -80,6 +82,19 @@ class Plan:
         """Whether the plan uses joint control."""
         return joint.schedule_jointly in self.kernels
 
+    def describe(self, state: layout.State) -> str:
+        """Return a line for each step of a slot, in order, with its phase and its kernel.
+
+        The scenario's options add kernels too, so this needs the `state` of an episode.
+        """
+        lines = []
+        for phase, kernels in enumerate(_by_phase(kernels_of(self, state))):
+            steps = ["a stage in Python"] * (phase in self.hooks)
+            for kernel in kernels:
+                steps.append(f"{kernel.__module__.removeprefix('hetbp_gym.')}.{kernel.__name__}")
+            lines += [f"{_PHASE_NAMES[phase]:<11}{step}" for step in steps]
+        return "\n".join(lines)
+
 
 def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
     """Return the plan's kernels, and those that the scenario needs, such as for deadlines."""
@@ -107,15 +122,22 @@ def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
     return [*kernels, outcomes.settle if pooled or impaired else outcomes.pass_everything]
 
 
-def link_program(program: Array, kernels: Sequence[Linked], handle: Handle) -> None:
-    """Compile or load the kernels, and write their addresses into `program` by phase.
+def _by_phase(kernels: Sequence[Linked]) -> list[list[Linked]]:
+    """Return the kernels of each row of `State.program`, in the order in which they run.
 
     Kernels that run at the same point of a phase keep their order in `kernels`.
     """
-    addresses = zip(kernels, addresses_of(kernels, handle), strict=True)
-    calls = [(when, address) for kernel, address in addresses for when in kernel.when]
-    listed, counts = np.zeros_like(program), [0] * len(program)
-    for (phase, _), address in sorted(calls, key=lambda call: call[0]):
-        listed[:, :-1][phase, counts[phase]] = address
-        counts[phase] += 1
+    calls = [(when, kernel) for kernel in kernels for when in kernel.when]
+    phases: list[list[Linked]] = [[] for _ in range(layout.PHASES + 1)]
+    for (phase, _), kernel in sorted(calls, key=lambda call: call[0]):
+        phases[phase].append(kernel)
+    return phases
+
+
+def link_program(program: Array, kernels: Sequence[Linked], handle: Handle) -> None:
+    """Compile or load the kernels, and write their addresses into `program` by phase."""
+    address = dict(zip(kernels, addresses_of(kernels, handle), strict=True))
+    listed = np.zeros_like(program)
+    for row, in_phase in zip(listed[:, :-1], _by_phase(kernels), strict=True):
+        row[: len(in_phase)] = [address[kernel] for kernel in in_phase]
     program[:] = listed

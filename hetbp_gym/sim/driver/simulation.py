@@ -26,7 +26,6 @@ from hetbp_gym.sim.data.queues import rebuild_biased
 from hetbp_gym.sim.data.trace import events_of
 from hetbp_gym.sim.driver import network_changes
 from hetbp_gym.sim.driver.allocation import UNLIMITED, cargo_for, initial_state, neutral_steering
-from hetbp_gym.sim.driver.memory import Memories
 from hetbp_gym.sim.driver.network_changes import carry, places_in
 from hetbp_gym.sim.driver.plan import Plan, kernels_of, link_program
 from hetbp_gym.sim.driver.result import Result, summarise
@@ -37,6 +36,7 @@ from hetbp_gym.sim.stages.joint_queues import follow_bias
 from hetbp_gym.sim.stages.slot import advance
 from hetbp_gym.sim.stages.slow_radios import keep_fractions, mark_slow_radios, never_sends
 from hetbp_gym.sim.stages.switching import assign_modalities, enter_layers
+from hetbp_gym.user_models.memory import Memories
 
 # Compiled code cannot be interrupted, so it returns at least this often for Ctrl-C.
 _LONGEST_RUN = 250 * PHASES

@@ -8,6 +8,8 @@ Each phase runs the kernels that `State.program` lists for it. Under the referen
 4. STEER: nothing, unless an action or a model rescales the offers' weights.
 5. SCHEDULE: `schedule_greedily` is the second half of Stage P.
 6. TRANSMIT: `transmit` moves the packets, as in equations (1) and (2).
+
+`Plan.describe` lists the kernels for any other policy and scenario.
 """
 
 from hetbp_gym.compiling import Handle, call, entry, inline

@@ -153,9 +153,10 @@ def imports_of(module):
 
 IMPORTS = nx.DiGraph((module, other) for module in SOURCES for other in imports_of(module))
 LAYERS = [
-    *(f"hetbp_gym.{name}" for name in ("compiling", "scenario", "sim.data", "sim.channel")),
+    *(f"hetbp_gym.{name}" for name in ("compiling", "scenario", "user_models")),
+    *(f"hetbp_gym.{name}" for name in ("sim.data", "sim.channel")),
     *(f"hetbp_gym.{name}" for name in ("sim.stages", "sim.driver", "features", "policies")),
-    *(f"hetbp_gym.{name}" for name in ("envs", "factories", "toolkit")),
+    *(f"hetbp_gym.{name}" for name in ("envs", "factories", "warm_up", "toolkit")),
     "hetbp_agents",
     "hetbp_train",
 ]

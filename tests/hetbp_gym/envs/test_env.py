@@ -15,7 +15,7 @@ import hetbp_gym as hb
 from hetbp_gym.envs.views.capacity import Capacity
 from hetbp_gym.envs.views.padded_layout import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.features.stage_specs import STAGES
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.scenario.generator import Settings
 from support import assert_same, finish, line_scenario, make, make_for, random_actions, zeros
 

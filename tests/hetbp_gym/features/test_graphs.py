@@ -19,7 +19,7 @@ import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint, write_checkpoint
 from hetbp_gym.features import stage_graph
 from hetbp_gym.features.stage_specs import SPECS
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES
 from hetbp_train import dataset, train
 from support import ROOT, make_for, zeros

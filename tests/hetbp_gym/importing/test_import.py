@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from support import DATA, general_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")

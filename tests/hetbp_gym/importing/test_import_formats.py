@@ -16,8 +16,8 @@ from scipy import io as matlab
 from scipy import sparse
 
 import hetbp_gym as hb
-from hetbp_gym.importing.load import estimate_load
-from hetbp_gym.policies.registry import start
+from hetbp_gym.importing.load import survey
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES
 from support import ROOT, line_scenario
 
@@ -574,7 +574,7 @@ def test_an_ns2_file_moves_its_devices_and_links_follow(read, tmp_path):
 
 def test_the_load_is_worked_out_on_paper_stated_and_scaled(read):
     # b cannot receive and send at once, so 1.5 packets a slot take 1.5 / 4 + 1.5 / 6 of its time.
-    assert estimate_load(line_scenario([4, 6], [hb.Flow("a", "c", 1.5)])) == pytest.approx(0.625)
+    assert survey(line_scenario([4, 6], [hb.Flow("a", "c", 1.5)]))[0] == pytest.approx(0.625)
     files = {"links.txt": "a b 4\nb c 6\n", "flows.csv": "source,target,rate\na,c,3\n"}
     assert "at 1.25 of the estimated capacity" in read(files).report.warnings[0]
     for load, least, most in ((0.5, 0.98, 1), (2, 0.4, 0.6)):

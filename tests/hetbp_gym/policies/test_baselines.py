@@ -14,7 +14,7 @@ import hetbp_gym as hb
 import oracle
 from hetbp_gym.policies import routes
 from hetbp_gym.policies.mcf import FlowProblem, solve_flow
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE, SWITCH
 from hetbp_gym.sim.stages import bias as bias_stage
 from support import finish, general_scenario, line_scenario, make_for, random_actions, zeros

@@ -11,7 +11,7 @@ import pytest
 
 import hetbp_gym as hb
 from hetbp_gym.policies import ants, wcett
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, SWITCH, TRANSMIT
 from hetbp_train import benchmark, evaluate, load_evaluation
 from hetbp_train.evaluation.replay import identity

@@ -7,7 +7,7 @@ import pytest
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, TRANSMIT
 from support import line_scenario, make_for, zeros
 

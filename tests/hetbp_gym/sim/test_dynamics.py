@@ -16,7 +16,7 @@ import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym.compiling import pool_of
 from hetbp_gym.features.stage_specs import STAGES
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.scenario.timeline import Timeline
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE, SWITCH
 from hetbp_train.specs import resolve_policy

@@ -15,7 +15,7 @@ from scipy.optimize import milp
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, TRANSMIT
 from hetbp_train import train
 from oracle import Oracle

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import hetbp_gym as hb
 import oracle
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, SWITCH
 from support import general_scenario, make_for, random_actions
 

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.scenario.propagation import budget_network
 from hetbp_gym.sim.data.layout import PHASES, TRANSMIT
 from support import finish, general_scenario, line_scenario, make_for

@@ -8,7 +8,7 @@ import pytest
 
 import hetbp_agents
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, SWITCH
 from oracle import Oracle
 from support import finish, general_scenario, line_scenario, make_for, random_actions

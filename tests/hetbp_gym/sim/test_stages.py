@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hetbp_gym as hb
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from support import line_scenario
 
 SCENARIO = hb.random_scenario(12, seed=3, slots=40)

@@ -8,7 +8,7 @@ import pytest
 import hetbp_gym as hb
 import oracle
 from hetbp_gym.compiling import pool_of
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE
 from support import general_scenario, line_scenario
 

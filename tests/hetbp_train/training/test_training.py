@@ -13,7 +13,7 @@ from hetbp_agents.checkpoint import path_of, read_checkpoint
 from hetbp_agents.exploration import LinkDistribution
 from hetbp_agents.model import Model
 from hetbp_agents.sb3 import GnnPolicy
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import SCHEDULE
 from hetbp_train import train
 from hetbp_train.training import evolution

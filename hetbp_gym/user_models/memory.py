@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from hetbp_gym.sim.driver.copies import Memo, clear_memory, copied, reset_hooks, using_copies
-from hetbp_gym.sim.driver.draws import EpisodeDraws, same_state, seeded, state_of
-from hetbp_gym.sim.driver.snapshots import (
+from hetbp_gym.user_models.copies import Memo, clear_memory, copied, reset_hooks, using_copies
+from hetbp_gym.user_models.draws import EpisodeDraws, same_state, seeded, state_of
+from hetbp_gym.user_models.snapshots import (
     SavedState,
     attributes_of,
     changes,
@@ -26,7 +26,7 @@ from hetbp_gym.sim.driver.snapshots import (
     snapshot,
     tensors_in,
 )
-from hetbp_gym.sim.driver.torch_layers import (
+from hetbp_gym.user_models.torch_layers import (
     caches_its_graph,
     in_evaluation_mode,
     initialise_lazy_layers,

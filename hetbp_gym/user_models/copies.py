@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hetbp_gym.checks import takes_nothing
-from hetbp_gym.sim.driver.snapshots import attributes_of, is_lazy, is_module, parts_of, tensors_in
+from hetbp_gym.user_models.snapshots import attributes_of, is_lazy, is_module, parts_of, tensors_in
 
 Memo = dict[int, Any]  # as for `copy.deepcopy`: each object's copy, by the object's id
 

@@ -12,7 +12,7 @@ from hetbp_gym.compiling import ENTRIES, Linked, addresses_of
 from hetbp_gym.envs.running.threads import await_bell
 from hetbp_gym.features.interferers import exposure
 from hetbp_gym.features.stage_specs import SPECS, STAGES
-from hetbp_gym.policies.registry import start
+from hetbp_gym.policies.running import start
 
 
 def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from hetbp_gym.sim.driver.draws import reseed, seeded
-from hetbp_gym.sim.driver.snapshots import (
+from hetbp_gym.user_models.draws import reseed, seeded
+from hetbp_gym.user_models.snapshots import (
     has_lazy_weights,
     is_module,
     objects_of,

@@ -1,0 +1,1 @@
+"""Calling users' models so that each episode has its own memory and its own random draws."""
