@@ -13,10 +13,11 @@ from hetbp_gym.envs.views.rows import OUTPUT_RANGE
 from hetbp_gym.features import joint, modality, routing, scheduler
 from hetbp_gym.features.bias import TOPOLOGY_FEATURES
 from hetbp_gym.features.catalogue import SETS, UNIFORM, feature_names, features_for, offered
+from hetbp_gym.features.edges import no_edge_attr
 from hetbp_gym.features.interferers import INTERFERERS, exposure
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.features.rows import pool
-from hetbp_gym.features.stage_graph import no_edge_attr, pyg, pyg_data
+from hetbp_gym.features.stage_graph import pyg, pyg_data
 from hetbp_gym.features.stage_specs import SPECS, STAGES
 from hetbp_gym.features.stage_view import ShownRows
 from hetbp_gym.features.tasks import relative_energies

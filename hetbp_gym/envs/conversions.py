@@ -12,8 +12,9 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.envs.views.padded_layout import LINK_FEATURES, SUBNODE_FEATURES
 from hetbp_gym.envs.views.rows import graphs_behind
+from hetbp_gym.features.edges import no_edge_attr
 from hetbp_gym.features.rivals import edges_of
-from hetbp_gym.features.stage_graph import no_edge_attr, pyg, pyg_data
+from hetbp_gym.features.stage_graph import pyg, pyg_data
 from hetbp_gym.scenario.interference import relation
 from hetbp_gym.sim.data.layered_graph import conflicts_among
 

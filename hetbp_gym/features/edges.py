@@ -1,6 +1,7 @@
 """The edge features, which say how two nodes of an observation graph are related."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -22,6 +23,15 @@ EDGE_FEATURES = (
     "signal",
     "interferer",
 )
+
+
+def no_edge_attr() -> None:
+    """Warn that this graph has no `edge_attr`. It replaces the function that would compute it."""
+    warnings.warn(
+        "edge_attr is None here: a copy of an observation, as in a learner's buffer, holds only x "
+        "and edge_index. Convert the observation itself, or train by evolution strategies",
+        stacklevel=3,
+    )
 
 
 @entry

@@ -12,7 +12,7 @@ import torch
 from torch_geometric.data import Batch, Data, HeteroData
 
 from hetbp_gym.checks import Array
-from hetbp_gym.features.stage_graph import no_edge_attr
+from hetbp_gym.features.edges import no_edge_attr
 
 # Each field of indices, with the field that those indices point into.
 _NUMBERS = {"subnode_device": "device_x", "queue_device": "device_x", "row_queues": "queue_x"}

@@ -1,6 +1,5 @@
 """`StageGraph`, the observation graph of one stage in one or more episodes."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
@@ -241,15 +240,6 @@ def _part_of(around: Surroundings, rows: slice, subnodes: slice, devices: slice)
         subnode_device=around.subnode_device[subnodes] - devices.start,
         queue_device=around.queue_device[queues] - devices.start,
         row_queues=around.row_queues[:, rows] - queues.start,
-    )
-
-
-def no_edge_attr() -> None:
-    """Warn that this graph has no `edge_attr`. It replaces the function that would compute it."""
-    warnings.warn(
-        "edge_attr is None here: a copy of an observation, as in a learner's buffer, holds only x "
-        "and edge_index. Convert the observation itself, or train by evolution strategies",
-        stacklevel=3,
     )
 
 

@@ -140,7 +140,7 @@ class Setup:
             )
         if self.plan.is_joint and self.controls[0] in JOINED:
             raise ValueError(
-                f"this policy uses joint control, so view={name!r} needs control='joint'"
+                f"this policy uses joint control, so view={name!r} works only under control='joint'"
             )
         stage = StageView(self.controls[0], features, 6 if rivals is None else rivals, offers)
         if stage.per_commodity:
