@@ -50,7 +50,9 @@ from hetbp_gym.scenario.radio import Band, LinkBudget
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.tasks import TASKS
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
+from hetbp_gym.scenario.wardens import Warden
 from hetbp_gym.sim.driver.forks import KnownFutureWarning
+from hetbp_gym.sim.driver.reception import Air
 from hetbp_gym.sim.driver.result import Result
 from hetbp_gym.sim.driver.simulation import NoRouteWarning
 from hetbp_gym.sim.driver.slot_state import Fork, SlotState
@@ -72,6 +74,7 @@ __all__ = [
     "SUBNODE_FEATURES",
     "TASKS",
     "TASK_FEATURES",
+    "Air",
     "Band",
     "ChannelState",
     "CoBand",
@@ -110,6 +113,7 @@ __all__ = [
     "SlotState",
     "StageGraph",
     "StageView",
+    "Warden",
     "as_policy",
     "bounds",
     "from_networkx",

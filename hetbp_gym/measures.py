@@ -11,6 +11,7 @@ from operator import attrgetter
 from typing import Any
 
 HIGHER, NEITHER, LOWER = 1, 0, -1
+EXPOSURE_PRICE = 3.0  # in slots of delay; it makes the two about equal under the reference
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,12 @@ def _energy_per_packet(result: Any) -> float:
     return result.energy / result.injected if result.injected else math.nan
 
 
+def _delay_and_exposure(result: Any) -> float | None:
+    if result.warden_exposure is None:
+        return None
+    return result.delay + EXPOSURE_PRICE * result.warden_exposure
+
+
 _TIMED: dict[str, Any] = {"goals": ("deadlines",)}
 _WEIGHTED: dict[str, Any] = {"goals": ("deadlines", "priorities"), "compared": True}
 _ON_TIME = Measure(
@@ -139,7 +146,7 @@ _RECORDS = (
     Measure("dropped", "Dropped", LOWER, "packets", printed=","),
     Measure("in_network", "In the network", LOWER, "packets", printed=",", summarised=False),
     Measure("failed_transmissions", "Failed transmissions", LOWER),
-    Measure("failed_packets", "In failed transmissions", LOWER, "packets", summarised=False),
+    Measure("failed_packets", "Lost in transmission", LOWER, "packets", summarised=False),
     Measure("energy", "Energy", LOWER),
     Measure("footprint", "Footprint", LOWER, "area per slot"),
     Measure("lgs_rounds", "LGS rounds", LOWER, "per slot", table=".2f"),
@@ -185,5 +192,8 @@ _RECORDS = (
         LOWER,
         compute=lambda result: result.delay + _energy_per_packet(result),
     ),
+    Measure("radiated_mj", "Radiated energy", LOWER, "mJ", printed=",.0f"),
+    Measure("warden_exposure", "Warden exposure", LOWER, "nats", printed=".3f", table=".2f"),
+    Measure("delay_and_exposure", "Delay + exposure", LOWER, compute=_delay_and_exposure),
 )
 MEASURES = {each.name: each for each in _RECORDS}

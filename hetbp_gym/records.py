@@ -15,7 +15,9 @@ class Record:
 
     def __eq__(self, other: Any) -> bool:
         return type(self) is type(other) and all(
-            _same(getattr(self, name), getattr(other, name)) for name in self.__dataclass_fields__
+            _same(getattr(self, name), getattr(other, name))
+            for name, field in self.__dataclass_fields__.items()
+            if field.compare
         )
 
     def __hash__(self) -> int:

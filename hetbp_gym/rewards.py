@@ -1,8 +1,8 @@
 """Rewards, which are functions of what happened in one step of an environment.
 
-The built-in rewards are `backlog`, `goodput`, `utility`, `drops`, `energy`, `footprint` and
-`on_time`. They can be added, subtracted and scaled, and `advantage` measures any of them against
-the reference policy. Any function of a `Step` is a reward too.
+The built-in rewards are `backlog`, `goodput`, `utility`, `drops`, `energy`, `footprint`, `on_time`,
+`exposure` and `radiated`. They can be added, subtracted and scaled, and `advantage` measures any of
+them against the reference policy. Any function of a `Step` is a reward too.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -20,9 +20,11 @@ __all__ = [
     "backlog",
     "drops",
     "energy",
+    "exposure",
     "footprint",
     "goodput",
     "on_time",
+    "radiated",
     "utility",
 ]
 
@@ -78,8 +80,8 @@ class _Sums(NamedTuple):
 class Step(_Sums):
     """What happened in one step of an environment. This is the argument of a reward function.
 
-    The first six attributes are sums over the step's slots, and the next three are constants of the
-    episode. Each is a number. In a vector environment it is an array with an entry for each
+    The first eight attributes are sums over the step's slots, and the next three are constants of
+    the episode. Each is a number. In a vector environment it is an array with an entry for each
     environment, and under a local reward the sums have an entry for each device. A reward that is
     written with NumPy operations works in all three cases.
 
@@ -93,6 +95,9 @@ class Step(_Sums):
         dropped: The packets dropped.
         energy: The energy spent on transmissions.
         footprint: The area covered by transmissions.
+        exposure: The exposure to the wardens. A device's share is its part of the power that they
+            receive.
+        radiated: The energy radiated under a link budget, in millijoules.
         horizon: The number of slots in the episode.
         expected_packets: The mean number of arrivals in the whole episode, at least 1.
         utility_unit: The number of devices, times the mean and the largest long-term link rate.
@@ -100,6 +105,9 @@ class Step(_Sums):
             `needs_reference`, and otherwise None.
     """
 
+    # These two are not fields, so that the tuple keeps the length that programs may rely on.
+    exposure: Any = 0.0
+    radiated: Any = 0.0
     _by_flow: Any = None  # (function, *arguments) that gives a `ByFlow`, during a reward's call
 
     @property
@@ -243,6 +251,14 @@ def _footprint(step: Step) -> Any:
     return -step.footprint / step.horizon
 
 
+def _exposure(step: Step) -> Any:
+    return -step.exposure / step.horizon
+
+
+def _radiated(step: Step) -> Any:
+    return -step.radiated / step.expected_packets
+
+
 def _on_time(step: Step) -> Any:
     flows = step.flows
     earned = (flows.priority * flows.on_time / flows.expected_packets).sum(axis=-1)
@@ -269,6 +285,8 @@ drops = Reward(_drops)  # the return is minus the share of packets dropped
 energy = Reward(_energy)  # the return is minus the energy for each packet
 footprint = Reward(_footprint)  # the return is minus the mean footprint
 on_time = Reward(_on_time)  # the return is about the weighted on-time ratio
+exposure = Reward(_exposure)  # the return is minus the warden exposure
+radiated = Reward(_radiated)  # the return is minus the millijoules radiated for each packet
 
 _NAMED = {
     "backlog": backlog,
@@ -279,4 +297,6 @@ _NAMED = {
     "footprint": footprint,
     "on_time": on_time,
     "advantage": advantage(backlog),
+    "exposure": exposure,
+    "radiated": radiated,
 }

@@ -8,8 +8,7 @@ They make the shipped agents and the trainers faster, but offer no feature or ef
 from hetbp_gym.compiling import IS_PLAIN, Handle, entry, kernel
 from hetbp_gym.envs.conversions import stage_graph
 from hetbp_gym.envs.running.sources import as_scenario
-from hetbp_gym.envs.views.actions import BIAS_RANGE
-from hetbp_gym.envs.views.rows import OUTPUT_RANGE
+from hetbp_gym.envs.views.actions import BIAS_RANGE, OUTPUT_RANGE
 from hetbp_gym.features import joint, modality, routing, scheduler
 from hetbp_gym.features.bias import TOPOLOGY_FEATURES
 from hetbp_gym.features.catalogue import SETS, UNIFORM, feature_names, features_for, offered

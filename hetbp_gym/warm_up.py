@@ -25,7 +25,7 @@ def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:
     policies = [
         *map(hb.get_policy, ("ant-bp", "wcett")),
         hb.Policy(scheduler=lambda state: state.lgs(state.weight * state.rate)),
-        *(hb.ModelStage(hb.StageView(stage), _nothing).policy() for stage in SPECS),
+        *(hb.ModelStage(hb.StageView(stage), _nothing).policy() for stage in (*STAGES, "joint")),
         *others,
     ]
     vector, handle = partial(gym.make_vec, "HetMuNet-v0", 2), start(scenario, "reference").handle
@@ -33,6 +33,7 @@ def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:
         *(partial(addresses_of, [each], handle) for each in ENTRIES if isinstance(each, Linked)),
         *(partial(hb.simulate, scenario, policy) for policy in policies),
         _show_everything,
+        _set_powers,
         partial(start, hb.random_scenario(6, slots=1, rate_budget=1.0), "reference"),  # slow radios
         lambda: hb.bounds(hb.random_scenario(6, "bursty", slots=12)).delay,
         partial(await_bell, np.zeros(1, np.int64), 0),
@@ -54,6 +55,13 @@ def _show_everything() -> None:
     exposure(simulation, view.look(simulation).rows)
     _ = view(hb.SlotState(simulation)).edge_attr
     hb.SlotState(simulation).fork(0)
+
+
+def _set_powers() -> None:
+    scenario = hb.random_scenario(6, "bursty", slots=4, radio={})
+    hb.simulate(scenario, hb.ModelStage(hb.StageView("power"), _nothing).policy())
+    by_snr = hb.Policy(scheduler=lambda state: state.lgs(state.snr_db), sinr_test="sinr-greedy")
+    hb.simulate(scenario, by_snr)
 
 
 def _step(make: Callable[..., Any], **arguments: Any) -> None:

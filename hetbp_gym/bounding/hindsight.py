@@ -37,7 +37,8 @@ class Hindsight:
         checks.whole("slots × (links + 10 × flows) of a bound", size, 0, _MOST_RATES)
         rates, injected = np.zeros((slots, graph.num_links), np.int32), np.zeros((slots, flows))
         empty = Policy(bias="none", admission=lambda _: np.zeros(flows))
-        simulation = start(scenario.replace(trace=False, control_cost=None), empty, quiet=True)
+        plain = scenario.replace(trace=False, control_cost=None, reception=None)
+        simulation = start(plain, empty, quiet=True)
         present, places = None, np.zeros(0, int)
         for slot in range(slots):
             if simulation.graph is not present:

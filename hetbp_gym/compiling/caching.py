@@ -17,7 +17,7 @@ from numba.core import event  # a documented interface, although it is in numba.
 
 from hetbp_gym.compiling.mode import TRICKS
 
-_ALSO_COMPILED_IN = ("catalogue", "layout", "padded_layout", "seeds")
+_ALSO_COMPILED_IN = ("catalogue", "layout", "padded_layout", "seeds", "wardens")
 _QUIET_WAIT = 2  # seconds; enough for another process to load from the cache
 _LONGEST_WAIT = 300  # seconds; the lock's holder may have been suspended
 

@@ -183,6 +183,15 @@ FEATURES: Mapping[str, tuple[Feature, ...]] = MappingProxyType(
             ),
             *_VOLUME,
         ),
+        "power": _listed(
+            "local",
+            offer="the packets that the link sends",
+            pressure="the pressure of the offer",
+            rate="the link's rate in this slot",
+            headroom="the link's SNR at full power relative to the SINR that its packets need",
+            interference="the interference at the receiver if all scheduled links use full power",
+            harm="the link's interference on the other scheduled links, relative to their headroom",
+        ),
     }
 )
 # With any of these, the bias's graph has a node for each commodity on each link.
@@ -203,6 +212,7 @@ TASK_FEATURES = _listed(
     priority="the mean priority of the queue's packets",
     energy="the energy of sending for one slot, in the scenario's unit",
     relative_energy="the energy of sending for one slot, on a scale without a unit",
+    warden_exposure="the exposure to the wardens of sending for one slot at full power",
 )
 
 
@@ -241,6 +251,7 @@ SETS = {
     "routing": _sets("routing", "backlog distance", "burst", urgency=_URGENCY),
     "scheduler": _sets("scheduler", _OF_AN_OFFER, "burst", urgency=_URGENCY),
     "joint": _sets("joint", _OF_AN_OFFER, "burst", urgency=_URGENCY),
+    "power": _sets("power", "offer pressure rate headroom", "harm", urgency=_URGENCY),
 }
 
 Choice = str | Iterable[str | Feature] | None

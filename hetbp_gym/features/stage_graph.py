@@ -71,6 +71,7 @@ class StageGraph:
     surroundings: Surroundings | None = None
     _most_interferers: int = 0
     _per_commodity: bool = False  # each episode has a copy of its links for each commodity
+    _has_conflicts: bool = True  # scheduled links have none, so interferers take their place
 
     @cached_property
     def batch(self) -> Array:
@@ -81,8 +82,11 @@ class StageGraph:
     def rivals(self) -> Array:
         """Each node's conflict neighbours, the heaviest first, of shape (n, rivals).
 
-        The entries are indices of nodes, and -1 fills the places that are left over.
+        The entries are indices of nodes, and -1 fills the places that are left over. For the
+        power stage, whose links never conflict, these are the `interferers`.
         """
+        if not self._has_conflicts:
+            return self.interferers
         first, nearby, _ = _side_by_side(self._graphs, self._own_device_only)
         ends = self.ends[[0, 0]] if self._own_device_only else self.ends
         if not self._per_commodity:
@@ -110,7 +114,7 @@ class StageGraph:
 
     @cached_property
     def _heard(self) -> Array:
-        if self._most_interferers and any(map(interferes, self._graphs)):
+        if self._has_conflicts and self._most_interferers and any(map(interferes, self._graphs)):
             return np.hstack([self.rivals, self.interferers])
         return self.rivals
 
@@ -161,6 +165,8 @@ class StageGraph:
             describe_edges(gains_of(graph), edges[own], self.ends, base, *rows, values[own])
         if self._heard is not self.rivals:
             values[:, -1] = np.nonzero(self._heard >= 0)[1] >= self._most_rivals
+        elif not self._has_conflicts:
+            values[:, -1] = 1
         return values
 
     def episode(self, index: int) -> "StageGraph":

@@ -1,12 +1,12 @@
 """A description of each stage that an action or a model can control."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
 from typing import Any
 
-from hetbp_gym.features import bias, joint, modality, routing, scheduler
-from hetbp_gym.sim.data.layout import ARRIVE, ROUTE, SCHEDULE, STEER, SWITCH, Steering
+from hetbp_gym.features import bias, joint, modality, power, routing, scheduler
+from hetbp_gym.sim.data.layout import ARRIVE, RADIATE, ROUTE, SCHEDULE, STEER, SWITCH
 from hetbp_gym.sim.driver import user_stages as user
 from hetbp_gym.sim.driver.simulation import Simulation
 
@@ -25,6 +25,10 @@ class StageSpec:
         outputs: The most outputs that a node may have. `ModelStage` says what each does.
         steers: The names of the arrays of `Steering` that an action writes.
         run: Runs a user's function in place of the stage.
+        model_steers: The arrays of `Steering` that a `ModelStage` writes. It needs none where it
+            changes lengths or weights in place.
+        function_steers: Those that `run` writes. It needs none if it does the stage's work itself.
+        is_relative: Whether only the differences between the nodes' outputs matter.
     """
 
     phase: int
@@ -34,17 +38,33 @@ class StageSpec:
     outputs: int
     steers: tuple[str, ...]
     run: Callable[[user.Stage, Simulation], Any]
+    _: KW_ONLY
+    model_steers: tuple[str, ...] = ()
+    function_steers: tuple[str, ...] = ()
+    is_relative: bool = True
+
+    @property
+    def follows_schedule(self) -> bool:
+        """Whether the stage runs after the scheduler, so that it fits any way of routing."""
+        return self.phase > SCHEDULE
 
 
+_SHIFT, _CHOICE, _WEIGHT = ("preference",), ("commodity_scale",), ("link_scale",)
+_JOINT, _POWER = (*_SHIFT, *_CHOICE, *_WEIGHT, "pair_scale"), ("power_scale",)
+# fmt: off
 SPECS = {
-    "bias": StageSpec(ARRIVE, ARRIVE, bias, True, 3, (), user.run_bias),
-    "modality": StageSpec(SWITCH, SWITCH, modality, False, 1, ("preference",), user.run_modality),
-    "routing": StageSpec(ROUTE, ROUTE, routing, False, 1, ("commodity_scale",), user.run_routing),
-    "scheduler": StageSpec(
-        SCHEDULE, STEER, scheduler, True, 2, ("link_scale",), user.run_scheduler
-    ),
-    "joint": StageSpec(ROUTE, ROUTE, joint, False, 4, Steering._fields, user.run_joint),
+    "bias": StageSpec(ARRIVE, ARRIVE, bias, True, 3, (), user.run_bias, is_relative=False),
+    "modality": StageSpec(SWITCH, SWITCH, modality, False, 1, _SHIFT, user.run_modality,
+                          model_steers=_SHIFT),
+    "routing": StageSpec(ROUTE, ROUTE, routing, False, 1, _CHOICE, user.run_routing,
+                         model_steers=_CHOICE),
+    "scheduler": StageSpec(SCHEDULE, STEER, scheduler, True, 2, _WEIGHT, user.run_scheduler),
+    "joint": StageSpec(ROUTE, ROUTE, joint, False, 4, _JOINT, user.run_joint,
+                       model_steers=_JOINT, function_steers=_JOINT),
+    "power": StageSpec(RADIATE, RADIATE, power, True, 1, _POWER, user.run_power,
+                       model_steers=_POWER, function_steers=_POWER, is_relative=False),
 }
+# fmt: on
 STAGES = tuple(SPECS)[:4]  # the four stages of the reference policy
 JOINED = STAGES[1:]  # the three that joint control replaces
 

@@ -12,7 +12,7 @@ from hetbp_gym.features import bias, per_device
 from hetbp_gym.features.catalogue import Choice, choose, feature_names, most_knowing, offered
 from hetbp_gym.features.rows import Rows, new_rows
 from hetbp_gym.features.stage_graph import StageGraph, joined
-from hetbp_gym.features.stage_specs import SPECS
+from hetbp_gym.features.stage_specs import JOINED, SPECS
 from hetbp_gym.features.surroundings import surroundings
 from hetbp_gym.features.tasks import with_task_features
 from hetbp_gym.sim.driver.simulation import Simulation
@@ -43,14 +43,15 @@ class StageView:
     manual's page "The graph that a model sees" explains the nodes and edges of each stage.
 
     Args:
-        control: The stage: "bias", "modality", "routing", "scheduler" or "joint".
+        control: The stage: "bias", "modality", "routing", "scheduler", "joint" or "power".
         features: The columns of `x`: a name, or a list of names and `Feature` objects. A name is
             that of a built-in feature, or of a set such as "raw", "local", "flows" or "urgency".
             `None` means "local".
         rivals: The most conflict neighbours that a node has edges from, 0 to 256. The heaviest
-            are chosen.
-        per_device: For the scheduler, keep only this many of each device's heaviest offers, 1 to
-            256, and join only offers of the same device. `None` keeps all offers.
+            are chosen. Scheduled links have none, so the power stage takes its loudest interferers
+            instead.
+        per_device: For the scheduler or the power, keep only this many of each device's heaviest
+            offers, 1 to 256, and join only offers of the same device. `None` keeps all offers.
         hetero: Whether to add nodes for the subnodes, devices and queues, which
             `StageGraph.to_hetero` needs. It cannot be combined with `per_device`.
         interferers: For the scheduler and joint control under SINR, the most interferers that a
@@ -90,7 +91,7 @@ class StageView:
         interferers: int = 0,
     ) -> None:
         if hetero and per_device is not None:
-            raise ValueError("a device's compact view has no heterogeneous graph")
+            raise ValueError("the per-device view has no heterogeneous graph")
         if hetero:
             self.hetero = True
         self.features = choose(control, features)
@@ -99,8 +100,10 @@ class StageView:
         self.per_device = per_device
         if per_device is not None:
             checks.whole("the offers shown for each device", per_device, 1, _MOST_RIVALS)
-            if control != "scheduler":
-                raise ValueError(f"a device's compact view is of the scheduler, not the {control}")
+            if control not in ("scheduler", "power"):
+                raise ValueError(
+                    f"the per-device view is of the scheduler or the power, not the {control}"
+                )
         if checks.whole("interferers", interferers, 0, _MOST_RIVALS):
             if control not in ("scheduler", "joint") or per_device is not None:
                 raise ValueError(
@@ -152,14 +155,15 @@ class StageView:
         Raises:
             ValueError: If the episode's policy does not have this stage.
         """
-        if simulation.plan.routes is not None:
+        plan, spec = simulation.plan, SPECS[self.control]
+        if plan.routes is not None and not spec.follows_schedule:
             raise ValueError("a policy that forwards by a table has no pressures, so no features")
-        if self.control != "bias" and simulation.plan.is_joint != (self.control == "joint"):
+        if self.control in (JOINED if plan.is_joint else ("joint",)):
             raise ValueError(f"this episode's policy has no {self.control} stage to show")
         if simulation.position == simulation.end:
             rows = new_rows(len(offered(self.control)), 0)
             return ShownRows(rows, rows, None)
-        if (kernels := SPECS[self.control].rows) is bias:
+        if (kernels := spec.rows) is bias:
             whole = bias.describe(simulation, self.names)
             whole = bias.for_each_commodity(simulation, whole) if self.per_commodity else whole
         else:
@@ -190,6 +194,8 @@ class StageView:
             graph = replace(
                 graph, _most_interferers=self.interferers, _per_commodity=self.per_commodity
             )
+        if SPECS[self.control].follows_schedule and self.per_device is None:
+            graph = replace(graph, _most_interferers=self.rivals, _has_conflicts=False)
         if self._own:
             for simulation, rows, start in zip(simulations, parts, graph.ptr, strict=False):
                 self._add_own(simulation, rows, graph.x[start : start + len(rows.weight)])

@@ -1,4 +1,4 @@
-"""The features of deadlines, priorities and energy, computed only for a view that uses one."""
+"""The features of deadlines, priorities, energy and wardens, computed only if a view has one."""
 
 import numpy as np
 from numba import intp
@@ -7,6 +7,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.features.catalogue import TASK_FEATURES, indices_of
 from hetbp_gym.features.rows import Rows, take_logs
+from hetbp_gym.scenario.wardens import link_exposure
 from hetbp_gym.sim.data.layout import NOW, PHASES, Pool, State
 from hetbp_gym.sim.data.queues import subnode_queue
 from hetbp_gym.sim.driver.simulation import Simulation
@@ -38,22 +39,29 @@ def relative_energies(simulation: Simulation) -> Array:
     return simulation.graph.over_radios(relative[network.link_modality])
 
 
+def _link_costs(simulation: Simulation) -> Array:
+    """Return each link's features from `energy` on, before their logarithms, shape (3, L)."""
+    graph = simulation.graph
+    exposure = graph.over_radios(link_exposure(simulation.scenario.wardens, graph.network))
+    return np.stack([simulation.state.channel.energy, relative_energies(simulation), 1 + exposure])
+
+
 def with_task_features(simulation: Simulation, rows: Rows) -> Rows:
     """Return the same nodes, with `TASK_FEATURES` after the stage's own features."""
-    relative = simulation.until_change.of(relative_energies, simulation)
+    costs = simulation.until_change.of(_link_costs, simulation)
     features = np.empty((len(rows.features) + _COUNT, len(rows.link)), np.float32)
     features[:-_COUNT] = rows.features
-    _fill(simulation.handle, rows.ends, rows.link, rows.commodity, relative, features[-_COUNT:])
+    _fill(simulation.handle, rows.ends, rows.link, rows.commodity, costs, features[-_COUNT:])
     return Rows(features, *rows[1:])
 
 
 @entry
 def _fill(
-    handle: Handle, ends: Array, link: Array, commodity: Array, relative: Array, out: Array
+    handle: Handle, ends: Array, link: Array, commodity: Array, costs: Array, out: Array
 ) -> None:
     first_row = np.zeros(handle.state.queues.first_stamps, np.int32)
     _describe(handle.state, handle.pool, ends, commodity, first_row, out)
-    _describe_energy(handle.state, ends, link, relative, out)
+    _describe_costs(handle.state, ends, link, costs, out)
     take_logs(out, _AT.late)
     take_logs(out[_AT.priority :], _COUNT - _AT.priority)
 
@@ -84,11 +92,11 @@ def _describe(
 
 
 @kernel
-def _describe_energy(state: State, ends: Array, link: Array, relative: Array, out: Array) -> None:
-    """Write both energies. A queue takes those of its radio's first link, or 1 if it has none."""
+def _describe_costs(state: State, ends: Array, link: Array, costs: Array, out: Array) -> None:
+    """Write the costs of sending. A queue takes those of its radio's first link, or else 1."""
     first = state.links.first
     for row in range(len(link)):
         own = link[row] if link[row] >= 0 else intp(first[ends[0, row]])
         sends = own < first[ends[0, row] + 1]
-        out[_AT.energy, row] = state.channel.energy[own] if sends else 1.0
-        out[_AT.relative_energy, row] = relative[own] if sends else 1.0
+        for cost in range(len(costs)):
+            out[_AT.energy + cost, row] = costs[cost, own] if sends else 1.0

@@ -31,16 +31,18 @@ def none(state: SlotState) -> Array:
 
 @dataclass(frozen=True)
 class CostBias:
-    """A bias stage whose shortest paths also avoid links that cost much energy or cover much area.
+    """A bias stage whose paths also avoid links that cost energy, cover area or alert wardens.
 
     A link's length is the reference's length δ times
-    `1 + energy * E / mean(E) + footprint * A / mean(A)`. Here E is the energy that the link spends
-    in a slot of sending, A is the area that it covers, and the means are over all links. Since δ is
-    inversely proportional to the rate, both terms act as costs per packet.
+    `1 + energy * E / mean(E) + footprint * A / mean(A) + exposure * X / mean(X)`. Here E is the
+    energy that the link spends in a slot of sending, A is the area that it covers, and X is its
+    `SlotState.warden_exposure`. The means are over all links. Since δ is inversely proportional to
+    the rate, the terms act as costs per packet. A cost that is 0 on all links has no effect.
 
     Args:
         energy: The importance of energy, at least 0.
         footprint: The importance of the area covered, at least 0.
+        exposure: The importance of the exposure to wardens, at least 0.
 
     Example:
         >>> policy = hb.Policy(bias=hb.CostBias(energy=1.0))
@@ -52,19 +54,21 @@ class CostBias:
 
     energy: float = 0.0
     footprint: float = 0.0
+    exposure: float = 0.0
 
     def __post_init__(self) -> None:
         checks.number("energy", self.energy)
         checks.number("footprint", self.footprint)
+        checks.number("exposure", self.exposure)
 
     def __call__(self, state: SlotState) -> Array:
         """Return the (L,) link lengths."""
         graph, factor = state.graph, np.ones(state.graph.num_links)
-        for weight, by_radio in (
-            (self.energy, graph.network.link_energy),
-            (self.footprint, graph.network.link_footprint),
+        for weight, cost in (
+            (self.energy, graph.over_radios(graph.network.link_energy)),
+            (self.footprint, graph.over_radios(graph.network.link_footprint)),
+            (self.exposure, state.warden_exposure),
         ):
-            cost = graph.over_radios(by_radio)
             if cost.any():
                 factor += weight * cost / cost.mean()
         return state.edge_weights * factor

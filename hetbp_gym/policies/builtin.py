@@ -13,6 +13,7 @@ from hetbp_gym.sim.stages import (
     forwarding,
     joint,
     routing,
+    sinr_tests,
     switching,
     umw,
 )
@@ -47,6 +48,7 @@ class BuiltIn:
 _FORWARD = forwarding.dispatch, forwarding.offer_link_queues
 SHARING = routing.share_links, routing.load_shared_links
 _ANY = 1e-6, 1e6
+_CHOSEN, _EXACT = sinr_tests.forget_chosen, {"exact": (0, 0, 1)}
 
 # The first rule of each stage is the paper's. benchmarks/tune_rivals.py chose the other defaults.
 # fmt: off
@@ -59,6 +61,8 @@ RULES = (
     BuiltIn("backlog", "length", "local"),
     BuiltIn("admission", "all", "local"),
     BuiltIn("joint", "two-stages", "local"),
+    BuiltIn("power", "full", "local"),
+    BuiltIn("sinr_test", "none", "local"),
     BuiltIn("routing", "rate-weighted", "local", (routing.make_offers, routing.weigh_by_rate),
             policy="rate-weighted"),
     BuiltIn("modality", "no-switching", "local", (switching.enter_layers,), policy="siloed"),
@@ -100,6 +104,13 @@ RULES = (
             parameters={"power": (0.25, 0, 8)}, policy="least-slack"),
     BuiltIn("routing", "priority", "local", (routing.make_offers, routing.favour_priority),
             parameters={"power": (1.0, 0, 8)}, policy="priority"),
+    BuiltIn("sinr_test", "sinr-pairwise", "local", (_CHOSEN, sinr_tests.try_pairwise),
+            parameters={"caution": (2.0, 0, 100), **_EXACT}, policy="sinr-pairwise"),
+    BuiltIn("sinr_test", "sinr-greedy", "global", (_CHOSEN, sinr_tests.try_at_full_power),
+            parameters={"caution": (1.0, 0, 100), **_EXACT}, policy="sinr-greedy"),
+    BuiltIn("sinr_test", "least-power", "global",
+            (_CHOSEN, sinr_tests.try_at_least_power, sinr_tests.use_least_powers),
+            parameters={"caution": (1.0, 0, 100), **_EXACT}, policy="least-power"),
 )
 # fmt: on
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
-from hetbp_gym.features import bias
+from hetbp_gym.features import bias, power
 from hetbp_gym.features.catalogue import KNOWLEDGE, most_knowing
 from hetbp_gym.features.stage_graph import StageGraph
 from hetbp_gym.features.stage_specs import SPECS
@@ -38,6 +38,7 @@ class ModelStage(Adjuster):
       commodity.
     - `scheduler`: the offer's weight is multiplied by exp(y).
     - `joint`: the pressure of the pair of a link and a commodity is multiplied by exp(y).
+    - `power`: the scheduled link sends at exp(min(y, 0)) times its full power.
 
     Three stages accept further columns of output:
 
@@ -88,9 +89,7 @@ class ModelStage(Adjuster):
         refuse_cached_layers(model)
         self.view, self.model, self.control = view, model, view.control
         self.knows = most_knowing([view.knows, checks.one_of("label", knows, KNOWLEDGE)])
-        spec = SPECS[view.control]
-        # The bias and the scheduler need no array of `Steering`: their weights change in place.
-        self.steers = () if spec.on_links else spec.steers
+        self.steers = SPECS[view.control].model_steers
 
     def policy(self) -> Policy:
         """Return the reference policy with this stage in place of its own."""
@@ -142,6 +141,8 @@ class ModelStage(Adjuster):
             return bias.weights_of(simulation.graph, outputs)
         if self.control == "joint":
             return _factors(simulation, sight, outputs)
+        if self.control == "power":
+            return power.decibels_of(simulation.graph.num_links, sight.whole, outputs)
         rehearsal = simulation.rehearsal()
         self.view.steer(rehearsal, sight, outputs)
         if self.control == "modality":

@@ -21,6 +21,7 @@ from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.driver.slot_state import Stage
 
 _TWO_STAGES = next(iter(BY_STAGE["joint"]))
+_NO_TEST, *_SINR_TESTS = BY_STAGE["sinr_test"]
 _USER_HOOKS = {
     "admission": (layout.ARRIVE, user_stages.run_admission),
     **{stage: (spec.phase, spec.run) for stage, spec in SPECS.items() if stage != "bias"},
@@ -124,6 +125,15 @@ class Policy:
             returns factors on the pressures, shape (L, C), or a tuple `(pressure, weight)` or
             `(pressure, weight, share)`. `weight`, of shape (L,), multiplies each link's weight,
             and `share`, of shape (N, M, C), multiplies each radio's share of the waiting packets.
+        power: The stage that sets the transmit powers, once `SlotState.scheduled` is known. A
+            function returns each link's power in dB relative to its band's full power, shape (L,)
+            and at most 0. It needs a link budget. The offers are made at full power, so too low a
+            power makes a transmission fail.
+        sinr_test: A built-in test that an offer must pass to be scheduled, so that interference
+            does not spoil it: "sinr-pairwise", "sinr-greedy", "least-power", or a `Rule` for one of
+            these. It works with any weights and with joint control, and also removes links from
+            the result of a scheduler of your own. "least-power" sets the powers too. Without a link
+            budget, every offer passes. One of these names as `scheduler` has the same effect.
 
     Raises:
         ValueError: If a name is unknown, or the stages cannot be combined.
@@ -145,8 +155,15 @@ class Policy:
     admission: Stage | Rule | str | None = None
     sharing: bool = False
     joint: Stage | Controller | str | None = None
+    power: Stage | Controller | str | None = None
+    sinr_test: Rule | str | None = None
 
     def __post_init__(self) -> None:
+        if name_of(self.scheduler) in _SINR_TESTS:  # it stands for LGS with that test
+            if self.sinr_test not in (None, _NO_TEST, self.scheduler):
+                raise ValueError("scheduler= names an SINR test, so leave out sinr_test=")
+            object.__setattr__(self, "sinr_test", self.scheduler)
+            object.__setattr__(self, "scheduler", None)
         for stage, names in BY_STAGE.items():
             choice = getattr(self, stage)
             if choice is None:
@@ -156,7 +173,7 @@ class Policy:
                     raise ValueError(f"this model is the stages {choice.controls}, and no others")
             elif isinstance(choice, Adjuster) and choice.control != stage:
                 raise ValueError(f"this {choice.control} stage cannot be the {stage} stage")
-            elif not callable(choice) or stage == "backlog":
+            elif not callable(choice) or stage in ("backlog", "sinr_test"):
                 checks.one_of(f"{stage} stage", name_of(choice) or choice, names)
         checks.of_type("sharing", self.sharing, bool)
         trained_routing = isinstance(self.routing, Adjuster | Controller)
@@ -182,6 +199,16 @@ class Policy:
         own_stages = not isinstance(self.modality, str) or self.bias != "shortest-path"
         if _forwards(self) and (own_stages or isinstance(self.scheduler, Adjuster)):
             raise ValueError(f"routing={self.routing!r} takes no bias, modality or trained stage")
+        if self.sinr_test != _NO_TEST:
+            self._check_sinr_test()
+
+    def _check_sinr_test(self) -> None:
+        if isinstance(self.layers, Pooled):
+            raise ValueError("an SINR test needs a layer for each band, so it cannot be Pooled")
+        if name_of(self.scheduler) == "luby":
+            raise ValueError("an SINR test takes the offers in order of weight, and luby does not")
+        if name_of(self.sinr_test) == "least-power" and self.power != "full":
+            raise ValueError("least-power sets the powers itself, so it takes no power stage")
 
     @property
     def knows(self) -> str:
@@ -268,7 +295,9 @@ def plan_of(policy: Policy) -> Plan:
             steering += choice.steers
         elif callable(choice):
             hooks[phase] = partial(run, choice)
-            steering += SPECS[stage].steers if stage == "joint" else ()
+            steering += SPECS[stage].function_steers if stage in SPECS else ()
+    if name_of(policy.sinr_test) == "least-power":
+        steering.append("power_scale")
     choices: dict[str, Any] = vars(policy) | {"joint": name_of(policy.joint) or "greedy"}
     rules = {stage: rule_of(stage, choices[stage]) for stage in BY_STAGE}
     functions = {
@@ -304,13 +333,20 @@ def check_controllable(policy: Policy, controls: tuple[str, ...]) -> None:
     """Raise a ValueError if the policy would ignore an action on any of these stages."""
     if controllers_of(policy):
         raise ValueError("a policy from as_policy acts through an environment's actions already")
-    if _forwards(policy) and controls != ("scheduler",):
-        raise ValueError("this policy forwards by a table, so only its scheduler can be controlled")
+    if _forwards(policy) and not {*controls} <= {"scheduler", "power"}:
+        raise ValueError(
+            "this policy forwards by a table, so only its scheduler and power can be controlled"
+        )
+    if "power" in controls and (
+        policy.power != "full" or name_of(policy.sinr_test) == "least-power"
+    ):
+        raise ValueError("this policy sets its own powers, so they cannot be controlled")
     if "bias" in controls and policy.bias == "none":
         raise ValueError("control='bias' rescales the bias, and this policy has none")
-    if not isinstance(policy.joint, str) and controls != ("bias",):
+    if not isinstance(policy.joint, str) and not {*controls} <= {"bias", "power"}:
         raise ValueError(
-            "this policy adjusts its own joint control, so only its bias can be controlled"
+            "this policy adjusts its own joint control, so only its bias and its power can be "
+            "controlled"
         )
     for stage in ("modality", "routing"):
         if stage in controls and not isinstance(getattr(policy, stage), str):

@@ -22,6 +22,7 @@ _NAMED = {
         *_BY_RULE[1:7],
         ("exact-mwis", {"scheduler": ExactScheduler()}),
         *_BY_RULE[7:],
+        ("joint-sinr", {"joint": "greedy", "sinr_test": "sinr-greedy"}),
     )
 }
 

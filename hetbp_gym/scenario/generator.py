@@ -104,7 +104,12 @@ def random_scenario(
             whenever the network changes.
         buffer: The most packets that a device can hold. By default there is no limit.
         drop_late: Whether a packet that has missed its deadline is dropped. The default is `False`.
-        trace: Whether to record every hop of every packet. The default is `False`.
+        trace: Whether to record every hop of every packet, and every transmission. The default is
+            `False`.
+        wardens: A list of `Warden` objects, or of dictionaries such as `{"position": [200, 0]}`.
+            They need `radio`. By default there are none.
+        reception: A function of an `Air` that decides what gets through in each slot. By default
+            the built-in channel decides.
 
     Returns:
         The scenario.

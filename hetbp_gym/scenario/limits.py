@@ -17,4 +17,7 @@ MAX_ROWS = MAX_LINKS // 2  # rows of a table or edges of a graph; each may give 
 MAX_RECORDED = 20_000_000  # recorded arrivals, or recorded link rates
 MAX_PRIORITY = 1_000_000
 MAX_OUTAGES = 10_000
+MAX_WARDENS = 100
+MAX_GAINS = 50_000_000  # modalities × devices², in a table of all gains
+MAX_LEAST_POWER_DEVICES = 2_000
 MAX_TRACED = 5_000_000  # expected packets in an episode with a trace

@@ -51,6 +51,7 @@ def from_dict(data: Any) -> Scenario:
         tuple(map(schema.made, file.flows)),
         dynamics=None if file.dynamics is None else dynamics_from(file.dynamics),
         recorded_rates=tuple(map(schema.made, file.recorded_rates)),
+        wardens=tuple(map(schema.made, file.wardens)),
         **{name: getattr(file, name) for name in (*PLAIN_FIELDS, *_OPTIONS)},
     )
 

@@ -252,6 +252,24 @@ class Network(Record):
         return self.positions
 
     @cached_property
+    def mean_snr_db(self) -> Array:
+        """The gains between all devices under a link budget, with shape (M, N, N).
+
+        Entry [m, i, j] is the power, in dB above the noise, that device j receives when device i
+        sends on modality m at full power. It includes shadowing but not fading, and is minus
+        infinity for i = j. For single pairs in a large network, use `LinkBudget.pair_snr_db`.
+        """
+        if self.radio is None:
+            raise ValueError("mean_snr_db needs a link budget, and this network has none")
+        devices, positions = self.num_devices, self.located("a link budget")
+        size = self.num_modalities * devices**2
+        checks.whole("modalities × devices² in mean_snr_db", size, 0, limits.MAX_GAINS)
+        pairs = np.divmod(np.arange(devices**2), devices)
+        table = np.array([self.radio.pair_snr_db(b, positions, *pairs) for b in self.radio.bands])
+        table[:, pairs[0] == pairs[1]] = -np.inf
+        return checks.frozen(table.reshape(-1, devices, devices), float)
+
+    @cached_property
     def link_length(self) -> Array:
         """The distance between each link's ends, with shape (L,). It is 0 without positions."""
         places = np.zeros((self.num_devices, 2)) if self.positions is None else self.positions

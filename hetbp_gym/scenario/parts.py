@@ -64,4 +64,5 @@ _PARTS: dict[str, Any] = {
     "radio": (schema.RadioEntry, _radio_from),
     "control_cost": (schema.ControlCostEntry, made),
     "loss": (schema.LossEntry, made),
+    "warden": (schema.WardenEntry, made),
 }

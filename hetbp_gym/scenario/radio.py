@@ -39,6 +39,12 @@ _RANGES = {
 }
 
 
+def decibels(ratio: Array) -> Array:
+    """Convert plain ratios of powers to decibels. A ratio of 0 gives minus infinity."""
+    with np.errstate(divide="ignore"):
+        return 10 * np.log10(ratio)
+
+
 def _in_units(record: Record) -> None:
     """Check each field that `_RANGES` lists, and name its unit if the value is out of range."""
     for name, (low, high, unit) in _RANGES.items():
@@ -136,6 +142,9 @@ class LinkBudget(Record):
             the setting `density`, with the shortest reach of any band as the unit of distance.
         seed: The seed of the shadowing. With `None`, a random scenario uses the seed of its
             network.
+        errors: What happens when the SINR is below the scheme's threshold. Under `"transmission"`
+            all the packets fail. Under `"packet"` they fail one by one, with a probability that
+            rises smoothly as the SINR falls.
 
     Example:
         >>> radio = hb.LinkBudget(bands=["5GHz", "900MHz"])
@@ -159,6 +168,7 @@ class LinkBudget(Record):
     sinr: bool = True
     side_m: float | None = None
     seed: int | None = None
+    errors: str = "transmission"
 
     def __post_init__(self) -> None:
         _in_units(self)
@@ -172,6 +182,7 @@ class LinkBudget(Record):
         )
         checks.distinct("band", (band.name for band in self.bands))
         checks.one_of("fading", self.fading, ("rayleigh", "rician", "none"))
+        checks.one_of("kind of errors", self.errors, ("transmission", "packet"))
         checks.of_type("sinr", self.sinr, bool)
         if self.seed is not None:
             self._set(seed=checks.whole("seed", self.seed))

@@ -24,8 +24,15 @@ def save_scenario(scenario: Any, path: PathLike) -> None:
         path: The file to write. An existing file is replaced, and missing folders are created.
 
     Raises:
-        ValueError: If the file would be larger than the 100 MB that `load_scenario` accepts.
+        ValueError: If the file would be larger than the 100 MB that `load_scenario` accepts, or
+            if the scenario has a `reception` function.
     """
+    if scenario.reception is not None:
+        raise ValueError(
+            "a scenario with a reception function cannot be saved: a file holds no code, and what "
+            "the function returns depends on the policy. Save scenario.replace(reception=None), "
+            "and add the function again after loading"
+        )
     parts = []
     for key, value in to_dict(scenario).items():
         if isinstance(value, list) and value:
@@ -50,6 +57,7 @@ def to_dict(scenario: Any) -> dict[str, Any]:
         "loss": _plain(scenario.loss) or None,
         "trace": scenario.trace or None,
         "drop_late": scenario.drop_late or None,
+        "wardens": _plain(scenario.wardens) or None,
         **network_to_dict(scenario.network),
         "flows": _plain(scenario.flows),
         "recorded_rates": _plain(tuple(scenario.recordings.named(scenario.network))) or None,

@@ -20,6 +20,7 @@ from hetbp_gym.scenario.own_channel import ChannelState, Recordings, record
 from hetbp_gym.scenario.radio import LinkBudget
 from hetbp_gym.scenario.timeline import stretches
 from hetbp_gym.scenario.traffic import Flow, RecordedRates
+from hetbp_gym.scenario.wardens import Warden
 from hetbp_gym.storage import PathLike
 
 _OF_THE_PAPERS_FADING = {"fading", "fading_std", "fading_clip"}
@@ -57,8 +58,13 @@ class Scenario(Record):
             `None` makes signalling free.
         channel: A function that takes a `ChannelState` and returns the packets that each link can
             carry in that slot, in place of fading. It cannot be combined with `recorded_rates`.
-        trace: Whether to record every hop of every packet, for `Result.trace_table`.
+        trace: Whether to record every hop of every packet and every transmission, for
+            `Result.trace_table` and `Result.transmissions_table`.
         drop_late: Whether a packet that has missed its deadline is dropped where it waits.
+        wardens: Listeners that try to detect the transmissions, as a list of `Warden` objects or
+            dictionaries. They need a link budget.
+        reception: A function that takes the `Air` of a slot, and returns the packets that get
+            through in each of its transmissions. A scenario that has one cannot be saved.
 
     Raises:
         ValueError: If a value is invalid, names an unknown device or modality, or passes a limit
@@ -93,6 +99,8 @@ class Scenario(Record):
     channel: Callable[[ChannelState], Any] | None = None
     trace: bool = False
     drop_late: bool = False
+    wardens: tuple[Warden, ...] = ()
+    reception: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         checks.of_type("network", self.network, Network)
@@ -117,6 +125,7 @@ class Scenario(Record):
         self._check_flows()
         self._check_recordings()
         self._check_impairments()
+        self._set(wardens=as_wardens(self.wardens, self.radio))
 
     def _check_impairments(self) -> None:
         cost = as_part("control_cost", self.control_cost)
@@ -131,6 +140,8 @@ class Scenario(Record):
             checks.whole("the expected packets of a trace", packets, 0, limits.MAX_TRACED)
         if self.channel is not None and not callable(self.channel):
             raise ValueError(f"channel must be a function of a state, not {self.channel!r:.60}")
+        if self.reception is not None and not callable(self.reception):
+            raise ValueError(f"reception must be a function of an Air, not {self.reception!r:.60}")
         if self.channel is not None and self.recorded_rates:
             raise ValueError("a channel function gives every rate, so leave out recorded_rates")
 
@@ -277,6 +288,9 @@ class Scenario(Record):
 
         Args:
             path: The file to write. An existing file is replaced.
+
+        Raises:
+            ValueError: If the scenario has a `reception` function, since a file holds no code.
         """
         from hetbp_gym.scenario.saving import save_scenario
 
@@ -287,7 +301,13 @@ class Scenario(Record):
         return f"Scenario({self.network}, {flows} flows, slots={self.slots}, seed={self.seed})"
 
 
-_PARTS = {"dynamics": Dynamics, "radio": LinkBudget, "control_cost": ControlCost, "loss": Loss}
+_PARTS = {
+    "dynamics": Dynamics,
+    "radio": LinkBudget,
+    "control_cost": ControlCost,
+    "loss": Loss,
+    "warden": Warden,
+}
 
 
 def as_part(name: str, value: Any) -> Any:
@@ -298,6 +318,19 @@ def as_part(name: str, value: Any) -> Any:
         return part_from_dict(name, value)
     checks.of_type(name, value, _PARTS[name], None)
     return value
+
+
+def as_wardens(given: Any, radio: LinkBudget | None) -> tuple[Warden, ...]:
+    """Return the setting `wardens`, which may be one entry or several, as a checked tuple."""
+    entries = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    checks.whole("the number of wardens", len(entries), 0, limits.MAX_WARDENS)
+    if not all(isinstance(each, dict | Warden) for each in entries):
+        raise ValueError(
+            f"wardens must be a list such as [Warden(position=(200, 0))], not {given!r:.60}"
+        )
+    if entries and radio is None:
+        raise ValueError("wardens need a link budget; give the scenario radio=hb.LinkBudget()")
+    return tuple(as_part("warden", each) for each in entries)
 
 
 def as_losses(given: Any) -> tuple[Loss, ...]:

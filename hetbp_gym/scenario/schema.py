@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar, Union, get_args, 
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
-from hetbp_gym.scenario import dynamics, impairments, limits, modalities, radio, traffic
+from hetbp_gym.scenario import dynamics, impairments, limits, modalities, radio, traffic, wardens
 
 FORMAT = "hetbp-scenario/1"
 KIND_OF: dict[type, str] = {
@@ -129,6 +129,7 @@ DynamicsEntry: Any = _entry_of(
 RadioEntry: Any = _entry_of(radio.LinkBudget, takes_null=True, bands=list[Any] | str)
 BandEntry: Any = _entry_of(radio.Band, takes_null=True, mcs=list[tuple[Number, Number]])
 LossEntry: Any = _entry_of(impairments.Loss)
+WardenEntry: Any = _entry_of(wardens.Warden)
 ControlCostEntry: Any = _entry_of(impairments.ControlCost)
 
 
@@ -156,6 +157,7 @@ class ScenarioFile(NetworkParts):
     control_cost: dict[str, Any] | None = None
     trace: bool = False
     drop_late: bool = False
+    wardens: list[WardenEntry] = Field(default=[], max_length=limits.MAX_WARDENS, fail_fast=True)
     devices: list[DeviceEntry] = Field(max_length=limits.MAX_DEVICES, fail_fast=True)
     links: list[LinkEntry] = Field(max_length=limits.MAX_LINKS, fail_fast=True)
     flows: list[FlowEntry] = Field(max_length=limits.MAX_FLOWS, fail_fast=True)

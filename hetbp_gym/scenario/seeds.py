@@ -36,16 +36,20 @@ class Stream(IntEnum):
     SHADOWING = 11
     CONTENTION = 12
     FORK = 13
+    RECEPTION = 14
     POLICY = 100  # the global generators, while a user's stage runs
 
 
-def _sequence(seed: int, stream: Stream) -> np.random.SeedSequence:
-    return np.random.SeedSequence(seed, spawn_key=(int(stream),))
+def _sequence(seed: int, stream: Stream, *parts: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(int(stream), *parts))
 
 
-def generator(seed: int, stream: Stream) -> np.random.Generator:
-    """Return a NumPy generator for one purpose, independent of the seed's other streams."""
-    return np.random.default_rng(_sequence(seed, stream))
+def generator(seed: int, stream: Stream, *parts: int) -> np.random.Generator:
+    """Return a NumPy generator for one purpose, independent of the seed's other streams.
+
+    `parts`, such as a slot, divide the stream into further independent ones.
+    """
+    return np.random.default_rng(_sequence(seed, stream, *parts))
 
 
 def key(seed: int, stream: Stream) -> np.uint64:

@@ -14,7 +14,7 @@ from hetbp_gym.scenario.dynamics import Dynamics
 from hetbp_gym.scenario.impairments import ControlCost
 from hetbp_gym.scenario.modalities import Conflict
 from hetbp_gym.scenario.radio import LinkBudget
-from hetbp_gym.scenario.scenario import as_part
+from hetbp_gym.scenario.scenario import as_part, as_wardens
 from hetbp_gym.scenario.traffic import as_deadline, as_priority
 
 _OF_EACH_LAYER = ("ranges", "interference_radii", "rate_shares")
@@ -57,6 +57,8 @@ class Settings(Record):
     deadline: Any = None
     priority: Any = 1.0
     drop_late: bool = False
+    wardens: Any = ()
+    reception: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         for name in ("density", "concentration"):
@@ -81,6 +83,7 @@ class Settings(Record):
             energies=[1.0] * len(self.modalities) if self.energies is None else self.energies,
             dynamics=as_part("dynamics", self.dynamics),
             control_cost=as_part("control_cost", self.control_cost),
+            wardens=as_wardens(self.wardens, self.radio),
             conflicts=tuple(map(_as_conflict, self.conflicts)),
         )
         for name in (*_OF_EACH_LAYER, "energies") if self.is_papers else ("energies",):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
+from hetbp_gym.measures import EXPOSURE_PRICE
 from hetbp_gym.scenario.generator import random_scenario
 from hetbp_gym.scenario.scenario import Scenario
 
@@ -102,6 +103,16 @@ TASKS: Mapping[str, BenchmarkTask] = MappingProxyType(
             _task("Energy", "delay_and_energy", energies=(20, 40, 80)),
             scored=False,
             reward={"backlog": 1, "energy": 1},
+        ),
+        "covert": replace(
+            _task(
+                "Covert",
+                "delay_and_exposure",
+                radio={},
+                wardens=[{"position": [340.0, 340.0]}, {"position": [680.0, 680.0]}],
+            ),
+            scored=False,
+            reward={"backlog": 1, "exposure": EXPOSURE_PRICE},
         ),
     }
 )

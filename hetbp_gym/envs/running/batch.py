@@ -13,7 +13,7 @@ from hetbp_gym.envs.running.setup import Setup
 from hetbp_gym.envs.views.rows import DeviceView
 from hetbp_gym.rewards import Step
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
-from hetbp_gym.sim.data.layout import TALLY_COLUMNS
+from hetbp_gym.sim.data.layout import EXPOSURE, TALLY_COLUMNS
 
 METRICS = ("goodput", "delivery_ratio", "delay")
 OWN, REFERENCE = range(2)  # indices in `tallies`: the agent's simulation, and the reference's
@@ -34,6 +34,12 @@ def collect(handle: Handle, tallies: Array, row: int, side: int) -> None:
             tally[device, column] = 0.0
         tallies[row, side, -1, column] = total
     mark_step(handle.state.ledger)
+
+
+def _step_of(sums: Any, constants: Any, reference: Step | None) -> Step:
+    step = Step._make((*sums[:EXPOSURE], *constants, reference))
+    step.exposure, step.radiated = sums[EXPOSURE:]
+    return step
 
 
 class Batch:
@@ -120,9 +126,9 @@ class Batch:
         """
         reward, reference = self.setup.reward, None
         if reward.needs_reference:
-            reference = Step._make((*sums[REFERENCE], *constants, None))
+            reference = _step_of(sums[REFERENCE], constants, None)
             reference._by_flow = self._by_flow, REFERENCE, row, devices
-        step = Step._make((*sums[OWN], *constants, reference))
+        step = _step_of(sums[OWN], constants, reference)
         step._by_flow = self._by_flow, OWN, row, devices
         value = reward(step)
         step._by_flow = None  # the episode will advance, so a later read would be wrong

@@ -134,7 +134,7 @@ class Setup:
             raise ValueError(
                 f"view={name!r} takes one controlled stage; set the others with policy="
             )
-        if self.plan.routes is not None:
+        if self.plan.routes is not None and self.controls != ("power",):
             raise ValueError(
                 f"view={name!r} needs pressures, but this policy forwards by a routing table"
             )

@@ -8,9 +8,12 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, inline
 from hetbp_gym.envs.views.capacity import Capacity
+from hetbp_gym.features.rows import bounded_exp
 from hetbp_gym.features.stage_specs import JOINED, SPECS
 
 BIAS_RANGE = 16.0
+# The output that an action of 1 gives. It is a power of two, so converting between them is exact.
+OUTPUT_RANGE = 8.0
 
 
 class Offsets(NamedTuple):
@@ -19,6 +22,7 @@ class Offsets(NamedTuple):
     modality: int
     routing: int
     scheduler: int
+    power: int
     commodities: int  # the padded width of the (subnode, commodity) parts
 
 
@@ -28,12 +32,12 @@ def action_slices(controls: tuple[str, ...], links: int, queues: int) -> dict[st
     Joint control has the slices of the three stages that it replaces, and one that spans them.
     """
     slices, start = {}, 0
-    for control in (*controls[:-1], *JOINED) if "joint" in controls else controls:
+    for control in (part for each in controls for part in (JOINED if each == "joint" else [each])):
         size = links if SPECS[control].on_links else queues
         slices[control] = slice(start, start + size)
         start += size
     if "joint" in controls:
-        slices["joint"] = slice(slices[JOINED[0]].start, start)
+        slices["joint"] = slice(slices[JOINED[0]].start, slices[JOINED[-1]].stop)
     return slices
 
 
@@ -91,6 +95,10 @@ def steer(handle: Handle, action: Array, offsets: Offsets, mean_rate: float) -> 
         part = action[offsets.scheduler :]
         for link in range(len(steering.link_scale)):
             steering.link_scale[link] = _odds(part[link])
+    if offsets.power >= 0:
+        part = action[offsets.power :]
+        for link in range(len(steering.power_scale)):
+            steering.power_scale[link] = bounded_exp(OUTPUT_RANGE * min(_clipped(part[link]), 0.0))
     subnodes, commodities = handle.state.queues.backlog.shape
     if offsets.modality >= 0:
         for subnode in range(subnodes):

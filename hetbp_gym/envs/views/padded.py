@@ -60,6 +60,8 @@ class PaddedView(View):
         queue = rows.ends[0] * self.capacity.commodities + rows.commodity
         if control == "bias":
             values = y / np.log(actions.BIAS_RANGE)
+        elif control == "power":
+            values = y / actions.OUTPUT_RANGE
         else:
             values = y / (1 + np.abs(y)) if control == "modality" else np.tanh(y / 2)
         action[self.action_slices[control]][np.where(rows.link < 0, queue, rows.link)] = values

@@ -12,7 +12,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, inline, kernel
 from hetbp_gym.envs.views.padded_layout import LINK_FEATURES, Fixed, Frames
 from hetbp_gym.sim.channel.fading import draw_all_rates, draw_links
-from hetbp_gym.sim.data.layout import NOW, PHASES, State
+from hetbp_gym.sim.data.layout import NOW, PHASES, SCHEDULE, State
 from hetbp_gym.sim.data.queues import (
     biased_backlog,
     device_queue,
@@ -119,7 +119,10 @@ def _show_late_backlogs(state: State, out: Array, unit: float) -> None:
 @kernel
 def _describe_offers(state: State, out: Array, rate_unit: float, bias_unit: float) -> None:
     offers, bias = state.offers, state.queues.bias
+    is_decided = state.clock[NOW] % PHASES > SCHEDULE  # then only scheduled links show an offer
     for offer in range(offers.size[0]):
+        if is_decided and not offers.scheduled[offer]:
+            continue
         link, commodity = offers.link[offer], offers.commodity[offer]
         own = min(bias[state.links.sender[link], commodity], 1e30)
         far = min(bias[state.links.receiver[link], commodity], 1e30)

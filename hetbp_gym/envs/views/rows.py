@@ -14,6 +14,7 @@ from gymnasium import spaces
 
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry
+from hetbp_gym.envs.views.actions import OUTPUT_RANGE
 from hetbp_gym.envs.views.base import View
 from hetbp_gym.envs.views.capacity import Capacity
 from hetbp_gym.features.rows import Rows
@@ -22,8 +23,6 @@ from hetbp_gym.features.stage_specs import SPECS
 from hetbp_gym.features.stage_view import ShownRows, StageView
 from hetbp_gym.sim.driver.simulation import Simulation
 
-# The output that an action of 1 gives. It is a power of two, so converting between them is exact.
-OUTPUT_RANGE = 8.0
 _SILENT = -40.0  # an output below this stands for a silenced link
 _COEFFICIENT_RANGE = 2.0
 _BUILT_IN_BOUND, _OWN_BOUND = 32.0, 1e30
@@ -104,7 +103,10 @@ class RowView(View):
     def _as_action(self, y: Array) -> Array:
         """Invert `_row_outputs`: return the action for the outputs `y`, shifted if too large."""
         speaking = y > _SILENT
-        if self.stage.control != "bias" and np.abs(y[speaking]).max(initial=0) >= OUTPUT_RANGE:
+        if (
+            SPECS[self.stage.control].is_relative
+            and np.abs(y[speaking]).max(initial=0) >= OUTPUT_RANGE
+        ):
             y = y - y.max() + OUTPUT_RANGE  # only differences matter; keep those at the top
         return np.where(speaking, (y / OUTPUT_RANGE).clip(-0.999, 1), -1)
 
@@ -158,6 +160,8 @@ class GraphView(RowView):
         rows = capacity.links if on_links else capacity.subnodes * capacity.commodities
         if stage.control == "joint":  # of two opposite links, only one goes downhill
             rows = capacity.links * -(-capacity.commodities // 2)
+        elif stage.control == "power":  # a radio is on at most one scheduled link
+            rows = capacity.subnodes // 2
         super().__init__(stage, rows)
         self.observation_space = spaces.Dict(
             elapsed=spaces.Box(0.0, 1.0, (1,), np.float32),

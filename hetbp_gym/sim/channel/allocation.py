@@ -8,6 +8,7 @@ from hetbp_gym.scenario.impairments import loss_by_link
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.own_channel import Recordings
 from hetbp_gym.scenario.scenario import Scenario
+from hetbp_gym.scenario.wardens import snr_at_wardens
 from hetbp_gym.sim.channel.budget import budget_of
 from hetbp_gym.sim.channel.fading import noise_quantiles
 from hetbp_gym.sim.data import layout
@@ -49,6 +50,8 @@ def channel_of(scenario: Scenario, graph: LayeredGraph) -> layout.Channel:
         model=_MODELS[scenario.fading] if network.radio is None else layout.BUDGET,
         budget=budget_of(network, radios),
         loss=loss_by_link(scenario.loss, network)[radios] if scenario.loss else np.zeros((0, 0)),
+        has_reception=scenario.reception is not None,
+        snr_at_wardens=snr_at_wardens(scenario.wardens, network),
         drawn_in=np.full(graph.num_subnodes, -1, np.int32),
         rate=np.zeros(graph.num_links, np.int32),
         virtual_rate=np.zeros(graph.num_subnodes, np.int32),

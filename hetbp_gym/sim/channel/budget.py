@@ -84,6 +84,9 @@ def _without_links(radio: LinkBudget) -> Budget:
         direct=math.sqrt(1 - scattered[radio.fading]),
         scattered=math.sqrt(scattered[radio.fading] / (2 * _SINUSOIDS)) / _WAVE_RMS,
         interferes=False,
+        packet_errors=radio.errors == "packet",
+        packet_bytes=radio.packet_bytes,
+        slot_mj=_plain(np.array([band.power_dbm for band in radio.bands])) * radio.slot_ms / 1000,
         positions=np.zeros((0, 2)),
         nearest=1 / radio.breakpoint_m,
         at_breakpoint=_plain(np.array([radio.snr_db(b, radio.breakpoint_m) for b in radio.bands])),
@@ -162,6 +165,24 @@ def fading_gain(channel: Channel, radio: int, link: int, slot: int) -> float:
         return 1.0
     real, imaginary = _amplitude(channel, radio, link, slot)
     return (budget.direct + budget.scattered * real) ** 2 + (budget.scattered * imaginary) ** 2
+
+
+@inline
+def faded_snr(channel: Channel, radio: int, link: int, slot: int) -> float:
+    """Return a link's SNR in this slot at full power. A recorded rate takes the place of fading."""
+    if channel.recording[radio, link, 1]:
+        return channel.budget.snr[radio, link]
+    return channel.budget.snr[radio, link] * fading_gain(channel, radio, link, slot)
+
+
+@entry
+def signal_levels(handle: Handle, packets: Array, slot: int) -> Array:
+    """Return each link's SNR in this slot and the SINR that its `packets` need, shape (2, L)."""
+    channel, levels = handle.state.channel, np.empty((2, len(packets)))
+    for link in range(len(packets)):
+        levels[0, link] = faded_snr(channel, 0, link, slot)
+        levels[1, link] = threshold(channel.budget, channel.modality[0, link], packets[link])
+    return levels
 
 
 @inline

@@ -9,7 +9,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import call, inline, kernel, linked
 from hetbp_gym.sim.channel.budget import fading_gain, rate_at
 from hetbp_gym.sim.channel.draws import random_bits
-from hetbp_gym.sim.data.layout import BUDGET, MEAN_KEEPING, PHASES, Channel, State, during
+from hetbp_gym.sim.data.layout import BUDGET, DRAW_RATES, MEAN_KEEPING, Channel, State, during
 
 _BITS = 12
 _LEVELS = 2**_BITS
@@ -77,8 +77,8 @@ def draw_links(state: State, first: int, end: int, slot: int) -> int:
     """Draw the rates of links `first` to `end - 1`, and return their sum."""
     channel, total = state.channel, 0
     keys, means, quantiles, rates = channel.key, channel.mean, channel.noise, channel.rate
-    if state.program[PHASES, 0]:
-        call(state.program[PHASES, 0], (state, first, end, slot))
+    if state.program[DRAW_RATES, 0]:
+        call(state.program[DRAW_RATES, 0], (state, first, end, slot))
         for link in range(first, end):
             total += rates[link]
         return total
@@ -88,7 +88,7 @@ def draw_links(state: State, first: int, end: int, slot: int) -> int:
     return total
 
 
-@linked(during(PHASES))
+@linked(during(DRAW_RATES))
 def draw_by_budget(state: State, first: int, end: int, slot: int) -> None:
     """Draw rates under a link budget, where each link has one radio and none has a recording."""
     channel = state.channel
@@ -96,7 +96,7 @@ def draw_by_budget(state: State, first: int, end: int, slot: int) -> None:
         channel.rate[link] = _budget_rate(channel, 0, link, slot)
 
 
-@linked(during(PHASES))
+@linked(during(DRAW_RATES))
 def draw_any_links(state: State, first: int, end: int, slot: int) -> None:
     """Draw rates in the general case, adding up the radios of each link."""
     channel = state.channel

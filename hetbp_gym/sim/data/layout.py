@@ -14,16 +14,23 @@ import numpy as np
 from hetbp_gym.checks import Array
 
 # The phases of a slot. An episode's position is slot × PHASES + phase.
-ARRIVE, SWITCH, ROUTE, STEER, SCHEDULE, TRANSMIT, PHASES = range(7)
+ARRIVE, SWITCH, ROUTE, STEER, SCHEDULE, RADIATE, TRANSMIT, PHASES = range(8)
+
+# Further rows of `State.program`. Each holds at most one kernel, which others call on demand.
+DRAW_RATES, TEST_SINR, PROGRAM_ROWS = range(PHASES, PHASES + 3)
 
 # Entries of the clock: the position, and the next position at which Python has work to do.
 NOW, PAUSE = range(2)
 
 # Columns of `Ledger.tally`.
-BACKLOG, DELIVERED, UTILITY, DROPPED, ENERGY, FOOTPRINT, TALLY_COLUMNS = range(7)
+BACKLOG, DELIVERED, UTILITY, DROPPED, ENERGY, FOOTPRINT, EXPOSURE, RADIATED = range(8)
+TALLY_COLUMNS = RADIATED + 1
 
 # Values of `Channel.model`.
 PAPER, MEAN_KEEPING, BUDGET = range(3)
+
+# Values of `OnAir.outcome`: all packets got through, or the reason why some did not.
+SUCCESS, INTERFERENCE, WEAK_SIGNAL, LOSS, RECEPTION = range(5)
 
 
 HOP_CLASSES = 32
@@ -60,8 +67,10 @@ class Parameters(NamedTuple):
     backlog: Values = (0.0, 0.0, 0.0)
     joint: Values = (0.0, 0.0, 0.0)
     modality: Values = (0.0, 0.0, 0.0)
+    power: Values = (0.0, 0.0, 0.0)
     routing: Values = (0.0, 0.0, 0.0)
     scheduler: Values = (0.0, 0.0, 0.0)
+    sinr_test: Values = (0.0, 0.0, 0.0)
 
 
 class Links(NamedTuple):
@@ -86,6 +95,9 @@ class Budget(NamedTuple):
     direct: float  # amplitude of the line of sight
     scattered: float  # amplitude of each sinusoid; 0 without fading
     interferes: bool
+    packet_errors: bool  # packets fail one by one
+    packet_bytes: float
+    slot_mj: Array  # (modalities,) the energy radiated in a slot at full power
     positions: Array  # (N, 2) in breakpoint distances
     nearest: float  # the least distance that counts
     at_breakpoint: Array  # (modalities,) the ratio there
@@ -113,6 +125,8 @@ class Channel(NamedTuple):
     model: int
     budget: Budget
     loss: Array  # (K, L) the probability that a transmission fails; empty if there is none
+    has_reception: bool  # a user's function decides what gets through
+    snr_at_wardens: Array  # (wardens, modalities, N) of each device at full power
     drawn_in: Array  # (S,) the slot that `rate` and `virtual_rate` are for
     rate: Array  # (L,) r̀_e(t)
     virtual_rate: Array  # (S,) r̀_ev(t) of the virtual links into the subnode
@@ -329,6 +343,44 @@ class Steering(NamedTuple):
     commodity_scale: Array  # (S, C) scales pressure in the choice of commodity
     link_scale: Array  # (L,) scales weights before scheduling
     pair_scale: Array  # (L, C) scales pressure under joint control
+    power_scale: Array  # (L,) the transmit power, as a share of full power
+
+
+class SinrTest(NamedTuple):
+    """The links that have passed the policy's SINR test in this slot. Empty without a test."""
+
+    passed: Array = zeros(bool, 1)  # the verdict on the last offer
+    count: Array = zeros(np.int64, "modalities")
+    link: Array = zeros(INDEX, "modalities", "N")
+    demand: Array = zeros(float, "modalities", "N")  # the SINR needed, over the SNR at full power
+    interference: Array = zeros(float, "modalities", "N")  # from the others, over the noise
+    heard: Array = zeros(float, "N")  # by the offer being tested, from each chosen link
+    caused: Array = zeros(float, "N")  # by that offer, at each chosen link
+    # These serve `least-power` alone.
+    power: Array = zeros(float, "modalities", "N")
+    response: Array = zeros(float, "N")
+    inverse: Array = zeros(float, 0, 0, 0)  # (modalities, N / 2, N / 2)
+
+
+class OnAir(NamedTuple):
+    """The radios that send packets in this slot. Only the first `count[0]` entries are valid."""
+
+    count: Array = zeros(np.int64, 1)
+    airtime: Array = zeros(float, 1)  # the share of the slot that signalling has left
+    place: Array = zeros(INDEX, "radios")  # of the link's offer in `Scratch.contenders`
+    link: Array = zeros(INDEX, "radios")
+    radio: Array = zeros(INDEX, "radios")  # its index along K
+    source: Array = zeros(INDEX, "radios")  # device
+    target: Array = zeros(INDEX, "radios")  # device
+    modality: Array = zeros(INDEX, "radios")
+    packets: Array = zeros(np.int64, "radios")
+    received: Array = zeros(np.int64, "radios")
+    outcome: Array = zeros(np.int64, "radios")
+    pace: Array = zeros(float, "radios")  # packets per whole slot, which selects the scheme
+    power: Array = zeros(float, "radios")  # as a share of full power
+    snr: Array = zeros(float, "radios")  # these three are plain ratios, under a link budget
+    sinr: Array = zeros(float, "radios")
+    needed: Array = zeros(float, "radios")
 
 
 class Transport(NamedTuple):
@@ -370,9 +422,6 @@ class Scratch(NamedTuple):
         np.int64, 1
     )  # the number of links that send; their offers lead `contenders`
     passing: Array = zeros(np.int32, "S")  # for each link that sends, the packets that get through
-    on_air: Array = zeros(
-        np.int32, 3, "radios"
-    )  # for each radio that sends: its link's place, K, and packets
     priority: Array = zeros(float, "L")  # of each offer in a round
     leader: Array = zeros(
         np.int32, 2, "S"
@@ -399,6 +448,8 @@ class Ledger(NamedTuple):
         np.int64, 2, "modalities"
     )  # transmissions that failed, and their packets
     footprint: Array = zeros(float, 1)  # area covered, summed over transmissions
+    radiated_mj: Array = zeros(float, 1)
+    exposure: Array = zeros(float, 1)  # to the wardens, summed over slots
     tally: Array = zeros(float, "N", TALLY_COLUMNS)  # sums since an environment last cleared them
     marks: Array = zeros(np.int64, 2, 6, "F")  # six counters, before and after an env's last step
 
@@ -408,9 +459,9 @@ class State(NamedTuple):
 
     parameters: Parameters
     rate_unit: float  # r̄ of the first network
-    # By phase, the addresses of the linked kernels to run, and then zeros. Those of the last row
-    # draw rates; without one, the channel is the paper's.
-    program: Array  # (PHASES + 1, kernels + 1)
+    # By phase, the addresses of the linked kernels to run, and then zeros. Without a kernel in
+    # the row `DRAW_RATES`, the channel is the paper's.
+    program: Array  # (PROGRAM_ROWS, kernels + 1)
     clock: Array  # (2,)
     links: Links
     channel: Channel
@@ -427,6 +478,8 @@ class State(NamedTuple):
     joint_links: JointLinks
     activity: Activity
     steering: Steering
+    sinr_test: SinrTest
+    on_air: OnAir
     transport: Transport
     scratch: Scratch
     ledger: Ledger

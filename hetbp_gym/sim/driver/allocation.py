@@ -16,7 +16,7 @@ from hetbp_gym.sim.data import layout
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.data.layout import INDEX
 from hetbp_gym.sim.driver.plan import MOST_KERNELS, Plan
-from hetbp_gym.sim.stages import routing
+from hetbp_gym.sim.stages import routing, sinr_tests
 from hetbp_gym.sim.stages.ages import weigh_by_age
 from hetbp_gym.sim.stages.switching import enter_layers
 from hetbp_gym.sim.stages.umw import choose_paths, copy_paths
@@ -32,7 +32,7 @@ def initial_state(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout
     return layout.State(
         parameters=plan.parameters,
         rate_unit=graph.mean_rate,
-        program=np.zeros((layout.PHASES + 1, MOST_KERNELS + 1), np.uint64),
+        program=np.zeros((layout.PROGRAM_ROWS, MOST_KERNELS + 1), np.uint64),
         clock=np.zeros(2, np.int64),
         links=graph.arrays,
         channel=channel_of(scenario, graph),
@@ -57,6 +57,8 @@ def initial_state(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout
             np.full(graph.num_links, -1, np.int32), np.zeros(graph.num_links, np.int32)
         ),
         steering=neutral_steering(graph, len(scenario.destinations), plan.steering),
+        sinr_test=_sinr_test(scenario, graph, plan),
+        on_air=_zeros(layout.OnAir, scenario, graph),
         transport=_zeros(layout.Transport, scenario, graph),
         scratch=_zeros(layout.Scratch, scenario, graph),
         ledger=_zeros(layout.Ledger, scenario, graph),
@@ -77,6 +79,7 @@ def neutral_steering(
         commodity_scale=np.ones((graph.num_subnodes * ("commodity_scale" in steered), commodities)),
         link_scale=np.ones(graph.num_links * ("link_scale" in steered)),
         pair_scale=np.ones((graph.num_links * ("pair_scale" in steered), commodities), np.float32),
+        power_scale=np.ones(graph.num_links * ("power_scale" in steered)),
     )
 
 
@@ -184,6 +187,17 @@ def _umw(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout.Umw:
     checks.whole("flows × slots under umw", size, 0, limits.MAX_RECORDED)
     umw = _zeros(layout.Umw, scenario, graph)
     return umw._replace(counts=np.ones(1, bool), length=path_lengths(graph, plan.parameters))
+
+
+def _sinr_test(scenario: Scenario, graph: LayeredGraph, plan: Plan) -> layout.SinrTest:
+    is_used = plan.tests_sinr(scenario)
+    test = _zeros(layout.SinrTest, scenario, graph, empty=not is_used)
+    if is_used and sinr_tests.try_at_least_power in plan.kernels:
+        devices = graph.num_devices
+        checks.whole("the devices under least-power", devices, 0, limits.MAX_LEAST_POWER_DEVICES)
+        most = devices // 2  # links of one modality that can send together
+        return test._replace(inverse=np.zeros((scenario.network.num_modalities, most, most)))
+    return test
 
 
 def _control(scenario: Scenario, graph: LayeredGraph) -> layout.Control:

@@ -11,8 +11,8 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, Linked, addresses_of
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.channel import fading, outcomes
-from hetbp_gym.sim.data import layout
+from hetbp_gym.sim.channel import fading, outcomes, packet_errors, wardens
+from hetbp_gym.sim.data import layout, trace
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.stages import (
     arrivals,
@@ -21,6 +21,7 @@ from hetbp_gym.sim.stages import (
     exchanges,
     joint,
     routing,
+    sinr_tests,
     slow_radios,
     switching,
     transmission,
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
     from hetbp_gym.sim.driver.simulation import Simulation
 
 MOST_KERNELS = 10  # in one phase
-# The last row of `State.program` is no phase. It draws rates whenever a stage needs them.
-_PHASE_NAMES = ("arrive", "switch", "route", "steer", "schedule", "transmit", "on demand")
+_PHASE_NAMES = ("arrive", "switch", "route", "steer", "schedule", "radiate", "transmit")
+_ROW_NAMES = _PHASE_NAMES + ("on demand",) * (layout.PROGRAM_ROWS - layout.PHASES)
 
 
 class BiasChoice(NamedTuple):
@@ -82,6 +83,25 @@ class Plan:
         """Whether the plan uses joint control."""
         return joint.schedule_jointly in self.kernels
 
+    def tests_sinr(self, scenario: Scenario) -> bool:
+        """Whether the plan has an SINR test, and the scenario a link budget to apply it to."""
+        return sinr_tests.forget_chosen in self.kernels and scenario.radio is not None
+
+    def check_suits(self, scenario: Scenario) -> None:
+        """Raise a ValueError if the plan has a stage that the scenario cannot honour."""
+        cost = scenario.control_cost
+        if self.tests_sinr(scenario) and cost and (cost.lgs_rounds or cost.round_airtime):
+            raise ValueError(
+                "an SINR test takes the offers one at a time, so it has no rounds to limit or to "
+                "charge. Leave lgs_rounds and round_airtime out of the ControlCost"
+            )
+        has_power_stage = sinr_tests.use_least_powers not in self.kernels
+        if has_power_stage and "power_scale" in self.steering and scenario.radio is None:
+            raise ValueError(
+                "a power stage needs a link budget, and this scenario has none. Give it "
+                "radio=hb.LinkBudget(), or use the task sinr or covert"
+            )
+
     def describe(self, state: layout.State) -> str:
         """Return a line for each step of a slot, in order, with its phase and its kernel.
 
@@ -90,9 +110,11 @@ class Plan:
         lines = []
         for phase, kernels in enumerate(_by_phase(kernels_of(self, state))):
             steps = ["a stage in Python"] * (phase in self.hooks)
+            if phase == layout.TRANSMIT and state.channel.has_reception:
+                steps.append("the scenario's reception function")
             for kernel in kernels:
                 steps.append(f"{kernel.__module__.removeprefix('hetbp_gym.')}.{kernel.__name__}")
-            lines += [f"{_PHASE_NAMES[phase]:<11}{step}" for step in steps]
+            lines += [f"{_ROW_NAMES[phase]:<11}{step}" for step in steps]
         return "\n".join(lines)
 
 
@@ -102,6 +124,8 @@ def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
     kernels = [arrivals.enqueue_arrivals, *plan.kernels, transmission.transmit]
     if schedule_greedily in kernels and (control.most_rounds or control.round_airtime):
         kernels[kernels.index(schedule_greedily)] = contention.schedule_in_rounds
+    if channel.model != layout.BUDGET:
+        kernels = [kernel for kernel in kernels if kernel not in sinr_tests.KERNELS]
     if "link_scale" in plan.steering:
         kernels.append(routing.steer_weights)
     if len(control.past_held):
@@ -118,8 +142,23 @@ def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
         kernels.append(fading.draw_any_links)
     elif channel.model == layout.BUDGET:
         kernels.append(fading.draw_by_budget)
-    impaired = len(channel.loss) or channel.budget.interferes or control.round_airtime
-    return [*kernels, outcomes.settle if pooled or impaired else outcomes.pass_everything]
+    return [*kernels, *_outcome_kernels(state)]
+
+
+def _outcome_kernels(state: layout.State) -> list[Linked]:
+    """Return the kernels that decide and count what gets through."""
+    channel = state.channel
+    wanted = {
+        packet_errors.fail_packet_by_packet: channel.budget.packet_errors,
+        wardens.expose_to_wardens: len(channel.snr_at_wardens) > 0,
+        trace.note_attempts: state.queues.trace >= 0,
+    }
+    extras = [kernel for kernel, is_wanted in wanted.items() if is_wanted]
+    if extras or channel.has_reception:
+        return [outcomes.assess, outcomes.count_outcomes, *extras]
+    can_fail = len(channel.loss) or channel.budget.interferes or len(state.steering.power_scale)
+    divides_packets = len(channel.mean) > 1 or state.control.round_airtime
+    return [outcomes.settle if can_fail or divides_packets else outcomes.pass_everything]
 
 
 def _by_phase(kernels: Sequence[Linked]) -> list[list[Linked]]:
@@ -128,7 +167,7 @@ def _by_phase(kernels: Sequence[Linked]) -> list[list[Linked]]:
     Kernels that run at the same point of a phase keep their order in `kernels`.
     """
     calls = [(when, kernel) for kernel in kernels for when in kernel.when]
-    phases: list[list[Linked]] = [[] for _ in range(layout.PHASES + 1)]
+    phases: list[list[Linked]] = [[] for _ in range(layout.PROGRAM_ROWS)]
     for (phase, _), kernel in sorted(calls, key=lambda call: call[0]):
         phases[phase].append(kernel)
     return phases

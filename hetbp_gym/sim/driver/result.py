@@ -1,6 +1,7 @@
 """The measures of an episode, and their computation from the simulator's counters."""
 
 import math
+import pickle
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = "hetbp-result/1"
+_NOT_IN_JSON = ("delay_counts", "scenario", "_trace")
 
 
 class _Counts(NamedTuple):
@@ -91,7 +93,7 @@ class Totals(Record):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the measures as a dictionary of JSON values, with `None` for NaN."""
-        shown = (each.name for each in fields(self) if each.name not in ("delay_counts", "_trace"))
+        shown = (each.name for each in fields(self) if each.name not in _NOT_IN_JSON)
         return _plain(_applying({name: getattr(self, name) for name in shown}))
 
 
@@ -234,11 +236,12 @@ class Result(ClassResult):
     """The measures of an episode, in total and by traffic class, flow and modality.
 
     `delivered`, `dropped` and `in_network` add up to `injected`. A mean over no packets or flows is
-    NaN. Besides the attributes below, a result has three that are computed from them:
+    NaN. Besides the attributes below, a result has four that are computed from them:
 
     - `dropped_ratio`: the share of all packets that admission refused or the network dropped.
     - `energy_per_packet`: `energy` divided by `injected`.
     - `delay_and_energy`: `delay` plus `energy_per_packet`.
+    - `delay_and_exposure`: `delay` plus 3 times `warden_exposure`, or `None` without wardens.
 
     Attributes:
         injected: The packets that arrived at their sources, including any that were refused.
@@ -285,10 +288,15 @@ class Result(ClassResult):
         energy: The energy of all transmissions, in the unit of `Modality.energy`.
         footprint: The area that transmissions covered, as a mean per slot. An area that two
             transmissions cover counts twice.
-        failed_transmissions: The transmissions that failed because of interference or loss. Their
-            packets stayed with the sender.
-        failed_packets: The packets in those transmissions.
+        failed_transmissions: The transmissions that lost any packet, as through interference.
+        failed_packets: The packets that those transmissions lost. They stayed with the sender.
         modality_failures: The failed transmissions of each modality.
+        radiated_mj: The energy that all transmissions radiated, in millijoules, or `None` without
+            a link budget.
+        warden_exposure: How well the wardens could tell the transmissions from silence, or `None`
+            without wardens. It is a Kullback-Leibler divergence in nats for each symbol, summed
+            over wardens and bands, as a mean per slot.
+        scenario: The `Scenario` that was run. It plays no part when results are compared.
         signalling: The counts of signalling messages, or `None` unless `simulate` was called with
             `signalling=True`.
 
@@ -315,13 +323,16 @@ class Result(ClassResult):
     failed_transmissions: int = 0
     failed_packets: int = 0
     modality_failures: dict[str, int] = field(default_factory=dict, repr=False)
+    radiated_mj: float | None = field(default=None, repr=False)
+    warden_exposure: float | None = field(default=None, repr=False)
+    scenario: Scenario | None = field(default=None, repr=False, compare=False)
     _trace: Trace | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return all measures as a dictionary of JSON values, with `None` for NaN.
 
-        It includes the computed measures and the version of the format, and omits `delay_counts`
-        and the trace.
+        It includes the computed measures and the version of the format, and omits `delay_counts`,
+        the scenario and the trace.
         """
         computed = {name: compute(self) for name, compute in _computed().items()}
         return {"format": FORMAT, **super().to_dict(), **_plain(_applying(computed))}
@@ -332,6 +343,13 @@ class Result(ClassResult):
             if name not in _computed():
                 raise AttributeError(f"'Result' object has no attribute {name!r}")
             return _computed()[name](self)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if self.scenario is None or not (self.scenario.channel or self.scenario.reception):
+            return super().__reduce_ex__(protocol)
+        import cloudpickle  # plain pickle would refuse a lambda or a local function
+
+        return _unpickled, (cloudpickle.dumps(vars(self)),)
 
     def flow_table(self) -> "pd.DataFrame":
         """Return a pandas DataFrame with a row for each flow and the columns of `FlowResult`."""
@@ -350,9 +368,42 @@ class Result(ClassResult):
         Raises:
             ValueError: If the episode was not run with `trace=True`.
         """
+        return self._kept_trace().table()
+
+    def transmissions_table(self, levels: bool = False) -> "pd.DataFrame":
+        """Return every attempt to transmit, as a pandas DataFrame.
+
+        Args:
+            levels: Whether to add the columns `power_db`, which is relative to full power, and
+                `sinr_db`. They need a link budget.
+
+        Returns:
+            A row for each radio that sent packets in a slot, with the columns `slot`, `source`,
+            `target`, `modality`, `packets`, `received` and `outcome`. The outcome is "success" if
+            all packets were received. Otherwise it names the cause: "interference", "weak signal"
+            (too weak even without interference), "loss" or "reception" (the scenario's function).
+
+        Raises:
+            ValueError: If the episode was not run with `trace=True`.
+
+        Example:
+            >>> result = hb.simulate(hb.random_scenario(20, slots=50, loss=0.1), trace=True)
+            >>> table = result.transmissions_table()
+            >>> int((table["outcome"] == "loss").sum()) == result.failed_transmissions
+            True
+        """
+        if levels and self.radiated_mj is None:
+            raise ValueError("levels=True needs a scenario with a link budget")
+        return self._kept_trace().transmissions(levels)
+
+    def _kept_trace(self) -> Trace:
         if self._trace is None:
             raise ValueError("this episode kept no trace; give its scenario trace=True")
-        return self._trace.table()
+        return self._trace
+
+
+def _unpickled(saved: bytes) -> Result:
+    return Result(**pickle.loads(saved))
 
 
 def _computed() -> dict[str, Any]:
@@ -402,6 +453,9 @@ def summarise(scenario: Scenario, state: State, slots: int) -> Result:
         slots=slots,
         failed_transmissions=ledger.failures[0].sum().item(),
         failed_packets=ledger.failures[1].sum().item(),
+        radiated_mj=ledger.radiated_mj.item() if scenario.radio else None,
+        warden_exposure=ledger.exposure.item() / max(slots, 1) if scenario.wardens else None,
+        scenario=scenario,
         modality_failures=dict(zip(names, ledger.failures[0].tolist(), strict=True)),
         streaming=ClassResult(**of_class([0])),
         bursty=ClassResult(**of_class([1])),

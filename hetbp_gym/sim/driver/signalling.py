@@ -15,7 +15,10 @@ class SignallingMeter:
         self.simulation = simulation
         self.totals = np.zeros(5)
         self.announced = simulation.state.queues.backlog.copy()
-        simulation.state.joint.counting[:] = True
+        # Joint control counts its own rounds, unless an SINR test makes it run in a single pass.
+        plan = simulation.plan
+        self.counts_itself = plan.is_joint and not plan.tests_sinr(simulation.scenario)
+        simulation.state.joint.counting[:] = self.counts_itself
 
     def count_slot(self) -> None:
         """Add this slot's messages. Call it just before transmission, when weights are final."""
@@ -25,7 +28,7 @@ class SignallingMeter:
         self.announced = state.queues.backlog.copy()
         speakers = changed.any(axis=1).reshape(graph.num_devices, -1).any(axis=1)
         links, weights = state.offers.link[offering], state.offers.weight[offering]
-        if self.simulation.plan.is_joint:
+        if self.counts_itself:
             rounds, messages, pairs = _counted_cost(
                 graph, links, state.joint_links.rounds[offering]
             )

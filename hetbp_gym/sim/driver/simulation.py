@@ -21,13 +21,14 @@ from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.timeline import Timeline
 from hetbp_gym.sim.channel.redrawn import Future
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
-from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, RUN, Pool, State, Steering
+from hetbp_gym.sim.data.layout import NOW, PAUSE, PHASES, RUN, TRANSMIT, Pool, State, Steering
 from hetbp_gym.sim.data.queues import rebuild_biased
 from hetbp_gym.sim.data.trace import events_of
 from hetbp_gym.sim.driver import network_changes
 from hetbp_gym.sim.driver.allocation import UNLIMITED, cargo_for, initial_state, neutral_steering
 from hetbp_gym.sim.driver.network_changes import carry, places_in
 from hetbp_gym.sim.driver.plan import Plan, kernels_of, link_program
+from hetbp_gym.sim.driver.reception import run_reception
 from hetbp_gym.sim.driver.result import Result, summarise
 from hetbp_gym.sim.driver.trace_table import Trace
 from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias, usable_virtual
@@ -79,6 +80,7 @@ class Simulation:
     asking: int | str | None = None  # the phase whose hook is running, or "bias"
 
     def __init__(self, scenario: Scenario, plan: Plan, quiet: bool = False) -> None:
+        plan.check_suits(scenario)
         self.quiet = quiet  # warnings are only counted
         self.warned: Counter[type[Warning]] = Counter()
         self.scenario = scenario
@@ -97,7 +99,8 @@ class Simulation:
         self.until_change, self.until_refresh = Memo(), Memo()
         self._routed: tuple[LayeredGraph, csr_array] | None = None  # the last refresh's routes
         self.controller_due = 0 if plan.controller else self.end + 1
-        self.memories = Memories(seed=scenario.seed, models=plan.models)
+        models = plan.models if scenario.reception is None else (*plan.models, scenario.reception)
+        self.memories = Memories(seed=scenario.seed, models=models)
         self.rounds_asked: list[tuple[int, Array]] = []  # of each `SlotState.lgs`, with its links
         self._controller = plan.controller() if plan.controller else None
         self.timeline: Timeline | None = None
@@ -178,6 +181,8 @@ class Simulation:
             self.asking = "bias"
             self._refresh_bias()
         hooks, self.asking = self.plan.hooks, now % PHASES
+        if self.scenario.reception is not None:
+            hooks = {**hooks, TRANSMIT: run_reception}
         hook = hooks.get(now % PHASES)
         if hook is not None and hook(self):
             self.state.clock[NOW] = now + 1
@@ -205,7 +210,7 @@ class Simulation:
         if self.future is not None:
             unforked = new_handle(state, pool_of(self.handle))
             state = state._replace(channel=self.future.carried_to(graph, state.channel))
-        steered = {"link_scale", "pair_scale"}.intersection(self.plan.steering)
+        steered = {"link_scale", "pair_scale", "power_scale"}.intersection(self.plan.steering)
         held = {name: carry(getattr(state.steering, name), places, 1.0) for name in steered}
         state = state._replace(steering=state.steering._replace(**held))
         papers = inverse_rate_weights(graph.long_term_rate)

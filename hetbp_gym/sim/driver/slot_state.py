@@ -10,6 +10,9 @@ import numpy as np
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
+from hetbp_gym.scenario.radio import decibels
+from hetbp_gym.scenario.wardens import link_exposure
+from hetbp_gym.sim.channel.budget import signal_levels
 from hetbp_gym.sim.data.layout import ARRIVE, PAUSE, PHASES, ROUTE, SCHEDULE
 from hetbp_gym.sim.data.queues import by_subnode
 from hetbp_gym.sim.driver.allocation import UNLIMITED
@@ -176,6 +179,45 @@ class SlotState:
         """The weight of each link's offer, or 0 if it has none, shape (L,)."""
         return self._by_link("weight", 0.0)
 
+    @cached_property
+    def scheduled(self) -> Array:
+        """Whether each link transmits in this slot, shape (L,). Only a power stage can read it."""
+        if self._position % PHASES <= SCHEDULE:
+            raise ValueError("state.scheduled is not known before the scheduler has run")
+        return self._by_link("scheduled", False)
+
+    @property
+    def snr_db(self) -> Array:
+        """Each link's SNR in this slot, in dB, with fading and at full power, shape (L,).
+
+        It needs a link budget. `graph.network.mean_snr_db` has the gains between any two devices.
+        """
+        return self._signal_levels[0]
+
+    @property
+    def needed_db(self) -> Array:
+        """The SINR, in dB, that each link needs to deliver its offer, shape (L,).
+
+        It needs a link budget. It is minus infinity for a link without an offer.
+        """
+        return self._signal_levels[1]
+
+    @cached_property
+    def _signal_levels(self) -> Array:
+        if self.scenario.radio is None or len(self.graph.radios) > 1:
+            raise ValueError(
+                "snr_db and needed_db need a link budget, and radios that are not pooled"
+            )
+        return decibels(signal_levels(self._live.handle, self.offer, self.slot))
+
+    @cached_property
+    def warden_exposure(self) -> Array:
+        """The exposure of a slot in which each link sends alone at full power, shape (L,).
+
+        It is summed over the scenario's wardens, and so is 0 if there are none.
+        """
+        return self.graph.over_radios(link_exposure(self.scenario.wardens, self.graph.network))
+
     def _offering_links(self) -> Array:
         if self._position % PHASES <= ROUTE:
             preview_offers(self._live.handle)
@@ -193,7 +235,7 @@ class SlotState:
 
         Only links with an offer and a positive weight can be chosen. If there are negative weights
         and no positive one, it warns, since nothing would be sent. Under a `ControlCost`, the
-        rounds of every call by a stage are charged.
+        rounds of every call by a stage are charged. The policy's `sinr_test` applies too.
 
         Args:
             weights: A finite weight for each link, shape (L,).
@@ -211,12 +253,14 @@ class SlotState:
         warn_if_all_negative("state.lgs", weights[links])
         offers, rounds = state.offers, state.control.rounds
         own, before = offers.weight[: len(links)].copy(), rounds.item()
+        schedule = offers.scheduled[: len(links)].copy()  # a power stage must not change it
         offers.weight[: len(links)] = weights[links]
         preview_schedule(self._live.handle)
         chosen = links[offers.scheduled[: len(links)]].astype(np.int64)
         if state.control.round_airtime or state.control.most_rounds:
             self._live.rounds_asked.append((rounds.item() - before, chosen.copy()))
         offers.weight[: len(links)], rounds[0] = own, before
+        offers.scheduled[: len(links)] = schedule
         return chosen
 
     def fork(self, seed: int | None) -> "Fork":
@@ -309,7 +353,8 @@ class Fork(SlotState):
             The measures of the fork's episode from slot 0 until now.
 
         Raises:
-            ValueError: If the schedule has conflicts, or is given under joint control.
+            ValueError: If the schedule has conflicts, or is given under joint control or after
+                the slot's scheduler has run.
         """
         simulation = self._live
         stop = min((self.slot + checks.whole("slots", slots, 1)) * PHASES, simulation.end)
@@ -324,6 +369,8 @@ class Fork(SlotState):
         simulation, plan = self._live, self._live.plan
         if plan.is_joint:
             raise ValueError("joint control does its own scheduling, so a fork takes no schedule")
+        if simulation.position % PHASES > SCHEDULE:
+            raise ValueError("this slot's scheduler has already run, so the fork takes no schedule")
         simulation.plan = replace(
             plan, hooks={**plan.hooks, SCHEDULE: partial(_schedule_by, scheduler)}
         )

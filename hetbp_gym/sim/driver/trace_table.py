@@ -1,4 +1,4 @@
-"""The packet trace as a table."""
+"""The trace as tables, of packets and of transmissions."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -7,13 +7,15 @@ import numpy as np
 
 from hetbp_gym.checks import Array
 from hetbp_gym.records import Record
+from hetbp_gym.scenario.radio import decibels
 from hetbp_gym.scenario.scenario import Scenario
-from hetbp_gym.sim.data.trace import BORN, DROP, HOP, KINDS
+from hetbp_gym.sim.data.trace import BORN, DROP, HOP, KINDS, LEVELS, RECEIVED, SENT
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FATES = ("in network", "delivered", "dropped")
+_OUTCOMES = ("success", "interference", "weak signal", "loss", "reception")  # as in `layout`
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Trace(Record):
     events: Array  # (4, events) first number, packets, kind and subject, slot
     device_ids: tuple[str, ...]
     layer_names: tuple[str, ...]
+    modality_names: tuple[str, ...]
     flow_ends: Array  # (2, F) devices
 
     @classmethod
@@ -30,14 +33,20 @@ class Trace(Record):
         """Return the trace of the events that `events_of` read from the simulator."""
         columns = np.array([events[name] for name in ("number", "packets", "flow", "born")], int)
         ends = np.array([scenario.flow_source, scenario.flow_target])
-        return cls(columns, scenario.network.device_ids, layer_names, ends)
+        network = scenario.network
+        return cls(columns, network.device_ids, layer_names, network.modality_names, ends)
+
+    def _of_kind(self, kind: int) -> tuple[Array, Array, Array, Array]:
+        """Return the fields `number` and `packets`, the subject and the slot of these events."""
+        number, packets, subject, slot = self.events[:, self.events[2] % KINDS == kind]
+        return number, packets, subject // KINDS, slot
 
     def _by_packet(self, kind: int) -> tuple[Array, Array, Array]:
         """Return the packet, subject and slot of each event of this kind, sorted by packet."""
-        first, packets, subject, slot = self.events[:, self.events[2] % KINDS == kind]
+        first, packets, subject, slot = self._of_kind(kind)
         packet = np.repeat(first - packets.cumsum() + packets, packets) + np.arange(packets.sum())
         order = np.argsort(packet, kind="stable")
-        return packet[order], (subject // KINDS).repeat(packets)[order], slot.repeat(packets)[order]
+        return packet[order], subject.repeat(packets)[order], slot.repeat(packets)[order]
 
     def table(self) -> "pd.DataFrame":
         """Return the table that `Result.trace_table` describes."""
@@ -64,3 +73,24 @@ class Trace(Record):
         by_hop = pd.DataFrame({"packet": packet, **hops})
         table = pd.DataFrame({"packet": numbers, **packets}).merge(by_hop, how="left", on="packet")
         return table.astype(dict.fromkeys(("delay", "hop", "slot"), "Int64"))
+
+    def transmissions(self, levels: bool) -> "pd.DataFrame":
+        """Return the table that `Result.transmissions_table` describes."""
+        import pandas as pd
+
+        target, packets, source, slot = self._of_kind(SENT)
+        outcome, received, modality, _ = self._of_kind(RECEIVED)
+        named = pd.Categorical.from_codes
+        columns = {
+            "slot": slot,
+            "source": named(source, self.device_ids),
+            "target": named(target, self.device_ids),
+            "modality": named(modality, self.modality_names),
+            "packets": packets,
+            "received": received,
+            "outcome": named(outcome, _OUTCOMES),
+        }
+        if levels:
+            ratios = np.array(self._of_kind(LEVELS)[:2], np.uint32).view(np.float32)
+            columns["power_db"], columns["sinr_db"] = decibels(ratios.astype(float))
+        return pd.DataFrame(columns)

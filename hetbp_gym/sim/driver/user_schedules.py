@@ -8,6 +8,7 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.sim.stages.sinr_tests import screen_schedule
 
 
 def take_schedule(returned: object, simulation: Simulation) -> bool:
@@ -28,6 +29,10 @@ def take_schedule(returned: object, simulation: Simulation) -> bool:
     _refuse_conflicts(graph, np.flatnonzero(chosen))
     count = offers.size[0]
     offers.scheduled[:count] = chosen[offers.link[:count]]
+    if simulation.plan.tests_sinr(simulation.scenario):
+        scheduled = np.flatnonzero(offers.scheduled[:count])
+        order = np.argsort(-offers.weight[scheduled], kind="stable")
+        screen_schedule(simulation.handle, scheduled[order])
     if simulation.state.control.round_airtime:
         _charge_own_choices(simulation, offers.link[:count][offers.scheduled[:count]])
     return True

@@ -165,6 +165,18 @@ def run_scheduler(stage: Stage, simulation: Simulation) -> bool:
     return take_schedule(ask(stage, simulation), simulation)
 
 
+def run_power(stage: Stage, simulation: Simulation) -> None:
+    """Call a power stage, and store each link's share of full power."""
+    name, power = "the power stage's result", simulation.state.steering.power_scale
+    decibels = checks.numeric_array(name, ask(stage, simulation), power.shape)
+    if decibels.dtype == bool or not (decibels <= 0).all():
+        raise ValueError(
+            f"{name} must be in dB relative to full power, and so at most 0 and not NaN, but it "
+            f"holds {decibels.max()}. For half the power, return -3"
+        )
+    power[:] = 10 ** (decibels.astype(float) / 10)
+
+
 def _parts(stage: str, result: object, form: str, most: int) -> tuple[Any, ...]:
     if not isinstance(result, tuple | list) or not 2 <= len(result) <= most:
         raise ValueError(f"the {stage} stage must return {form}, not {result!r:.60}")

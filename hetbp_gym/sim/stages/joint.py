@@ -18,7 +18,13 @@ from hetbp_gym.sim.stages.joint_queues import (
     spread_waiting,
 )
 from hetbp_gym.sim.stages.routing import add_load
-from hetbp_gym.sim.stages.scheduling import activate, fill_buckets, is_free, rank_of
+from hetbp_gym.sim.stages.scheduling import (
+    activate,
+    fill_buckets,
+    is_free,
+    passes_sinr_test,
+    rank_of,
+)
 
 _PLAIN, _STEERED = range(2)  # rows of `Joint.pressure`
 _HIGHEST, _PACKETS, _WEIGHT = range(3)  # rows of `JointLinks.sums`
@@ -275,9 +281,12 @@ def _schedule_in_one_pass(state: State) -> None:
                 offer, most = intp(scratch.contenders[index]), offers.weight[heaviest]
                 tied = (offers.weight[offer] == most) & (offer < heaviest)
                 heaviest = offer if (offers.weight[offer] > most) | tied else heaviest
-            _weigh_again(state, heaviest, not _is_stale(state, heaviest))
+            is_current = not _is_stale(state, heaviest)
+            refused = is_current and not passes_sinr_test(state, heaviest)
+            if not refused:
+                _weigh_again(state, heaviest, is_current)
             later = min((top - rank_of(offers.weight[heaviest])) >> shift, buckets - 1)
-            if offers.weight[heaviest] == 0.0:
+            if refused or offers.weight[heaviest] == 0.0:
                 gone = heaviest
             elif later > bucket and not offers.scheduled[heaviest]:
                 scratch.bucket_next[heaviest] = scratch.bucket_head[later]

@@ -7,16 +7,27 @@ only put into buckets of similar weight.
 """
 
 import numpy as np
+from numba import intp
 
-from hetbp_gym.compiling import inline, linked
-from hetbp_gym.sim.data.layout import SCHEDULE, Links, Offers, Pool, Scratch, State, during
+from hetbp_gym.compiling import call, inline, linked
+from hetbp_gym.sim.data.layout import (
+    SCHEDULE,
+    TEST_SINR,
+    Links,
+    Offers,
+    Pool,
+    Scratch,
+    State,
+    during,
+)
 
 
 @linked(during(SCHEDULE))
 def schedule_greedily(state: State, pool: Pool, slot: int) -> None:
     """Choose the links of equation (9) by LGS, and mark them in `offers.scheduled`.
 
-    Ties go to the lower link index. A link of weight 0 is never scheduled.
+    Ties go to the lower link index. A link of weight 0 is never scheduled, and neither is one that
+    fails the policy's SINR test.
     """
     links, offers, scratch = state.links, state.offers, state.scratch
     for subnode in range(len(scratch.blocked)):
@@ -28,7 +39,7 @@ def schedule_greedily(state: State, pool: Pool, slot: int) -> None:
             contenders += is_free(links, scratch, offers.link[offer])
             offer = scratch.bucket_next[offer]
         while contenders > 0:
-            contenders = _schedule_heaviest(links, offers, scratch, contenders)
+            contenders = _schedule_heaviest(state, contenders)
 
 
 @inline
@@ -83,16 +94,27 @@ def activate(links: Links, offers: Offers, scratch: Scratch, winner: int) -> Non
 
 
 @inline
-def _schedule_heaviest(links: Links, offers: Offers, scratch: Scratch, contenders: int) -> int:
+def passes_sinr_test(state: State, offer: int) -> bool:
+    """Apply the policy's SINR test, if any. The caller must schedule an offer that passes."""
+    if state.program[TEST_SINR, 0] == 0:
+        return True
+    call(state.program[TEST_SINR, 0], (state, intp(offer)))
+    return state.sinr_test.passed[0]
+
+
+@inline
+def _schedule_heaviest(state: State, contenders: int) -> int:
     """Schedule the heaviest contender, drop those that it blocks, and return how many are left."""
+    links, offers, scratch = state.links, state.offers, state.scratch
     winner = scratch.contenders[0]
     for index in range(1, contenders):
         offer = scratch.contenders[index]
         winner = offer if offers.weight[offer] > offers.weight[winner] else winner
-    activate(links, offers, scratch, winner)
+    if passes_sinr_test(state, winner):
+        activate(links, offers, scratch, winner)
     left = 0
     for index in range(contenders):
         offer = scratch.contenders[index]
         scratch.contenders[left] = offer
-        left += is_free(links, scratch, offers.link[offer])
+        left += is_free(links, scratch, offers.link[offer]) & (offer != winner)
     return left

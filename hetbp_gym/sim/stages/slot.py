@@ -7,7 +7,8 @@ Each phase runs the kernels that `State.program` lists for it. Under the referen
 3. ROUTE: `make_offers` is the first half of Stage P, equation (9).
 4. STEER: nothing, unless an action or a model rescales the offers' weights.
 5. SCHEDULE: `schedule_greedily` is the second half of Stage P.
-6. TRANSMIT: `transmit` moves the packets, as in equations (1) and (2).
+6. RADIATE: nothing, unless the powers or the channel's outcomes have steps of their own.
+7. TRANSMIT: `transmit` moves the packets, as in equations (1) and (2).
 
 `Plan.describe` lists the kernels for any other policy and scenario.
 """
@@ -16,6 +17,7 @@ from hetbp_gym.compiling import Handle, call, entry, inline
 from hetbp_gym.sim.channel.fading import draw_all_rates
 from hetbp_gym.sim.data.layout import ARRIVE, NOW, PHASES, ROUTE, SCHEDULE, Pool, State
 from hetbp_gym.sim.data.queues import grown
+from hetbp_gym.sim.data.trace import EVENTS_OF_AN_ATTEMPT
 from hetbp_gym.sim.stages.arrivals import draw_arrivals
 
 
@@ -44,7 +46,9 @@ def _most_runs(state: State, pool: Pool, packets: int) -> int:
     others += 2 * (len(state.deadlines.summary) > 0)
     if others == 0:
         return runs
-    return pool[0]["packets"] + (1 + others) * runs + (hops + 2) * len(state.traffic.rate)
+    attempts = EVENTS_OF_AN_ATTEMPT * len(state.on_air.link) * (state.queues.trace >= 0)
+    paths = (hops + 2) * len(state.traffic.rate)
+    return pool[0]["packets"] + (1 + others) * runs + paths + attempts
 
 
 @entry
