@@ -55,12 +55,16 @@ def scenario_hash(scenario: hb.Scenario) -> str:
 
 def _whole_text(scenario: hb.Scenario) -> bytes:
     """Serialise every field. A channel function is represented by the rates that it gives."""
-    return repr(_plain((scenario.replace(channel=None), scenario.recordings))).encode()
+    plain = scenario.replace(channel=None, reception=None)
+    return repr(_plain((plain, scenario.recordings, scenario.reception is None))).encode()
 
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
-        return type(value).__name__, [_plain(getattr(value, each.name)) for each in fields(value)]
+        # Defaults are left out, so that a new field does not change the hashes of older scenarios.
+        own = {each.name: _plain(getattr(value, each.name)) for each in fields(value)}
+        usual = {each.name: _plain(each.default) for each in fields(value)}
+        return type(value).__name__, {name: own[name] for name in own if own[name] != usual[name]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
         return hashlib.sha256(value.astype("<i8").tobytes()).hexdigest()
     if isinstance(value, np.ndarray | tuple | list):
@@ -76,6 +80,7 @@ def _fits_first_hash(scenario: hb.Scenario) -> bool:
     parts: tuple[Any, ...] = scenario, network, *network.modalities, *scenario.flows
     return (
         modalities in usual
+        and (radio is None or radio.errors == hb.LinkBudget.errors)
         and network.positions is not None
         and network.device_ids == tuple(map(str, range(network.num_devices)))
         and all(flow.stop is None or flow.stop < scenario.slots for flow in scenario.flows)
@@ -103,4 +108,5 @@ def _first_text(scenario: hb.Scenario) -> bytes:
     if scenario.has_deadlines or scenario.has_priorities or {*energies} != {1}:
         goals = [(flow.deadline, flow.priority) for flow in scenario.flows]
         extensions += goals, scenario.drop_late, energies
-    return numbers + repr(rest + extensions).encode()
+    # The first hash is older than the link budget's field `errors`.
+    return numbers + repr(rest + extensions).replace(", errors='transmission'", "").encode()
