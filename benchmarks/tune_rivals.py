@@ -55,13 +55,26 @@ RIVALS = {
     "priority": grid("routing", "priority", {"power": [0.5, 1, 2, 4]}),
 }
 SCALES = grid("bias", "shortest-path", {"scale": [0.3, 3, 10]})[1:]
+# These matter only under a link budget, and the last only with wardens.
+SINR_TESTS = [
+    *grid("sinr_test", "sinr-pairwise", {"caution": [1, 2, 4], "exact": [0, 1]}),
+    *grid("sinr_test", "sinr-greedy", {"caution": [0.5, 1], "exact": [0, 1]}),
+    *grid("sinr_test", "least-power", {"exact": [0, 1]}),
+]
+WARY = [{"bias": {"exposure": weight}} for weight in (0.3, 1, 3)]
 PLAIN = [{"bias": "hops"}, {"routing": "rate-weighted"}, {"routing": "shortest-path"}]
 BASES = [{}, {"routing": "downhill"}, {"joint": "greedy"}]
 
 
 def policy_of(choice: dict) -> hb.Policy:
-    stages = {k: hb.Rule(v[0], **v[1]) if isinstance(v, list) else v for k, v in choice.items()}
-    return hb.Policy(**stages)
+    """A stage is a name, a rule's name with its parameters, or the keywords of a `CostBias`."""
+
+    def stage_of(value):
+        if isinstance(value, list):
+            return hb.Rule(value[0], **value[1])
+        return hb.CostBias(**value) if isinstance(value, dict) else value
+
+    return hb.Policy(**{name: stage_of(value) for name, value in choice.items()})
 
 
 def label_of(choice: dict) -> str:
@@ -98,17 +111,20 @@ class Trials:
             best = self.best([own[name] for name in names])
             return [best] if self.factors([best])[0] > 1.001 else []
 
+        settings = hb.TASKS[self.task].settings
+        has_budget = "radio" in settings
         steps = {
+            "sinr_test": SINR_TESTS * has_budget,
             "sharing": [{"sharing": True}],
-            "bias": [*SCALES, own["edr"]],
+            "bias": [*SCALES, own["edr"], *WARY * ("wardens" in settings)],
             "backlog": [own["expq"], own["hol"], own["sjb"]],
-            "scheduler": if_it_helps("luby", "sparsified"),
+            "scheduler": if_it_helps(*["luby"] * (not has_budget), "sparsified"),
             "admission": RIVALS["admission"] if if_it_helps("admission") else [],
         }
         choice = base
         if isinstance(base.get("routing"), list):  # a rule that cannot share links
             del steps["sharing"]
-        for stage in ("bias", "admission") if "joint" in base else steps:
+        for stage in ("sinr_test", "bias", "admission") if "joint" in base else steps:
             choice = self.best([choice, *(choice | option for option in steps[stage])])
         return choice
 
