@@ -322,8 +322,11 @@ def test_a_tasks_intervals_do_not_depend_on_the_other_tasks_chosen(task):
 
 def test_the_manuals_table_and_the_readmes_are_those_of_the_stored_results():
     def table(text):
-        lines = text[text.index("| Policy") :].split("\n\n")[0].splitlines()
-        rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+        parts = [part(each) for each in text.split("\n\n") if each.startswith("| Policy")]
+        return pd.concat(parts, axis=1).fillna("")
+
+    def part(text):
+        rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines()]
         return pd.DataFrame(rows[2:], columns=rows[0]).set_index("Policy")
 
     stored = table(str(STORED))
