@@ -47,7 +47,7 @@ def parallel_env(
         local_reward: Whether each agent gets its own device's share of the reward. Otherwise
             every agent gets the whole reward.
         render_mode: None, "rgb_array" or "human".
-        offers: The number of offers that a device sees under the compact view. None means 8.
+        offers: The number of offers that a device sees under the per-device view. None means 8.
         scenario: One scenario, or the path of its file, in place of random scenarios.
         scenarios: A list of scenarios or paths, or a function from a seed to a scenario.
         reseed: Whether a given scenario gets new arrivals and fading at each reset.

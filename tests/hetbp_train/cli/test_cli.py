@@ -1,6 +1,7 @@
 """`hetbp run` and `hetbp render`."""
 
 import json
+import re
 import sys
 
 import numpy as np
@@ -28,6 +29,14 @@ def test_run_prints_a_table_with_names_as_written(hetbp):
     text = hetbp(f"run --traffic streaming --slots 20 --set modalities=x[red]y, {one_layer}")
     assert "delivery_ratio" in text
     assert "packet hops: x[red]y" in text
+
+
+@pytest.mark.parametrize(
+    "command", ["run", "evaluate", "benchmark", "reproduce", "import", "render"]
+)
+def test_help_names_values_in_words_and_not_by_python_types(hetbp, command):
+    text = hetbp(f"{command} --help").partition("Options:")[2]
+    assert "--help" in text and re.findall(r"<[a-z]\S*>", text) == []
 
 
 def test_a_policy_from_a_module_in_this_folder(hetbp, tmp_path):

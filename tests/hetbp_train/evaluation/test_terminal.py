@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import hetbp_gym as hb
 from hetbp_train import benchmark, evaluate
 
 FEW = {"devices": 8, "topologies": 3, "flow_sets": 1, "slots": 30, "workers": 1}
@@ -12,6 +13,16 @@ FEW = {"devices": 8, "topologies": 3, "flow_sets": 1, "slots": 30, "workers": 1}
 
 def cells(text):
     return sorted(re.findall(r"[-+\d.e]+ \[[^]]*\]", text))
+
+
+def place(text, word):
+    """The first table with this word, and how far left it is there, since headings can wrap."""
+    return min(
+        (number, line.index(word))
+        for number, table in enumerate(text.split("\n\n"))
+        for line in table.splitlines()
+        if word in line
+    )
 
 
 @pytest.mark.parametrize("columns", [60, 80, 100, 300])
@@ -23,7 +34,7 @@ def test_an_evaluation_fits_and_loses_no_figure(columns, monkeypatch):
     fitted = str(found)
     assert max(map(len, fitted.splitlines())) <= columns
     assert cells(fitted) == cells(whole) != []
-    assert fitted.index("Delay") < fitted.index("Goodput") < fitted.index("Jain's")
+    assert place(fitted, "Delay") < place(fitted, "Goodput") < place(fitted, "Jain's")
     assert "[bold]a model" in fitted
 
 
@@ -35,6 +46,30 @@ def test_the_ranking_fits_and_lists_every_policy(columns, monkeypatch):
     assert max(map(len, lines)) <= columns
     assert {*ranking.runs["policy"]} <= {line.split()[0] for line in lines if line}
     assert {*ranking.runs["scenario"]} <= {*str(ranking).split()}
+
+
+@pytest.mark.parametrize(
+    ("sample", "note"),
+    [
+        ({"topologies": 1, "flow_sets": 8}, "Note: one network gives no confidence interval."),
+        ({"topologies": 5, "flow_sets": 2, "devices": [6, 7]}, "Note: with only 5 networks,"),
+        ({"scenarios": [hb.random_scenario(6)], "repeats": 2}, "Note: with only 2 repeats,"),
+        ({"topologies": 6, "flow_sets": 1}, None),
+    ],
+)
+def test_a_small_sample_gets_a_note(sample, note, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
+    printed = str(evaluate("reference", slots=9, workers=1, **sample))
+    assert note in printed if note else "Note:" not in printed
+
+
+@pytest.mark.parametrize(("tasks", "rows"), [("deadline", 0), ("mesh", 1), (None, 2)])
+def test_the_ranking_has_no_empty_bound_and_no_mark_if_nothing_ran(tasks, rows, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "100")
+    printed = str(benchmark(tasks=tasks))
+    bounds = [line.split() for line in printed.splitlines() if line.startswith("(bound)")]
+    assert len(bounds) == rows and all(len(each) > 1 for each in bounds)
+    assert "†" not in printed and "run here" not in printed
 
 
 def test_saved_tables_do_not_depend_on_the_terminal(hetbp, monkeypatch):

@@ -54,6 +54,7 @@ def evaluate(
             "--policy",
             "--policies",
             "-p",
+            metavar="POLICIES",
             help="Name the policies in an option instead of as arguments, separated by commas.",
         ),
     ] = None,
@@ -63,6 +64,7 @@ def evaluate(
         Option(
             "--devices",
             "-n",
+            metavar="SIZES",
             help="The number of devices in a random network, or several numbers, such as 20,60."
             "  [default: 30]",
         ),
@@ -70,8 +72,9 @@ def evaluate(
     traffic: Annotated[
         Several,
         Option(
+            metavar="KINDS",
             help="The kind of random flows: streaming (steady), bursty (one short, heavy burst) or "
-            "mixed (some of each). Separate several kinds by commas.  [default: mixed]"
+            "mixed (some of each). Separate several kinds by commas.  [default: mixed]",
         ),
     ] = None,
     rates: Annotated[
@@ -79,33 +82,41 @@ def evaluate(
         Option(
             "--rates",
             "--rate",
+            metavar="RATES",
             help="The arrival rate of every flow in packets per slot, or several rates to test, "
             "such as 1,5. Without it, each flow gets a random rate.",
         ),
     ] = None,
     topologies: Annotated[
-        int | None, Option(help="The number of random networks of each size.  [default: 10]")
+        int | None,
+        Option(metavar="N", help="The number of random networks of each size.  [default: 10]"),
     ] = None,
     flow_sets: Annotated[
         int | None,
-        Option(help="The number of random sets of flows on each network.  [default: 10]"),
+        Option(
+            metavar="N", help="The number of random sets of flows on each network.  [default: 10]"
+        ),
     ] = None,
     seed: Annotated[
         int | None,
-        Option(help="The seed that chooses the sample of random scenarios.  [default: 0]"),
+        Option(
+            metavar="N", help="The seed that chooses the sample of random scenarios.  [default: 0]"
+        ),
     ] = None,
     scenario: Annotated[
         list[Path] | None,
         Option(
+            metavar="FILE",
             help="Use this scenario file instead of random scenarios. Repeat the option for "
-            "several files. Or give FILE:FUNCTION for a function from a seed to a Scenario."
+            "several files. Or give FILE:FUNCTION for a function from a seed to a Scenario.",
         ),
     ] = None,
     repeats: Annotated[
         int | None,
         Option(
+            metavar="N",
             help="The number of episodes for each --scenario, each with another seed."
-            "  [default: 10]"
+            "  [default: 10]",
         ),
     ] = None,
     slots: options.Slots = None,
@@ -162,7 +173,8 @@ def benchmark(
     tasks: Annotated[
         Several,
         Option(
-            help=f"Use only these tasks, separated by commas. The tasks are {', '.join(TASKS)}."
+            metavar="TASKS",
+            help=f"Use only these tasks, separated by commas. The tasks are {', '.join(TASKS)}.",
         ),
     ] = None,
     workers: options.Workers = None,

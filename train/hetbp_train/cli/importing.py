@@ -29,28 +29,38 @@ def _each(help_text: str, *names: str) -> Any:
 
 def import_(
     files: Annotated[
-        list[Path] | None, Argument(help="The files to import. Each is recognised by its content.")
+        list[Path] | None,
+        Argument(help="The files to import. Each is recognised by its content."),
     ] = None,
-    out: Annotated[Path, Option("--out", "-o", help="Save the scenario to this file.")] = Path(
-        "scenario.json"
-    ),
+    out: Annotated[
+        Path, Option("--out", "-o", metavar="FILE", help="Save the scenario to this file.")
+    ] = Path("scenario.json"),
     load: Annotated[
         float | None,
         Option(
-            help="Scale all flows to this share of the network's estimated capacity, such as 0.5."
+            metavar="SHARE",
+            help="Scale all flows to this share of the network's estimated capacity, such as 0.5.",
         ),
     ] = None,
-    devices: Annotated[Path | None, Option(help="Read this file as a table of devices.")] = None,
-    links: Annotated[Path | None, Option(help="Read this file as a table of links.")] = None,
+    devices: Annotated[
+        Path | None, Option(metavar="FILE", help="Read this file as a table of devices.")
+    ] = None,
+    links: Annotated[
+        Path | None, Option(metavar="FILE", help="Read this file as a table of links.")
+    ] = None,
     matrix: Annotated[
         Path | None,
         Option(
+            metavar="FILE",
             help="Read this file as a matrix, not a list. For a traffic matrix, also give the "
-            "same file as --flows."
+            "same file as --flows.",
         ),
     ] = None,
     modality: Annotated[
-        str | None, Option(help="Use this modality for the links that name none.  [default: radio]")
+        str | None,
+        Option(
+            metavar="NAME", help="Use this modality for the links that name none.  [default: radio]"
+        ),
     ] = None,
     rate: Annotated[
         Several,
@@ -58,13 +68,17 @@ def import_(
     ] = None,
     rate_column: Annotated[
         str | None,
-        Option(help="Take the links' rates from this column or attribute.  [default: rate]"),
+        Option(
+            metavar="NAME",
+            help="Take the links' rates from this column or attribute.  [default: rate]",
+        ),
     ] = None,
     rate_scale: Annotated[
         float | None,
         Option(
+            metavar="FACTOR",
             help="Multiply every link's rate by this factor, to convert it to packets per slot."
-            "  [default: 1]"
+            "  [default: 1]",
         ),
     ] = None,
     radius: Annotated[
@@ -74,13 +88,16 @@ def import_(
     hops: Annotated[
         int | None,
         Option(
+            metavar="N",
             help="Let radios interfere within this many hops.  [default: 1, if there are no "
-            "positions]"
+            "positions]",
         ),
     ] = None,
     conflicts: Annotated[
         Path | None,
-        Option(help="Read this file as a table of the pairs of devices that interfere."),
+        Option(
+            metavar="FILE", help="Read this file as a table of the pairs of devices that interfere."
+        ),
     ] = None,
     ranges: Annotated[
         Several,
@@ -93,12 +110,14 @@ def import_(
     coordinates: Annotated[
         str | None,
         Option(
+            metavar="KIND",
             help="Say what x and y, or pos, hold: planar, degrees (longitude first) or lat-lon "
-            "(latitude first)."
+            "(latitude first).",
         ),
     ] = None,
     decimal: Annotated[
-        str | None, Option(help="Say which decimal mark the tables use: point or comma.")
+        str | None,
+        Option(metavar="MARK", help="Say which decimal mark the tables use: point or comma."),
     ] = None,
     all_links: Annotated[
         bool,
@@ -117,66 +136,83 @@ def import_(
     slot_seconds: Annotated[
         float | None,
         Option(
+            metavar="SECONDS",
             help="Set the length of a slot, in seconds, for replays, contacts and movement.  "
-            "[default: 1]"
+            "[default: 1]",
         ),
     ] = None,
     time_unit: Annotated[
         str | None,
         Option(
-            help="Give the unit of times that are plain numbers: ns, us, ms, s, min, h or days."
+            metavar="UNIT",
+            help="Give the unit of times that are plain numbers: ns, us, ms, s, min, h or days.",
         ),
     ] = None,
     columns: Annotated[
         str | None,
         Option(
+            metavar="NAMES",
             help='Name the columns of a table without a header, as in "id time x y". The name - '
-            "skips a column."
+            "skips a column.",
         ),
     ] = None,
     absent: Annotated[
         str | None,
         Option(
+            metavar="MEANING",
             help="Say what a missing record means: zero (there was no link or device) or unknown"
-            " (it was not measured)."
+            " (it was not measured).",
         ),
     ] = None,
     radio: options.Radio = None,
     flows: Annotated[
         Path | None,
         Option(
+            metavar="FILE",
             help="Read this file as a table or matrix of flows. Its rates are in packets per "
-            "slot, or in any unit with --load."
+            "slot, or in any unit with --load.",
         ),
     ] = None,
     num_flows: Annotated[
         int | None,
         Option(
+            metavar="N",
             help="Draw this many random flows, if no file gives flows.  [default: 0.3 to 0.5 "
-            "times the number of devices]"
+            "times the number of devices]",
         ),
     ] = None,
     traffic: options.Traffic = None,
     flow_rate: Annotated[
-        float | None, Option(help="Give every random flow this arrival rate, in packets per slot.")
+        float | None,
+        Option(
+            metavar="RATE", help="Give every random flow this arrival rate, in packets per slot."
+        ),
     ] = None,
     seed: Annotated[
         int | None,
-        Option(help="Set the seed of the random flows, the arrivals and the fading.  [default: 0]"),
+        Option(
+            metavar="N",
+            help="Set the seed of the random flows, the arrivals and the fading.  [default: 0]",
+        ),
     ] = None,
     slots: options.Slots = None,
     fading_std: Annotated[
         float | None,
         Option(
-            help="Set the standard deviation of a link's rate, in packets per slot.  [default: 2]"
+            metavar="NUMBER",
+            help="Set the standard deviation of a link's rate, in packets per slot.  [default: 2]",
         ),
     ] = None,
     settings: options.Settings = None,
     deadline: Annotated[
-        int | None, Option(help="Give this deadline, in slots, to the flows that have none.")
+        int | None,
+        Option(metavar="SLOTS", help="Give this deadline, in slots, to the flows that have none."),
     ] = None,
     priority: Annotated[
-        float | None, Option(help="Give this priority to the flows that have none.  [default: 1]")
+        float | None,
+        Option(
+            metavar="NUMBER", help="Give this priority to the flows that have none.  [default: 1]"
+        ),
     ] = None,
     drop_late: Annotated[
         bool, Option("--drop-late", help="Drop the packets that have missed their deadline.")

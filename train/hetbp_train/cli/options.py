@@ -19,7 +19,7 @@ File = Annotated[
     Argument(help="The scenario file to use. Without one, a random scenario is generated."),
 ]
 PolicySpec = Annotated[
-    str, Option("--policy", "-p", help=f"The policy to run. Give {POLICY_FORMS}.")
+    str, Option("--policy", "-p", metavar="POLICY", help=f"The policy to run. Give {POLICY_FORMS}.")
 ]
 Devices = Annotated[
     int | None,
@@ -27,32 +27,36 @@ Devices = Annotated[
         "--devices",
         "--num-devices",
         "-n",
+        metavar="N",
         help="The number of devices in a random scenario.  [default: 30]",
     ),
 ]
 Traffic = Annotated[
     str | None,
     Option(
+        metavar="KIND",
         help="The kind of random flows: streaming (steady), bursty (one short, heavy burst) or "
-        "mixed (some of each).  [default: mixed]"
+        "mixed (some of each).  [default: mixed]",
     ),
 ]
 Rate = Annotated[
     float | None,
     Option(
+        metavar="RATE",
         help="The arrival rate of every random flow, in packets per slot. Without it, each flow "
-        "gets a random rate."
+        "gets a random rate.",
     ),
 ]
 Seed = Annotated[
     int | None,
     Option(
+        metavar="N",
         help="The seed of the random scenario, 0 by default. With a scenario file, it changes only "
-        "what is random during the episode, such as arrivals and fading."
+        "what is random during the episode, such as arrivals and fading.",
     ),
 ]
 Slots = Annotated[
-    int | None, Option(help="The number of time slots in an episode.  [default: 1000]")
+    int | None, Option(metavar="N", help="The number of time slots in an episode.  [default: 1000]")
 ]
 Signalling = Annotated[
     bool,
@@ -64,7 +68,9 @@ Signalling = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    Option(help="The number of processes that run episodes.  [default: one for each core]"),
+    Option(
+        metavar="N", help="The number of processes that run episodes.  [default: one for each core]"
+    ),
 ]
 Scheduler = Annotated[
     str | None,
@@ -78,8 +84,9 @@ Scheduler = Annotated[
 Radio = Annotated[
     str | None,
     Option(
+        metavar="BANDS",
         help="Simulate physical radios with a link budget. Give 'all' for the default bands, a "
-        "list of bands such as 5GHz,900MHz, or the arguments of LinkBudget as a JSON object."
+        "list of bands such as 5GHz,900MHz, or the arguments of LinkBudget as a JSON object.",
     ),
 ]
 Settings = Annotated[
@@ -95,7 +102,12 @@ Settings = Annotated[
 
 def out_folder(default: str) -> Any:
     """Return the option --out, with `default` as the description of its default."""
-    return Option("--out", "-o", help=f"The folder to write the results to.  [default: {default}]")
+    return Option(
+        "--out",
+        "-o",
+        metavar="FOLDER",
+        help=f"The folder to write the results to.  [default: {default}]",
+    )
 
 
 def parse_settings(assignments: Several, **flags: Any) -> dict[str, Any]:

@@ -18,6 +18,7 @@ def render(
         Option(
             "--out",
             "-o",
+            metavar="FILE",
             help="Save to this file: a .png or .pdf for one slot, or a .gif for an animation.",
         ),
     ] = Path("network.png"),
@@ -25,18 +26,20 @@ def render(
     slot: Annotated[
         int | None,
         Option(
+            metavar="N",
             help="Show the network after this many slots, or end the animation there.  [default:"
-            " 30, or 100 for a GIF]"
+            " 30, or 100 for a GIF]",
         ),
     ] = None,
     every: Annotated[
-        int, Option(help="Advance by this many slots between the frames of a GIF.")
+        int, Option(metavar="N", help="Advance by this many slots between the frames of a GIF.")
     ] = 1,
     layout: Annotated[
         str,
         Option(
+            metavar="LAYOUT",
             help="Choose where devices are drawn: positions (true to scale), graph (arranged by "
-            "their links) or auto (positions, unless they are missing or overlap)."
+            "their links) or auto (positions, unless they are missing or overlap).",
         ),
     ] = "auto",
     devices: options.Devices = None,

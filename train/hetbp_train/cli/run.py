@@ -27,10 +27,13 @@ def run(
     slots: options.Slots = None,
     radio: options.Radio = None,
     settings: options.Settings = None,
-    save: Annotated[Path | None, Option(help="Also save the scenario to this file.")] = None,
+    save: Annotated[
+        Path | None, Option(metavar="FILE", help="Also save the scenario to this file.")
+    ] = None,
     signalling: options.Signalling = False,
     trace: Annotated[
-        Path | None, Option(help="Write every hop of every packet to this CSV file.")
+        Path | None,
+        Option(metavar="FILE", help="Write every hop of every packet to this CSV file."),
     ] = None,
     as_json: Annotated[
         bool, Option("--json", help="Print the whole result as one JSON object instead of a table.")

@@ -110,7 +110,9 @@ class Evaluation:
 
     def __str__(self) -> str:
         columns, found = terminal.width(), self._tables()
-        return tables.markdown(found) if columns is None else terminal.summary(found, columns)
+        if columns is None:
+            return tables.markdown(found)
+        return terminal.summary(found, self.runs, columns)
 
     def _repr_html_(self) -> str:
         return tables.as_html(self._tables())

@@ -7,6 +7,7 @@ import sys
 import textwrap
 from collections.abc import Iterator, Sequence
 
+import pandas as pd
 import rich.table
 from rich import box
 from rich.cells import cell_len
@@ -14,6 +15,7 @@ from rich.console import Console
 from rich.text import Text
 
 from hetbp_gym.measures import MEASURES
+from hetbp_train.evaluation.cases import GROUP_COLUMNS
 from hetbp_train.evaluation.tables import Table, column_titles
 
 _GAP = 3  # between two columns
@@ -22,11 +24,24 @@ _HEADING_WIDTH = 15
 # One line under the heading, in characters that every terminal has.
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 _MAIN_MEASURES = ("delay", "delivered_delay", "goodput", "delivery_ratio")
-_LEGEND = (
+_CELLS = (
     "Each cell is a mean with its 95 % confidence interval. A change is from the reference on the "
-    "same scenarios. Delay is in slots, and counts an undelivered packet as a whole episode. "
-    "Goodput is in packets per slot."
+    "same scenarios."
 )
+KNOWS = (
+    "the information that a device needs. It is local (its neighbourhood), flows (also every "
+    "flow's endpoints and rate) or global (the state of the whole network)."
+)
+_LEGEND = (
+    "Delay: in slots, with an undelivered packet counted as a whole episode. Delivered delay and "
+    "the 95th percentile count only the packets that were delivered.",
+    "Goodput: packets delivered per slot. Delivery ratio: the share of a flow's packets that were "
+    "delivered, averaged over the flows.",
+    "Jain's index: 1 if all flows have the same delivery ratio, and lower the more they differ.",
+    "Delay, worst tenth: the mean delay of the slowest tenth of the flows.",
+    f"Knows: {KNOWS}",
+)
+_FEWEST_SAMPLES = 6  # the fewest for which the manual reports how often the intervals hold
 
 
 def width() -> int | None:
@@ -47,8 +62,8 @@ def bullets(items: Sequence[str], columns: int) -> str:
     return "".join(f"{wrapper.fill(item)}\n" for item in items)
 
 
-def summary(tables: dict[str, Table], columns: int) -> str:
-    """Format an evaluation's tables to fit `columns`, with the main measures first."""
+def summary(tables: dict[str, Table], runs: pd.DataFrame, columns: int) -> str:
+    """Format the tables that summarise `runs` to fit `columns`, with the main measures first."""
     main = [column_titles(MEASURES[name]) for name in _MAIN_MEASURES]
     sections = []
     for title, table in tables.items():
@@ -61,7 +76,24 @@ def summary(tables: dict[str, Table], columns: int) -> str:
                 groups.append([place])
         shown = (drawn(part, columns) for part in parts(table, [*groups, [1]], columns))
         sections += [paragraph(title, columns), *shown]
-    return "\n".join([*sections, paragraph(_LEGEND, columns)])
+    sections += [paragraph(_CELLS, columns), bullets(_LEGEND, columns)]
+    if note := _small_sample_note(runs):
+        sections.append(paragraph(note, columns))
+    return "\n".join(sections)
+
+
+def _small_sample_note(runs: pd.DataFrame) -> str:
+    """Return a caution if some table has very few independent samples, and otherwise ""."""
+    count = runs.groupby(GROUP_COLUMNS, dropna=False)["cluster"].nunique().min()
+    if count >= _FEWEST_SAMPLES:
+        return ""
+    is_random = runs["topology_seed"].notna().all()
+    sample, setting = ("network", "topologies") if is_random else ("repeat", "repeats")
+    if count == 1:
+        problem = f"one {sample} gives no confidence interval"
+    else:
+        problem = f"with only {count} {sample}s, the confidence intervals are rough"
+    return f"Note: {problem}. Use more {setting} before you draw a conclusion."
 
 
 def parts(table: Table, groups: Sequence[Sequence[int]], columns: int) -> Iterator[Table]:
@@ -87,10 +119,10 @@ def parts(table: Table, groups: Sequence[Sequence[int]], columns: int) -> Iterat
     yield [[row[place] for place in chosen] for row in table]
 
 
-def _widths(table: Table, columns: int) -> list[int]:
+def _widths(table: Table, columns: int, heading_width: int = _HEADING_WIDTH) -> list[int]:
     """Return each column's width. A long heading wraps between words, a long name anywhere."""
     widths = [
-        max(map(cell_len, [*textwrap.wrap(heading, _HEADING_WIDTH), *cells]), default=1)
+        max(map(cell_len, [*textwrap.wrap(heading, heading_width), *cells]), default=1)
         for heading, *cells in zip(*table, strict=True)
     ]
     return [min(widths[0], columns // 3), *(min(each, columns // 2) for each in widths[1:])]
@@ -100,7 +132,10 @@ def drawn(table: Table, columns: int) -> str:
     """Format one table that fits the terminal as text."""
     heading, *body = ([" ".join(cell.split()) for cell in row] for row in table)
     shown = rich.table.Table(box=_RULED, show_edge=False, pad_edge=False)
-    for place, size in enumerate(_widths(table, columns)):
+    widths = _widths(table, columns, heading_width=columns)
+    if sum(widths) + _GAP * (len(widths) - 1) > columns:  # headings wrap only if they must
+        widths = _widths(table, columns)
+    for place, size in enumerate(widths):
         title = Text(heading[place])
         shown.add_column(title, justify="right" if place else "left", width=size, overflow="fold")
     for row in body:

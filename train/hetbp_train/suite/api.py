@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 
 import pandas as pd
@@ -27,10 +28,8 @@ from hetbp_train.suite.ranking import BOUND, rank, suite_table
 
 FORMAT = "hetbp-benchmark/1"
 _LEADERS = 3
-_FURTHER_COLUMNS = (
-    "The remaining columns, for the three best policies, the reference and those that were run "
-    "here. The saved table.md has them for every policy."
-)
+_FAIRNESS = ("Jain", "Worst tenth", "Dropped")  # columns that are misleading if read apart
+_CELLS = "Under each task's name is the change from the reference, in per cent."
 _SCORE = (
     "Score: how many times better than the reference a policy is, as a geometric mean over the "
     "tasks. Higher is better."
@@ -42,8 +41,7 @@ _TASKS = (
 )
 _LEGEND = (
     "±: the longer side of the 95 % confidence interval.",
-    "Knows: the information that a device needs. It is local (its neighbourhood), flows (also "
-    "every flow's endpoints and rate) or global (the state of the whole network).",
+    f"Knows: {terminal.KNOWS}",
     "Delay ÷ bound, Goodput ÷ bound: the policy's mean divided by a limit that no policy can pass "
     "within the scenarios' rules. Closer to 1 is better. The row (bound) shows that limit as a "
     "change from the reference.",
@@ -53,6 +51,15 @@ _LEGEND = (
     "of packets that were refused or dropped.",
     "Features: the set of inputs that a model reads. The models that read only the raw set are "
     "also ranked among themselves.",
+)
+# A terminal's legend also has these, since its reader may not have the manual at hand.
+_FURTHER_NOTES = (
+    "The sets of features are raw (what the reference itself reads), local (also summaries of the "
+    "neighbourhood), flows (also the flows' endpoints and rates) and own (your own function or "
+    "feature). raw #1 is the best model on the raw set. A blank means that a policy has no model.",
+    "The rows NAME-tuned and tuned-per-task are stored results of baselines that were tuned for "
+    "each task. You cannot run them by these names.",
+    "The row backpressure is not the reference, but classical backpressure without a bias.",
 )
 
 
@@ -100,8 +107,8 @@ class Benchmark:
         checks.one_of("policy", baseline, self.runs["policy"].unique())
         return rank(self.scenarios, self.runs, baseline)
 
-    def _legend(self) -> list[str]:
-        """Return the table's title, and then an explanation of each of its columns and marks."""
+    def _legend(self, further: Sequence[str] = ()) -> list[str]:
+        """Return the table's title, and then notes on its columns and marks, and `further` ones."""
         names = self.scenarios["scenario"].unique()
         count = len(names)
         part = f", {count} of its {len(hb.TASKS)} tasks" if count < len(hb.TASKS) else ""
@@ -115,7 +122,7 @@ class Benchmark:
             measure = MEASURES[hb.TASKS[name].measure].label.lower()
             tasks += f" The task {name} is judged by the {measure}."
         new = ["†: a policy that was run here. The others have stored results."] if self.new else []
-        return [f"Benchmark suite {stored.FORMAT}{part}.", score, tasks, *_LEGEND, *new]
+        return [f"Benchmark suite {stored.FORMAT}{part}.", score, tasks, *_LEGEND, *further, *new]
 
     def _caption(self) -> str:
         return " ".join(self._legend())
@@ -167,24 +174,35 @@ class Benchmark:
         """Show the columns that fit for every policy, and then the others for a few policies."""
         table = self._table()
         filled = (any(row[at] not in ("", "-") for row in table[1:]) for at in range(len(table[0])))
-        groups = [[place] for place, has_values in enumerate(filled) if place and has_values]
+        shown = [place for place, has_values in enumerate(filled) if place and has_values]
+        by_topic = groupby(shown, lambda at: _FAIRNESS if table[0][at] in _FAIRNESS else at)
+        groups = [list(group) for _, group in by_topic]
         first, *others = terminal.parts(table, groups, columns)
-        sections = [terminal.drawn(first, columns)]
+        title, *notes = self._legend(_FURTHER_NOTES)
+        sections = [terminal.paragraph(f"{title} {_CELLS}", columns), _drawn(first, columns)]
         if others:
             kept = [
                 place
                 for place, (name, *_) in enumerate(table)
                 if place <= _LEADERS or name.endswith("†") or name in (REFERENCE, BOUND)
             ]
-            sections.append(terminal.paragraph(_FURTHER_COLUMNS, columns))
-            sections += [terminal.drawn([part[row] for row in kept], columns) for part in others]
-        title, *notes = self._legend()
-        sections += [terminal.paragraph(title, columns), terminal.bullets(notes, columns)]
-        return "\n".join(sections)
+            also = ", the reference and those marked †" if self.new else " and the reference"
+            introduction = (
+                f"The remaining columns, for the three best policies{also}. "
+                "The saved table.md has them for every policy."
+            )
+            sections.append(terminal.paragraph(introduction, columns))
+            sections += [_drawn([part[row] for row in kept], columns) for part in others]
+        return "\n".join([*sections, terminal.bullets(notes, columns)])
 
     def __str__(self) -> str:
         columns = terminal.width()
         return self._markdown() if columns is None else self._for_terminal(columns)
+
+
+def _drawn(part: tables.Table, columns: int) -> str:
+    """Format a part of the ranking, without the bound's row if that is empty there."""
+    return terminal.drawn([row for row in part if row[0] != BOUND or any(row[1:])], columns)
 
 
 @user_files.command()
