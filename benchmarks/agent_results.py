@@ -44,7 +44,7 @@ def sweeps() -> None:
         figure = Figure((14, 3.8), layout="constrained")
         for axes, (summary, metric, along) in zip(figure.subplots(1, 4), panels, strict=True):
             plots.draw_curves(axes, summary, metric, along, "percent")
-        plots.add_legend(figure, ["reference", *AGENTS], 5)
+        plots.add_legend(figure, ["reference", *AGENTS], len(AGENTS) + 1)
         plots.save(figure, OUT / "sweeps")
 
     table = [["Agent", "Devices", "Traffic", "Measure", "Change in %"]]
