@@ -10,10 +10,13 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 
+# Browsers draw \bar as a short accent that is easy to miss, and the two bars of an absolute value
+# at different heights unless they are marked as a pair.
+_CLEARER = {r"\bar": r"\overline", r"\lvert": r"\left|", r"\rvert": r"\right|"}
+
 
 def _formula(node: nodes.Node, display: str) -> str:
-    # Browsers draw \bar as a short accent, which is easy to miss on a narrow letter.
-    latex = re.sub(r"\\bar(?![a-zA-Z])", r"\\overline", node.astext())
+    latex = re.sub(r"\\[a-zA-Z]+", lambda name: _CLEARER.get(name[0], name[0]), node.astext())
     return convert(latex, display=display)
 
 
