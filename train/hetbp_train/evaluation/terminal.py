@@ -33,8 +33,8 @@ KNOWS = (
     "flow's endpoints and rate) or global (the state of the whole network)."
 )
 _LEGEND = (
-    "Delay: in slots, with an undelivered packet counted as a whole episode. Delivered delay and "
-    "the 95th percentile count only the packets that were delivered.",
+    "Delay: in slots, averaged over the flows. An undelivered packet counts as a whole episode.",
+    "Delivered delay, 95th pct.: over the delivered packets only, so large flows count for more.",
     "Goodput: packets delivered per slot. Delivery ratio: the share of a flow's packets that were "
     "delivered, averaged over the flows.",
     "Jain's index: 1 if all flows have the same delivery ratio, and lower the more they differ.",
