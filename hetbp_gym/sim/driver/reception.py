@@ -11,7 +11,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.scenario import seeds
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.scenario.radio import decibels
-from hetbp_gym.sim.data.layout import RECEPTION, SUCCESS
+from hetbp_gym.sim.data.layout import LOSS, RECEPTION, SUCCESS
 
 if TYPE_CHECKING:
     from hetbp_gym.sim.driver.simulation import Simulation
@@ -40,6 +40,8 @@ class Air:
         packets: The packets that each transmission carries, shape (n,).
         received: The packets that the built-in channel lets through, shape (n,). Returning it
             changes nothing.
+        lost: Whether the scenario's setting `loss` struck each transmission, shape (n,). A function
+            that does not start from `received` needs it to honour that setting.
         power_db: The transmit power in dB relative to the band's full power, shape (n,). This and
             the next three attributes are `None` without a link budget.
         snr_db: The signal-to-noise ratio at the receiver in dB, with fading and at that power,
@@ -62,6 +64,7 @@ class Air:
     modality: Array
     packets: Array
     received: Array
+    lost: Array
     power_db: Array | None = None
     snr_db: Array | None = None
     sinr_db: Array | None = None
@@ -81,6 +84,7 @@ def _air_of(simulation: "Simulation") -> Air:
     on_air, network, future = simulation.state.on_air, simulation.graph.network, simulation.future
     sending = slice(on_air.count.item())
     arrays = {name: getattr(on_air, name)[sending].astype(np.int64) for name in _COUNTS}
+    arrays["lost"] = on_air.outcome[sending] == LOSS
     for name in ("power", "snr", "sinr", "needed") if network.radio else ():
         arrays[f"{name}_db"] = decibels(getattr(on_air, name)[sending])
     seed = future.seed if future else simulation.scenario.seed
