@@ -59,9 +59,9 @@ class Case:
 
     @property
     def has_own_channel(self) -> bool:
-        """Whether a function of the user's gives its rates."""
+        """Whether a function of the user's gives its rates or decides what gets through."""
         settings = self.recipe if isinstance(self.recipe, dict) else vars(self.recipe)
-        return settings.get("channel") is not None
+        return any(settings.get(name) is not None for name in ("channel", "reception"))
 
     def build(self) -> hb.Scenario:
         """Generate the scenario, or give the given one this case's seed."""
