@@ -15,9 +15,9 @@ from hetbp_gym.sim.data.layout import (
 )
 
 # The error curve is logistic in dB. Half of the packets of this size fail `_HALF_LOST_DB` below the
-# scheme's threshold. Both constants are fitted to ns-3's tables; see benchmarks/ns3.
+# scheme's threshold. Both constants are fitted to ns-3 by benchmarks/ns3/error_curve.py.
 _BYTES = 200.0
-_HALF_LOST_DB, _WIDTH_DB = 4.2, 0.4
+_HALF_LOST_DB, _WIDTH_DB = 4.26, 0.43
 _ERRORS = 2**42  # a stream of the link's key, far from those of its fading and its loss
 
 
@@ -38,12 +38,18 @@ def _error_rate(shortfall_db: float, packet_bytes: float) -> float:
 
 @linked(after(RADIATE))
 def fail_packet_by_packet(state: State, pool: Pool, slot: int) -> None:
-    """Give each packet of a transmission below its threshold its own chance to get through."""
+    """Give each packet of a transmission below its threshold its own chance to get through.
+
+    A frame's header uses the slowest scheme. Below that scheme's threshold the receiver misses the
+    frame, so all its packets stay lost.
+    """
     air, channel = state.on_air, state.channel
     for each in range(air.count[0]):
         if air.outcome[each] != INTERFERENCE and air.outcome[each] != WEAK_SIGNAL:
             continue
-        shortfall_db = 10 * math.log10(air.needed[each] / max(air.sinr[each], 1e-300))
+        if air.sinr[each] < channel.budget.needs[air.modality[each], 0]:
+            continue
+        shortfall_db = 10 * math.log10(air.needed[each] / air.sinr[each])
         chance = _error_rate(shortfall_db, channel.budget.packet_bytes)
         key = random_bits(random_bits(channel.key[air.radio[each], air.link[each]], _ERRORS), slot)
         for packet in range(air.packets[each]):
