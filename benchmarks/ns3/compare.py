@@ -71,7 +71,7 @@ def change_table(found: dict[str, pd.DataFrame], measure: str) -> str:
     table = [[f"Change in {measure} from the reference, %", *found]]
     for policy in POLICIES[1:]:
         pairs = ((runs[measure, policy], runs[measure, "reference"]) for runs in found.values())
-        table.append([policy, *(cell(ratio(*pair).percent(), "+.0f") for pair in pairs)])
+        table.append([policy, *(cell(ratio(*pair).percent(), "+z.0f") for pair in pairs)])
     return markdown_table(table)
 
 
