@@ -11,7 +11,7 @@ import numpy as np
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym.policies.running import start
-from hetbp_gym.sim.data.layout import PHASES, ROUTE, STEER
+from hetbp_gym.sim.data.layout import PHASES, RADIATE, ROUTE, STEER
 from hetbp_gym.sim.stages.slot import advance
 from timing import Job, print_table, race, seconds, unit
 
@@ -93,7 +93,7 @@ def against_oracle() -> None:
 
 
 def _phase_times(scenario: hb.Scenario) -> list[float]:
-    """The seconds spent on set-up, on each phase of a slot except STEER, and on the result."""
+    """The seconds spent on set-up, on each phase of a slot that has work, and on the result."""
     begin = time.perf_counter()
     simulation = start(scenario, "reference")
     simulation.run_to(1)
@@ -103,7 +103,7 @@ def _phase_times(scenario: hb.Scenario) -> list[float]:
         marks.append(time.perf_counter())
     phases = np.diff(marks).reshape(-1, PHASES)
     phases = phases.sum(axis=0) - phases[:, STEER].sum()  # less the cost of a call from Python
-    return [marks[0] - begin, *np.delete(phases, STEER), seconds(simulation.result)]
+    return [marks[0] - begin, *np.delete(phases, [STEER, RADIATE]), seconds(simulation.result)]
 
 
 def stages() -> None:
@@ -132,6 +132,14 @@ def agents() -> None:
             {"Traffic": load, **{name: f"{times[name] / times['reference']:.1f}" for name in jobs}}
         )
     print_table("An agent's episode over the reference's, at 100 devices", rows)
+
+
+def sinr_tests() -> None:
+    scenarios = [hb.TASKS["sinr"].scenario(seed) for seed in range(10)]
+    names = ("sinr-pairwise", "sinr-greedy", "least-power", "joint", "joint-sinr")
+    times = race({name: simulating(scenarios, name) for name in ("reference", *names)}, 3)
+    ratios = {name: f"{times[name] / times['reference']:.1f}" for name in names}
+    print_table("An episode over the reference's, on the task sinr", [ratios])
 
 
 def _waiting_pairs(scenario: hb.Scenario) -> float:

@@ -17,6 +17,7 @@ SECTIONS = {
     "oracle": episodes.against_oracle,
     "options": episodes.options,
     "rules": episodes.rules,
+    "sinr": episodes.sinr_tests,
     "stages": episodes.stages,
     "agents": episodes.agents,
     "models": models.models,

@@ -32,11 +32,11 @@ class HetMuNetParallelEnv(OneEpisodeEnv, ParallelEnv):
     Make it with `parallel_env`. All agents have spaces of the same shape, and the zero action
     leaves the policy unchanged. An observation is a flat vector, which `unpack` splits into parts.
 
-    Under `view="compact"`, the agents are `node_0`, `node_1` and so on, and control the scheduler.
-    Each sees the features of its device's offers of greatest weight. An entry `a` of its action
-    multiplies one offer's weight by `exp(8 * a)`. With `actions="coefficients"`, the action is a
-    linear rule on the features instead, which can be held for `slots_per_step` slots. The spaces
-    are the same for every network, so use this view with training libraries.
+    Under `view="compact"`, the agents are `node_0`, `node_1` and so on, and control the scheduler
+    or the power. Each sees the features of its device's offers of greatest weight. An entry `a` of
+    its action multiplies one offer's weight by `exp(8 * a)`. With `actions="coefficients"`, the
+    action is a linear rule on the features instead, which can be held for `slots_per_step` slots.
+    The spaces are the same for every network, so use this view with training libraries.
 
     Under `view="padded"`, the agents are `device_0`, `device_1` and so on, and can control any
     stage. Each has its device's own rows of the observation and action of `HetMuNetEnv`: its

@@ -41,6 +41,8 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
     - "bias" (for each link): the link's length is multiplied by `16 ** a` at the next refresh.
     - "joint": the action has a modality part, a routing part and a scheduler part, and zero is
       the policy `joint`.
+    - "power" (for each link, under a link budget): the link sends at `exp(8 * min(a, 0))` times
+      full power.
 
     Under the graph view, an action has an entry for each node of the observation graph. Under the
     compact view, it has the coefficients of a linear rule on the nodes' features.
@@ -73,8 +75,8 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         scenarios: A list of scenarios or paths, of which seed `s` picks entry `s` modulo the
             length. Or a function from a seed to a scenario.
         reseed: Whether a given scenario gets new arrivals and fading at each reset.
-        control: The controlled stage: "bias", "modality", "routing" or "scheduler", or a list of
-            them. Or "joint", alone or in a list with "bias".
+        control: The controlled stage: "bias", "modality", "routing", "scheduler" or "power", or a
+            list of them. Or "joint", alone or in a list with "bias" or "power".
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held. None means one slot, or,
             if only the bias is controlled, until its next refresh.

@@ -144,7 +144,8 @@ class LinkBudget(Record):
             network.
         errors: What happens when the SINR is below the scheme's threshold. Under `"transmission"`
             all the packets fail. Under `"packet"` they fail one by one, with a probability that
-            rises smoothly as the SINR falls.
+            rises smoothly as the SINR falls, until all fail below the slowest scheme's threshold.
+            That agrees better with ns-3.
 
     Example:
         >>> radio = hb.LinkBudget(bands=["5GHz", "900MHz"])

@@ -16,6 +16,7 @@ from support import ROOT
 
 PAGE = (ROOT / "docs" / "reference" / "features.md").read_text("utf-8")
 SLOT_STAGES = ("modality", "routing", "scheduler", "joint")
+OF_ANY_SCENARIO = ("bias", *SLOT_STAGES)  # the power needs a link budget
 SLOTS = (3, 12, 24)
 TOLERANCE = 1e-3  # of the fast logarithm
 
@@ -318,7 +319,12 @@ FORMULAS = {each.__name__: each for each in (bias, modality, routing, scheduler,
 SETTINGS = {
     "plain": {"energies": (1, 2, 3)},
     "late queues": {"energies": (1, 30, 0), "control_cost": hb.ControlCost(queue_delay=2)},
-    "link budget": {"radio": hb.LinkBudget(shadowing_db=0), "num_flows": 7, "rate": 80},
+    "link budget": {
+        "radio": hb.LinkBudget(shadowing_db=0),
+        "num_flows": 7,
+        "rate": 80,
+        "wardens": [hb.Warden((90, 300))],
+    },
 }
 
 
@@ -336,13 +342,15 @@ def observed(stage, setting):
     def watch(state):
         if state.slot in SLOTS:
             s, graph = symbols(state), view(state)
-            s.offer = state.offer if stage == "scheduler" else None
+            s.offer = state.offer if stage in ("scheduler", "power") else None
+            if stage == "power":
+                s.weight, s.headroom = state.weight, 10 ** ((state.snr_db - state.needed_db) / 10)
             s.x = dict(zip(view.names, graph.x.T, strict=True))
             seen.append((s, graph))
         return paper(state)
 
     trace = hb.simulate(scenario, hb.Policy(**{stage: watch})).trace_table()
-    assert sum(len(graph.x) for _, graph in seen) > 20
+    assert sum(len(graph.x) for _, graph in seen) > (10 if stage == "power" else 20)
     return seen, trace
 
 
@@ -351,7 +359,7 @@ def assert_close(actual, expected, name):
 
 
 @pytest.mark.parametrize("setting", ["plain", "late queues"])
-@pytest.mark.parametrize("stage", hb.FEATURES)
+@pytest.mark.parametrize("stage", OF_ANY_SCENARIO)
 def test_the_features_of_each_stage_follow_their_formulas(stage, setting):
     from_the_trace = {"age", *names_of(hb.TASK_FEATURES)}
     for s, graph in observed(stage, setting)[0]:
@@ -428,12 +436,40 @@ def gains(s):
     return table
 
 
+def test_the_features_of_the_power_follow_their_formulas():
+    for s, graph in observed("power", "link budget")[0]:
+        link, heard = graph.link, 10 ** gains(s)[np.ix_(*graph.ends)] - 1
+        np.fill_diagonal(heard, 0)
+        expected = {
+            "offer": s.offer[link] / s.mean,
+            "pressure": s.weight[link] / s.offer[link] / s.peak,
+            "rate": s.rate[link] / s.mean,
+            "headroom": s.headroom[link],
+            "interference": 1 + heard.sum(axis=0),
+            "harm": 0.01 + (heard / s.headroom[link]).sum(axis=1),
+        }
+        assert [*expected] == names_of(hb.FEATURES["power"])
+        for name, values in expected.items():
+            assert_close(s.x[name], clog(values), name)
+
+
+@pytest.mark.parametrize("stage", [*SLOT_STAGES, "power"])
+def test_the_exposure_to_wardens_follows_its_formula(stage):
+    for s, graph in observed(stage, "link budget")[0]:
+        network, (device, layer) = s.scenario.network, np.divmod(graph.ends[0], s.M)
+        metres = np.linalg.norm(network.positions - (90, 300), axis=1)
+        snr = 10 ** (np.array([network.radio.snr_db(b, metres) for b in network.radio.bands]) / 10)
+        exposure = (np.log(1 + snr) - snr / (1 + snr))[layer, device]
+        sends = np.isin(graph.ends[0], s.v)
+        assert_close(s.x["warden_exposure"], sends * clog(1 + exposure), "warden_exposure")
+
+
 def in_conflict(s, graph):
     """(n, n) whether two nodes have ends that are near each other."""
     return sum(s.near[np.ix_(one, other)] for one in graph.ends for other in graph.ends) > 0
 
 
-@pytest.mark.parametrize("stage", hb.FEATURES)
+@pytest.mark.parametrize("stage", OF_ANY_SCENARIO)
 def test_each_node_has_edges_from_its_heaviest_conflict_neighbours(stage):
     for s, graph in observed(stage, "plain")[0]:
         conflict, order = in_conflict(s, graph), np.argsort(-graph.weight, kind="stable")

@@ -126,7 +126,15 @@ def test_the_manual_defines_every_measure_and_says_which_are_summarised():
 
 
 def test_the_manual_defines_every_column_and_file_of_an_evaluation(tmp_path):
-    found = evaluate("joint", tmp_path, signalling=True, radio={}, deadline=9, **TINY)
+    found = evaluate(
+        "joint",
+        tmp_path,
+        signalling=True,
+        radio={},
+        deadline=9,
+        wardens=[hb.Warden((0, 0))],
+        **TINY,
+    )
     columns = {re.sub(r"^load_.*", "load_NAME", name) for name in found.runs}
     assert columns == {*MEASURES, *documented("### Columns of `runs.csv`")}
     assert {*found.summary} == {*documented("### Columns of `summary.csv`")}

@@ -23,14 +23,15 @@ from support import ROOT, finish
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
 
 STORED = benchmark()
+WARDENS = [hb.Warden((0, 0))]
 TUNED = json.loads((ROOT / "benchmarks" / "tuned.json").read_text())
 
 
 def policy_on(task, row):
     if row not in TUNED:
         return resolve_policy(row)
-    stages = TUNED[row][task].items()
-    return hb.Policy(**{k: hb.Rule(v[0], **v[1]) if isinstance(v, list) else v for k, v in stages})
+    make = {str: str, list: lambda v: hb.Rule(v[0], **v[1]), dict: lambda v: hb.CostBias(**v)}
+    return hb.Policy(**{k: make.get(type(v), bool)(v) for k, v in TUNED[row][task].items()})
 
 
 def with_network(scenario, **changes):
@@ -111,6 +112,7 @@ def changes_by_field(base):
         "channel": lambda state: state.network.link_rate,
         "trace": True,
         "drop_late": True,
+        "reception": lambda air: air.received,
     }
     of_network = {
         "modalities": network.modalities[::-1],
@@ -144,7 +146,8 @@ def changes_by_field(base):
     }
     spells = {"on_slots": 5, "off_slots": 5}
     return {
-        hb.Scenario: {name: base.replace(**{name: new}) for name, new in of_scenario.items()},
+        hb.Scenario: {name: base.replace(**{name: new}) for name, new in of_scenario.items()}
+        | {"wardens": with_network(base, radio=of_network["radio"]).replace(wardens=WARDENS)},
         hb.Network: {name: with_network(base, **{name: new}) for name, new in of_network.items()},
         hb.Modality: {k: with_modality(base, **{k: new}) for k, new in of_modality.items()},
         hb.Flow: {
@@ -170,7 +173,8 @@ def test_every_scenario_has_its_stored_hash_and_any_change_shows():
     )
     radio = hb.TASKS["sinr"].scenario(0)
     faster = with_network(radio, radio=replace(radio.radio, speed_mps=2))
-    assert scenario_hash(faster) != scenario_hash(radio)
+    smooth = with_network(radio, radio=replace(radio.radio, errors="packet"))
+    assert len({*map(scenario_hash, (radio, faster, smooth, radio.replace(wardens=WARDENS)))}) == 4
 
 
 @pytest.mark.parametrize("settings", [{}, {"buffer": 99}], ids=["as in the suite", "beyond it"])
@@ -227,7 +231,7 @@ def test_a_users_policy_stands_among_the_stored_ones_resumes_and_runs_on_dask(he
         for line in printed.splitlines()
         if len(cells := line.split("|")) > 2
     }
-    assert rows["my_rule:same_as_sp †"] == rows["sp-only"] and "1 of its 12 tasks" in printed
+    assert rows["my_rule:same_as_sp †"] == rows["sp-only"] and "1 of its 13 tasks" in printed
     assert r"my\_rule:same\_as\_sp \dag{}" in Path("b/table.tex").read_text()
     journal = Path("b/runs.jsonl")
     whole = journal.read_text()
