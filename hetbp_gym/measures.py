@@ -26,6 +26,7 @@ class Measure:
             for a mean over nothing, and None if the measure does not apply.
         runs_only: Whether it is only a column of the runs, and not an attribute of the `Result`.
         summarised: Whether a summary has its mean and interval.
+        listed_last: Whether a summary lists it after the others, whose order is released.
         most: Its greatest possible value, at which the interval of its mean is cut off.
         printed: Its number format in the table of `hetbp run`. None leaves it out.
         table: Its number format in the tables of an evaluation. None leaves it out.
@@ -44,6 +45,7 @@ class Measure:
     compute: Callable[[Any], float | None] | None = None
     runs_only: bool = False
     summarised: bool = True
+    listed_last: bool = False
     most: float = math.inf
     printed: str | None = None
     table: str | None = None
@@ -107,7 +109,15 @@ _RECORDS = (
     ),
     _DELIVERY,
     _DELAY,
-    Measure("delivered_delay", "Delivered delay", LOWER, "slots", printed=".1f", table=".1f"),
+    Measure(
+        "delivered_delay",
+        "Delivered delay",
+        LOWER,
+        "slots",
+        printed=".1f",
+        table=".1f",
+        listed_last=True,
+    ),
     Measure("delay_p50", "Median delay", LOWER, "slots", printed=".0f", summarised=False),
     _TAIL,
     Measure("delay_p99", "99th-percentile delay", LOWER, "slots", printed=".0f", summarised=False),

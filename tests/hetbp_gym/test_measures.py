@@ -106,7 +106,8 @@ def test_the_released_order_of_summaries_and_of_the_printout():
         "worst_tenth_delivery_ratio goodput_mbps delay_ms dropped failed_transmissions energy "
         "footprint lgs_rounds lgs_messages lgs_rivals queue_messages queue_counters"
     )
-    assert " ".join(name for name, each in MEASURES.items() if each.summarised).startswith(released)
+    summary = evaluate("joint", signalling=True, radio={}, **TINY).summary
+    assert " ".join(summary["metric"].unique()).startswith(released)
     printed = CliRunner().invoke(app, "run -n 8 --slots 40").stdout.splitlines()
     first = ["injected", "delivered", "dropped", "in_network"]
     assert [name for line in printed if (name := line.split()[0]) in MEASURES][:4] == first

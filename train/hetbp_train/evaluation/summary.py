@@ -22,7 +22,8 @@ def summarise(
     `percent` of the baseline's mean. Each has its interval in columns ending in `_low` and `_high`.
     """
     rows = []
-    metrics = {each.name: each for each in measures if each.summarised and each.name in runs}
+    in_order = sorted(measures, key=lambda each: each.listed_last)
+    metrics = {each.name: each for each in in_order if each.summarised and each.name in runs}
     knows = dict(zip(runs["policy"], runs.get("knows", ()), strict=False))
     for labels, group in runs.groupby(GROUP_COLUMNS, dropna=False, sort=False):
         cases = group.groupby("case")["cluster"].first()

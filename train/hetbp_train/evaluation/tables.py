@@ -67,9 +67,10 @@ def summary_tables(
             policy: {"Knows": knows}
             for policy, knows in zip(group["policy"], group["knows"], strict=True)
         }
-        for row in group.to_dict("records"):
-            measure = shown.get(row["metric"])
-            if measure is None or measure.table is None:
+        known = [row for row in group.to_dict("records") if row["metric"] in shown]
+        for row in sorted(known, key=lambda row: [*shown].index(row["metric"])):
+            measure = shown[row["metric"]]
+            if measure.table is None:
                 continue
             cells, (title, change) = rows[row["policy"]], column_titles(measure)
             cells[title] = with_interval(row, "mean", measure.table)
