@@ -168,7 +168,7 @@ def test_an_evaluation_uses_it_and_does_not_resume_after_it_changes(tmp_path):
 
     runs = evaluate(any_share).runs.query("policy == 'joint'")
     assert runs["delay"].iloc[0] == hb.simulate(small(reception=any_share), "joint").delay
-    with pytest.raises(ValueError, match="other results|changed"):
+    with pytest.raises(ValueError, match=r"other results|changed"):
         evaluate(lambda air: air.received)
 
 
