@@ -24,6 +24,7 @@ SECTIONS = {
     "scaling": episodes.scaling,
     "chains": episodes.chains,
     "steps": steps.steps,
+    "graphs": steps.graphs,
     "workers": processes.workers,
     "memory": processes.memory,
     "startup": processes.startup,

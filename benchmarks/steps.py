@@ -84,3 +84,29 @@ def steps() -> None:
     print_table(
         "Steps, at 100 devices unless stated; each includes its share of the episode's set-up", rows
     )
+
+
+def stepping_to_graphs(env: Any) -> None:
+    actions = np.zeros(env.action_space.shape, np.float32)
+    env.reset(seed=0)
+    for _ in range(SLOTS):
+        _ = hb.to_pyg(env.step(actions)[0]).edge_attr
+
+
+def graphs() -> None:
+    rows = []
+    for devices in (30, 100):
+        make = partial(gym.make_vec, "HetMuNet-v0", 16, num_devices=devices)
+        variants = {
+            "local features": {},
+            "raw features": {"features": "raw"},
+            "raw, with link rewards": {"features": "raw", "link_rewards": True},
+        }
+        jobs = {
+            k: partial(stepping_to_graphs, make(view="graph", **v)) for k, v in variants.items()
+        }
+        times = race({"padded": partial(stepping_vector, make()), **jobs}, 3)
+        ratios = {name: f"{times[name] / times['padded']:.1f}" for name in jobs}
+        padded = f"{1e6 * times['padded'] / SLOTS:,.0f}"
+        rows.append({"Devices": str(devices), "Padded step, µs": padded, **ratios})
+    print_table("A step of 16 environments up to a PyG batch, over a padded step", rows)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from hetbp_gym import extras, rewards
-from hetbp_gym.envs.conversions import GraphObservation, to_pyg
+from hetbp_gym.envs.conversions import GraphObservation, to_action, to_pyg
 from hetbp_gym.envs.replay.controller import as_policy
 from hetbp_gym.envs.running.setup import SeedWarning
 from hetbp_gym.envs.views.padded_layout import LINK_FEATURES, QUEUE_FEATURES, SUBNODE_FEATURES
@@ -129,6 +129,7 @@ __all__ = [
     "sb3_vec_env",
     "simulate",
     "simulate_many",
+    "to_action",
     "to_networkx",
     "to_pyg",
 ]

@@ -7,7 +7,7 @@ from hetbp_gym.envs.running.setup import named_arguments
 from hetbp_gym.extras import require_extra
 from hetbp_gym.features.catalogue import Choice
 from hetbp_gym.policies.policy import Policy
-from hetbp_gym.rewards import RewardLike
+from hetbp_gym.rewards import LinkRewardLike, RewardLike
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.storage import PathLike
 
@@ -28,9 +28,13 @@ def parallel_env(
     policy: Policy | str = "reference",
     slots_per_step: int | None = None,
     reward: RewardLike = "backlog",
+    link_rewards: LinkRewardLike = False,
+    terminate: bool = False,
     view: str = "padded",
     features: Choice = None,
     rivals: int | None = None,
+    interferers: int = 0,
+    hetero: bool = False,
     actions: str = "continuous",
     training: bool = False,
     structure: bool = True,
@@ -55,9 +59,13 @@ def parallel_env(
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
         reward: A reward's name, a dictionary of names and weights, or a function of a `Step`.
+        link_rewards: Whether `info` has a reward for each link, or a function that computes it.
+        terminate: Whether the last slot terminates an episode, instead of truncating it.
         view: "padded" or "compact".
         features: The features of each node, under the graph and compact views.
         rivals: The number of conflict neighbours of each node, under the graph view.
+        interferers: The number of interferers of each node, under the graph view.
+        hetero: Whether `to_pyg` gives the heterogeneous graph, under the graph view.
         actions: "continuous", "discrete" or "coefficients".
         training: Whether to map every seed to a scenario that no evaluation uses.
         structure: Whether the padded view includes the arrays of indices.
@@ -90,9 +98,13 @@ def sb3_vec_env(
     policy: Policy | str = "reference",
     slots_per_step: int | None = None,
     reward: RewardLike = "backlog",
+    link_rewards: LinkRewardLike = False,
+    terminate: bool = False,
     view: str = "padded",
     features: Choice = None,
     rivals: int | None = None,
+    interferers: int = 0,
+    hetero: bool = False,
     actions: str = "continuous",
     training: bool = False,
     structure: bool = True,
@@ -116,9 +128,13 @@ def sb3_vec_env(
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
         reward: A reward's name, a dictionary of names and weights, or a function of a `Step`.
+        link_rewards: Whether `info` has a reward for each link, or a function that computes it.
+        terminate: Whether the last slot terminates an episode, instead of truncating it.
         view: The layout of observations and actions: "padded", "graph" or "compact".
         features: The features of each node, under the graph and compact views.
         rivals: The number of conflict neighbours of each node, under the graph view.
+        interferers: The number of interferers of each node, under the graph view.
+        hetero: Whether `to_pyg` gives the heterogeneous graph, under the graph view.
         actions: "continuous", "discrete" or "coefficients".
         training: Whether to map every seed to a scenario that no evaluation uses.
         structure: Whether the padded view includes the arrays of indices.

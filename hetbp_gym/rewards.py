@@ -1,8 +1,10 @@
 """Rewards, which are functions of what happened in one step of an environment.
 
-The built-in rewards are `backlog`, `goodput`, `utility`, `drops`, `energy`, `footprint`, `on_time`,
-`exposure` and `radiated`. They can be added, subtracted and scaled, and `advantage` measures any of
-them against the reference policy. Any function of a `Step` is a reward too.
+The built-in rewards are `backlog`, `delay`, `goodput`, `utility`, `drops`, `energy`, `footprint`,
+`on_time`, `exposure` and `radiated`. They can be added, subtracted and scaled, and `advantage`
+measures any of them against the reference policy. Any function of a `Step` is a reward too.
+
+An environment can also reward each link, by `link_progress` or another function of a `LinkStep`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -10,19 +12,25 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hetbp_gym import checks
+from hetbp_gym.checks import Array
 
 __all__ = [
     "FlowStep",
+    "LinkStep",
     "Reward",
     "Step",
     "advantage",
     "backlog",
+    "delay",
     "drops",
     "energy",
     "exposure",
     "footprint",
     "goodput",
+    "link_progress",
     "on_time",
     "radiated",
     "utility",
@@ -85,8 +93,8 @@ class Step(_Sums):
     environment, and under a local reward the sums have an entry for each device. A reward that is
     written with NumPy operations works in all three cases.
 
-    `flows`, `missed` and `ages` are computed when they are first read, which must be during the
-    call of the reward.
+    `flows`, `missed`, `ages` and `added_delay` are computed when they are first read, which must
+    be during the call of the reward.
 
     Attributes:
         backlog: The packets left waiting at the end of each slot.
@@ -131,6 +139,63 @@ class Step(_Sums):
         """For each flow, the slots that its oldest packet has waited, or 0 if none is waiting."""
         return self._reader.ages()
 
+    @cached_property
+    def added_delay(self) -> Any:
+        """What this step added to the episode's `delay`. Over an episode, these add up to it.
+
+        Before the last step, it counts the waiting packets, and a whole episode for each dropped
+        one, relative to their flow's expected packets. The last step corrects that estimate, and
+        charges for the packets that are still waiting.
+        """
+        return self._reader.added_delay().sum(axis=-1)
+
+
+class LinkStep(NamedTuple):
+    """What became of each offer in one slot. This is the argument of a function for link rewards.
+
+    Each attribute is an array with an entry for every link that had an offer, in all the
+    environments of a vector. The function returns an array of the same shape.
+
+    Attributes:
+        episode: The index of the link's environment, which is 0 in a single one.
+        layer: The index of the link's layer.
+        packets: The packets that the link offered.
+        pressure: The offer's pressure, divided by the largest long-term rate.
+        progress: How much closer the hop brings the packets to their destination, from -2 to 2.
+            This is the feature `air_progress`.
+        received: The packets that got through, which is 0 if the link was silent.
+        power: The share of full power at which the link sent, which is 0 if it was silent.
+    """
+
+    episode: Array
+    layer: Array
+    packets: Array
+    pressure: Array
+    progress: Array
+    received: Array
+    power: Array
+
+
+def link_progress(links: LinkStep, exponent: float = 0.7) -> Array:
+    """Reward each link for the progress of the packets that it got through.
+
+    This is the reward of `link_rewards=True`. A link earns `received ** exponent * progress`. That
+    is divided by the largest size that it could have had for any offer on the same layer in this
+    slot, so it lies between -1 and 1. The progress uses the shortest paths of the whole network,
+    which a model on the raw features does not see.
+
+    Args:
+        links: The slot's offers and their outcomes.
+        exponent: A value below 1 favours small offers, whose packets would otherwise wait longest.
+
+    Returns:
+        The reward of each offer.
+    """
+    group = links.episode * (links.layer.max() + 1) + links.layer
+    best = np.full(group.max() + 1, 1e-9)
+    np.maximum.at(best, group, links.packets**exponent * np.abs(links.progress))
+    return links.received**exponent * links.progress / best[group]
+
 
 @dataclass(frozen=True)
 class Reward:
@@ -173,6 +238,7 @@ class Reward:
 
 
 RewardLike = Reward | str | Mapping[str, float] | Callable[[Step], Any]
+LinkRewardLike = bool | Callable[[LinkStep], Any]
 
 
 @dataclass(frozen=True)
@@ -231,6 +297,10 @@ def _backlog(step: Step) -> Any:
     return -step.backlog / step.expected_packets
 
 
+def _delay(step: Step) -> Any:
+    return -step.added_delay
+
+
 def _goodput(step: Step) -> Any:
     return step.delivered / step.horizon
 
@@ -279,6 +349,7 @@ def as_reward(reward: RewardLike) -> Reward:
 
 
 backlog = Reward(_backlog)  # the return is about minus the mean waiting time, by Little's law
+delay = Reward(_delay)  # the return is exactly minus the delay
 goodput = Reward(_goodput)  # the return is the goodput
 utility = Reward(_utility)  # the return is the mean MaxWeight utility, scaled by the network's size
 drops = Reward(_drops)  # the return is minus the share of packets dropped
@@ -299,4 +370,5 @@ _NAMED = {
     "advantage": advantage(backlog),
     "exposure": exposure,
     "radiated": radiated,
+    "delay": delay,
 }

@@ -15,6 +15,7 @@ from hetbp_gym.features.catalogue import SETS, UNIFORM, feature_names, features_
 from hetbp_gym.features.edges import no_edge_attr
 from hetbp_gym.features.interferers import INTERFERERS, exposure
 from hetbp_gym.features.per_device import OFFERS_SHOWN
+from hetbp_gym.features.races import first_of_each, start_in_turn, times_blocked
 from hetbp_gym.features.rows import pool
 from hetbp_gym.features.stage_graph import pyg, pyg_data
 from hetbp_gym.features.stage_specs import SPECS, STAGES

@@ -20,4 +20,5 @@ decides whether they are used.
 from hetbp_gym.compiling.decorators import ENTRIES, Linked, entry, inline, kernel, linked
 from hetbp_gym.compiling.handle import Handle, addresses_of, new_handle, pool_of
 from hetbp_gym.compiling.intrinsics import call, fetch_and_add, trailing_zeros
+from hetbp_gym.compiling.lists import item_of, put, repeated
 from hetbp_gym.compiling.mode import IS_PLAIN

@@ -1,4 +1,4 @@
-"""Observations as graphs: for Gymnasium's `Graph` space, and for PyTorch Geometric."""
+"""Observations as graphs, for Gymnasium and PyTorch Geometric, and a graph's outputs as actions."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,8 +10,9 @@ from scipy.sparse import eye_array
 
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
+from hetbp_gym.envs.views.actions import OUTPUT_RANGE
+from hetbp_gym.envs.views.carried import Carried
 from hetbp_gym.envs.views.padded_layout import LINK_FEATURES, SUBNODE_FEATURES
-from hetbp_gym.envs.views.rows import graphs_behind
 from hetbp_gym.features.edges import no_edge_attr
 from hetbp_gym.features.rivals import edges_of
 from hetbp_gym.features.stage_graph import pyg, pyg_data
@@ -51,7 +52,9 @@ def _check_structure(observation: Mapping[str, Array]) -> None:
 def stage_graph(observation: Mapping[str, Any]) -> dict[str, Array]:
     """Return `x`, `edge_index`, `batch` and `ptr` for one or several graph-view observations."""
     mask = np.atleast_2d(observation["row_mask"]).astype(bool)
-    x, rivals = (np.reshape(observation[key], (*mask.shape, -1))[mask] for key in ("x", "rivals"))
+    keys = [key for key in ("x", "rivals", "interferers") if key in observation]
+    x, *neighbours = (np.reshape(observation[key], (*mask.shape, -1))[mask] for key in keys)
+    rivals = np.hstack(neighbours)
     ptr, batch = np.append(0, mask.sum(axis=1).cumsum()), np.nonzero(mask)[0]
     rivals = np.where(rivals >= 0, rivals + ptr[batch, None], -1).astype(np.int32)
     return {"x": x, "edge_index": edges_of(rivals), "batch": batch, "ptr": ptr}
@@ -105,24 +108,91 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         return spaces.GraphInstance(graph["x"], np.zeros(len(links), np.int64), links)
 
 
+def _carried_by(observation: Mapping[str, Any]) -> Carried | None:
+    return getattr(observation["rivals"], "carried", None)
+
+
 def _rows_as_pyg(observation: Mapping[str, Any]) -> Any:
-    """Convert a graph-view observation, adding the fields that were kept beside it, if any."""
-    arrays, graphs = stage_graph(observation), graphs_behind(observation)
-    if not graphs or [len(graph.x) for graph in graphs] != np.diff(arrays["ptr"]).tolist():
-        return pyg_data().batch_of(arrays, no_edge_attr)
-    whole = pyg()[1].Batch.from_data_list([graph.to_pyg() for graph in graphs])
-    more = {name: whole[name].numpy() for name in ("link", "commodity", "weight", "ends", "nearby")}
-    if np.array_equal(whole.edge_index, arrays["edge_index"]):  # unless a wrapper has changed it
-        more["edge_attr"] = whole.edge_attr.numpy()
-    return pyg_data().batch_of(arrays | more, no_edge_attr)
+    """Convert a graph-view observation, with the rest of its graph if it still carries that."""
+    carried, mask = _carried_by(observation), np.atleast_2d(observation["row_mask"])
+    rivals = np.ascontiguousarray(observation["rivals"], np.int32).reshape(*mask.shape, -1)
+    joined = carried and len(carried.episodes) == len(mask) and carried.joined(rivals)
+    counts = list(map(np.count_nonzero, mask))
+    if not joined or counts != np.diff(joined[0]["ptr"]).tolist():
+        return pyg_data().batch_of(stage_graph(observation), no_edge_attr)
+    arrays, first_subnodes = joined
+    # `x` is read from the observation, since an environment wrapper may have transformed it.
+    padded = np.reshape(observation["x"], (*mask.shape, -1))
+    x = np.concatenate([own[:count] for own, count in zip(padded, counts, strict=True)])
+    batch = pyg_data().batch_of({"x": x, **arrays}, None, first_subnodes.tolist())
+    if "device_x" in arrays:
+        return pyg_data().as_hetero(batch, batched=np.ndim(observation["row_mask"]) == 2)
+    return batch
+
+
+def to_action(observation: Mapping[str, Any], values: Any) -> Array:
+    """Turn a value for each node of a graph-view observation into the environment's padded action.
+
+    Args:
+        observation: An observation of the graph view, from one environment or from a vector.
+        values: An array or a tensor with an entry for each node of `to_pyg(observation)`. Numbers
+            are a model's outputs y, which are clipped to ±8. For the scheduler, minus infinity
+            silences a link. Booleans are a schedule: the links that are true transmit, and the
+            others are silenced.
+
+    Returns:
+        A continuous action, as float32 in the shape of `observation["row_mask"]`.
+
+    Raises:
+        ValueError: If the shape is wrong, if an output is NaN, or if a schedule has a conflict.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("HetMuNet-v0", view="graph", num_devices=20)
+        >>> observation, info = env.reset(seed=0)
+        >>> outputs = 0.5 * hb.to_pyg(observation).x[:, 0]
+        >>> observation, *_ = env.step(hb.to_action(observation, outputs))
+    """
+    if not isinstance(observation, Mapping) or "row_mask" not in observation:
+        raise ValueError("to_action needs an observation of view='graph'")
+    mask = np.asarray(observation["row_mask"], bool)
+    values = values.detach().cpu().numpy() if hasattr(values, "detach") else values
+    values = checks.numeric_array("values", values)
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    checks.numeric_array("values, with an entry for each node,", values, (np.count_nonzero(mask),))
+    action = np.zeros(mask.shape, np.float32)
+    if values.dtype == bool:
+        _check_schedule(observation, np.ascontiguousarray(values))
+        action[mask] = values - 1.0
+    elif np.isnan(values).any():
+        raise ValueError("values must not hold NaN")
+    else:  # only minus infinity may reach the action -1
+        action[mask] = np.where(values == -np.inf, -1, (values / OUTPUT_RANGE).clip(-0.999, 1))
+    return action
+
+
+def _check_schedule(observation: Mapping[str, Any], schedule: Array) -> None:
+    carried = _carried_by(observation)
+    if carried is None:
+        raise ValueError(
+            "a schedule needs the observation as the environment returned it, with its graph"
+        )
+    if (control := carried.stage.control) != "scheduler":
+        raise ValueError(f"a schedule is an action of the scheduler, not of the {control}")
+    if conflict := carried.conflict_in(schedule):
+        raise ValueError(
+            f"the schedule has the nodes {conflict[0]} and {conflict[1]}, which conflict"
+        )
 
 
 def to_pyg(observation: Any, graph: str = "multilayer", active: bool = False) -> Any:
     """Convert an environment's observation to PyTorch Geometric data, without the padding.
 
     Under the graph view, the result is a `Batch` of the observation graph, with the fields of a
-    `StageGraph`, and the other arguments have no effect. A copy of such an observation, as in a
-    replay buffer, gives only `x` and `edge_index`.
+    `StageGraph`, and the other arguments have no effect. It can be split by `to_data_list`, indexed
+    and batched again. With `hetero=True`, it is the heterogeneous graph. The observation may have
+    been deep-copied, pickled or indexed by environment. If its arrays were copied into other ones,
+    as by `SyncVectorEnv` or Stable-Baselines3, it gives only `x` and `edge_index`.
 
     Args:
         observation: An observation of the padded or the graph view, from one environment or

@@ -18,7 +18,7 @@ from hetbp_gym.envs.views.rows import DeviceView
 from hetbp_gym.features.catalogue import Choice
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.policies.policy import Policy
-from hetbp_gym.rewards import RewardLike
+from hetbp_gym.rewards import LinkRewardLike, RewardLike
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.storage import PathLike
 from hetbp_gym.viewer.screen import RENDER_METADATA
@@ -56,9 +56,13 @@ class HetMuNetParallelEnv(OneEpisodeEnv, ParallelEnv):
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
         reward: A reward's name, a dictionary of names and weights, or a function of a `Step`.
+        link_rewards: Whether `info` has a reward for each link, or a function that computes it.
+        terminate: Whether the last slot terminates an episode, instead of truncating it.
         view: "padded" or "compact".
         features: The features of each node, under the graph and compact views.
         rivals: The number of conflict neighbours of each node, under the graph view.
+        interferers: The number of interferers of each node, under the graph view.
+        hetero: Whether `to_pyg` gives the heterogeneous graph, under the graph view.
         actions: "continuous", "discrete" or "coefficients".
         training: Whether to map every seed to a scenario that no evaluation uses.
         structure: Whether the padded view includes the arrays of indices.
@@ -85,9 +89,13 @@ class HetMuNetParallelEnv(OneEpisodeEnv, ParallelEnv):
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,
         reward: RewardLike = "backlog",
+        link_rewards: LinkRewardLike = False,
+        terminate: bool = False,
         view: str = "padded",
         features: Choice = None,
         rivals: int | None = None,
+        interferers: int = 0,
+        hetero: bool = False,
         actions: str = "continuous",
         training: bool = False,
         structure: bool = True,
@@ -184,6 +192,7 @@ class HetMuNetParallelEnv(OneEpisodeEnv, ParallelEnv):
         if len(actions) > len(agents):
             self._name_the_fault(actions)
         self._layout.join(local, batch.actions[0])
+        batch.note_offers()
         batch.step(0, self._frames)
 
         if self.local_reward:
@@ -191,7 +200,8 @@ class HetMuNetParallelEnv(OneEpisodeEnv, ParallelEnv):
             rewards = dict(zip(agents, shares.tolist(), strict=False))
         else:
             rewards = dict.fromkeys(agents, batch.team_reward(0))
-        observations, infos = self._observations(), self._infos()
+        infos = self._infos()  # first, while the layout is still that of the actions' network
+        observations = self._observations()
         if episode.over:
             self.agents = []
         terminated, truncated = (dict.fromkeys(agents, flag) for flag in episode.ending)
@@ -226,7 +236,10 @@ class HetMuNetParallelEnv(OneEpisodeEnv, ParallelEnv):
 
     def _infos(self) -> ByAgent:
         info = self._batch.info(0)
-        return {agent: info.copy() for agent in self.agents}
+        if (by_link := self._batch.link_rewards()) is None:
+            return {agent: info.copy() for agent in self.agents}
+        by_agent = self._by_agent(self._layout.divide(by_link[0]))
+        return {agent: info | {"link_rewards": own} for agent, own in by_agent.items()}
 
     def unpack(self, observation: Array) -> dict[str, Array]:
         """Split a flat observation into its named parts.

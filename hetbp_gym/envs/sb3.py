@@ -13,14 +13,15 @@ from hetbp_gym.envs.running.setup import named_arguments
 from hetbp_gym.envs.vector import HetMuNetVectorEnv
 from hetbp_gym.features.catalogue import Choice
 from hetbp_gym.policies.policy import Policy
-from hetbp_gym.rewards import RewardLike
+from hetbp_gym.rewards import LinkRewardLike, RewardLike
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.storage import PathLike
 
 
 def _by_row(infos: dict[str, Any]) -> list[dict[str, Any]]:
     """Turn Gymnasium's dictionary of arrays into a dictionary for each environment."""
-    columns = {key: infos[key].tolist() for key in infos if not key.startswith(("_", "final_"))}
+    arrays = {key: infos[key] for key in infos if not key.startswith(("_", "final_"))}
+    columns = {key: each.tolist() if each.ndim == 1 else each for key, each in arrays.items()}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
@@ -43,9 +44,13 @@ class HetMuNetVecEnv(VecEnv):
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
         reward: A reward's name, a dictionary of names and weights, or a function of a `Step`.
+        link_rewards: Whether `info` has a reward for each link, or a function that computes it.
+        terminate: Whether the last slot terminates an episode, instead of truncating it.
         view: The layout of observations and actions: "padded", "graph" or "compact".
         features: The features of each node, under the graph and compact views.
         rivals: The number of conflict neighbours of each node, under the graph view.
+        interferers: The number of interferers of each node, under the graph view.
+        hetero: Whether `to_pyg` gives the heterogeneous graph, under the graph view.
         actions: "continuous", "discrete" or "coefficients".
         training: Whether to map every seed to a scenario that no evaluation uses.
         structure: Whether the padded view includes the arrays of indices.
@@ -67,9 +72,13 @@ class HetMuNetVecEnv(VecEnv):
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,
         reward: RewardLike = "backlog",
+        link_rewards: LinkRewardLike = False,
+        terminate: bool = False,
         view: str = "padded",
         features: Choice = None,
         rivals: int | None = None,
+        interferers: int = 0,
+        hetero: bool = False,
         actions: str = "continuous",
         training: bool = False,
         structure: bool = True,
@@ -77,6 +86,8 @@ class HetMuNetVecEnv(VecEnv):
         constant_info: bool | None = None,
         **settings: Any,
     ) -> None:
+        if hetero is True:
+            raise ValueError("Stable-Baselines3's buffers cannot hold the heterogeneous graph")
         self.vector = vector = HetMuNetVectorEnv(
             num_envs,
             render_mode,
@@ -119,7 +130,7 @@ class HetMuNetVecEnv(VecEnv):
         self._lengths += 1
         infos = [info | {"TimeLimit.truncated": False} for info in _by_row(batched)]
         for row in np.flatnonzero(ended):
-            infos[row] = {
+            infos[row] |= {
                 **_by_row(batched["final_info"])[row],
                 "TimeLimit.truncated": bool(truncated[row]),
                 "terminal_observation": batched["final_obs"][row],

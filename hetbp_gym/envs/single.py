@@ -14,7 +14,7 @@ from hetbp_gym.envs.running.setup import Setup, named_arguments
 from hetbp_gym.envs.running.sources import PortableSpec
 from hetbp_gym.features.catalogue import Choice
 from hetbp_gym.policies.policy import Policy
-from hetbp_gym.rewards import RewardLike
+from hetbp_gym.rewards import LinkRewardLike, RewardLike
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.storage import PathLike
 from hetbp_gym.viewer.screen import RENDER_METADATA
@@ -63,11 +63,12 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
     standard deviation over the nodes, a measure of their number, and the share of slots passed.
 
     **Rewards.** The default reward is minus the number of waiting packets, divided by the
-    episode's expected packets. The return is then about minus a packet's mean waiting time.
+    episode's expected packets. The return is then about minus a packet's mean waiting time. With
+    `reward="delay"`, the return is exactly minus the episode's delay.
 
     **Start and end.** `reset(seed=s)` starts the scenario `random_scenario(..., seed=s)`. An
-    episode is truncated after its last slot, or terminated if it has only one step. The last
-    `info` holds its `delay`, `goodput` and `delivery_ratio`.
+    episode is truncated after its last slot, unless it has only one step or `terminate` is set. The
+    last `info` holds its `delay`, `goodput` and `delivery_ratio`.
 
     Args:
         render_mode: None, "rgb_array" or "human".
@@ -82,12 +83,20 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
             if only the bias is controlled, until its next refresh.
         reward: The name of a reward in `hetbp_gym.rewards`, a dictionary of names and weights, a
             `Reward`, or a function of a `Step`.
+        link_rewards: Whether `info["link_rewards"]` gives a reward for each entry of the action,
+            by `rewards.link_progress`. It may also be a function of a `LinkStep`. Only the
+            scheduler and the power can then be controlled, one slot at a time.
+        terminate: Whether the last slot terminates an episode, instead of truncating it. A learner
+            then adds no value beyond the end, which suits a measure of the whole episode.
         view: The layout of observations and actions: "padded", "graph" or "compact". The last
             two take a single controlled stage.
         features: The features of each node under the graph and compact views, as a `StageView`
             takes them. None means the set "local".
         rivals: The number of conflict neighbours from which each node receives edges, under the
             graph view. None means 6.
+        interferers: The number of interferers from which each node also receives edges, under the
+            graph view and SINR. The observation then has the key `interferers`.
+        hetero: Whether `to_pyg` gives the heterogeneous graph, under the graph view.
         actions: "continuous" or "discrete". The compact view also takes "coefficients", which
             here means the same as "continuous".
         training: Whether to map every seed to a training scenario, which no evaluation uses.
@@ -132,9 +141,13 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,
         reward: RewardLike = "backlog",
+        link_rewards: LinkRewardLike = False,
+        terminate: bool = False,
         view: str = "padded",
         features: Choice = None,
         rivals: int | None = None,
+        interferers: int = 0,
+        hetero: bool = False,
         actions: str = "continuous",
         training: bool = False,
         structure: bool = True,
@@ -181,7 +194,7 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         self._batch.reset(0, episode, frames)
         if self.render_mode == "human":
             self.render()
-        return self._batch.observer.assemble(frames, 0), self._batch.info(0)
+        return self._batch.observer.assemble(frames, 0), self._info()
 
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Apply an action, and simulate up to the next decision.
@@ -203,11 +216,16 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         episode = batch.running(0)
         self._setup.store(action, batch.actions[0])
         frames = batch.observer.new_frames()
+        batch.note_offers()
         batch.step(0, frames)
         if self.render_mode == "human":
             self.render()
         observation = batch.observer.assemble(frames, 0)
-        return observation, batch.team_reward(0), *episode.ending, batch.info(0)
+        return observation, batch.team_reward(0), *episode.ending, self._info()
+
+    def _info(self) -> dict[str, Any]:
+        info, by_link = self._batch.info(0), self._batch.link_rewards()
+        return info if by_link is None else info | {"link_rewards": by_link[0]}
 
     def action_of(self, teacher: Policy) -> Array:
         """Return the action that comes closest to what a trained agent would do now.

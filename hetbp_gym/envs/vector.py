@@ -21,7 +21,7 @@ from hetbp_gym.envs.running.threads import thread_count
 from hetbp_gym.envs.single import Observation
 from hetbp_gym.features.catalogue import Choice
 from hetbp_gym.policies.policy import Policy
-from hetbp_gym.rewards import RewardLike
+from hetbp_gym.rewards import LinkRewardLike, RewardLike
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.sim.driver.result import Result
 from hetbp_gym.storage import PathLike
@@ -36,8 +36,9 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
 
     Make it with `gym.make_vec("HetMuNet-v0", num_envs, ...)`. Observations, actions and rewards
     have a first axis of length `num_envs`. For the same seeds and actions, it gives what
-    Gymnasium's `SyncVectorEnv` gives. Under the padded view, the whole batch is stepped in compiled
-    code, on several threads. `HetMuNetEnv` describes the arguments from `scenario` on in full.
+    Gymnasium's `SyncVectorEnv` gives. Under the padded view, and the graph view of the scheduler
+    with the features of `FEATURES`, the whole batch is stepped in compiled code, on several
+    threads. `HetMuNetEnv` describes the arguments from `scenario` on in full.
 
     Args:
         num_envs: The number of environments.
@@ -54,9 +55,13 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
         reward: A reward's name, a dictionary of names and weights, or a function of a `Step`.
+        link_rewards: Whether `info` has a reward for each link, or a function that computes it.
+        terminate: Whether the last slot terminates an episode, instead of truncating it.
         view: The layout of observations and actions: "padded", "graph" or "compact".
         features: The features of each node, under the graph and compact views.
         rivals: The number of conflict neighbours of each node, under the graph view.
+        interferers: The number of interferers of each node, under the graph view.
+        hetero: Whether `to_pyg` gives the heterogeneous graph, under the graph view.
         actions: "continuous", "discrete" or "coefficients".
         training: Whether to map every seed to a scenario that no evaluation uses.
         structure: Whether the padded view includes the arrays of indices.
@@ -91,9 +96,13 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,
         reward: RewardLike = "backlog",
+        link_rewards: LinkRewardLike = False,
+        terminate: bool = False,
         view: str = "padded",
         features: Choice = None,
         rivals: int | None = None,
+        interferers: int = 0,
+        hetero: bool = False,
         actions: str = "continuous",
         training: bool = False,
         structure: bool = True,
@@ -158,7 +167,12 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
             self._add_info(infos, batch.info(row), row)
         for row in kept:
             batch.observe(row, frames)
+        self._add_link_rewards(infos)
         return batch.observer.assemble(frames, slice(None)), infos
+
+    def _add_link_rewards(self, infos: dict[str, Any]) -> None:
+        if (rewards := self._batch.link_rewards()) is not None:
+            infos |= {"link_rewards": rewards, "_link_rewards": np.ones(self.num_envs, bool)}
 
     def _chosen(self, options: object) -> list[int]:
         if not isinstance(options, dict) or "reset_mask" not in options:
@@ -201,6 +215,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
     def _step(self, lockstep: Lockstep) -> Transition:
         batch, size = self._batch, self.num_envs
         frames, slots = batch.observer.new_frames(), np.empty(size, np.int64)
+        batch.note_offers()
         lockstep.step(frames, slots)
 
         infos: dict[str, Any] = {"slot": slots, "_slot": np.ones(size, bool)}
@@ -216,6 +231,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
                 batch.step(row, frames)
                 terminated[row], truncated[row] = batch.episode(row).ending
         rewards = np.where(restarted, 0.0, batch.team_rewards())
+        self._add_link_rewards(infos)
         resets_at_once = self.metadata["autoreset_mode"] is AutoresetMode.SAME_STEP
         for row in left:
             if batch.episode(row).over and resets_at_once:

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import entry
+from hetbp_gym.compiling import entry, kernel
 from hetbp_gym.features.gains import Gains, gain
 
 # The columns of `StageGraph.edge_attr`, whose docstring defines them.
@@ -23,41 +23,89 @@ EDGE_FEATURES = (
     "signal",
     "interferer",
 )
+_COUNT = len(EDGE_FEATURES)
 
 
 def no_edge_attr() -> None:
     """Warn that this graph has no `edge_attr`. It replaces the function that would compute it."""
     warnings.warn(
-        "edge_attr is None here: a copy of an observation, as in a learner's buffer, holds only x "
-        "and edge_index. Convert the observation itself, or train by evolution strategies",
+        "edge_attr is None here: an observation that was copied into other arrays, as by a "
+        "learner's buffer, holds only x and edge_index. Store the observation or its PyG graph",
         stacklevel=3,
     )
 
 
 @entry
-def describe_edges(
-    gains: Gains, edges: Array, ends: Array, base: int, commodity: Array, weight: Array, out: Array
-) -> None:
-    """Write all the edge features but the last into `out`, of shape (edges, features).
+def edge_features(
+    gains: Gains, neighbours: Array, rivals: int, ends: Array, commodity: Array, weight: Array
+) -> Array:
+    """Return one episode's (edges, features), in the order of the entries of `neighbours`.
 
-    `edges`, of shape (edges, 2), belong to one episode, whose first subnode has the number `base`.
+    Each node has a row of `neighbours`, padded with -1. Its first `rivals` entries are conflict
+    neighbours, and the others are interferers.
     """
-    layers = len(gains.bands)
-    for edge in range(len(edges)):
-        rival, row = edges[edge, 0], edges[edge, 1]
-        their_sender, their_receiver = ends[0, rival] - base, ends[1, rival] - base
-        sender, receiver = ends[0, row] - base, ends[1, row] - base
-        their_source, their_target = their_sender // layers, their_receiver // layers
-        source, target = sender // layers, receiver // layers
-        at_sender = (their_sender == sender) | (their_receiver == sender)
-        at_source = (their_source == source) | (their_target == source)
-        out[edge, 0] = at_sender | (their_sender == receiver) | (their_receiver == receiver)
-        out[edge, 1] = at_source | (their_source == target) | (their_target == target)
-        out[edge, 2] = their_source == source
-        out[edge, 3] = (commodity[rival] == commodity[row]) & (commodity[row] >= 0)
-        out[edge, 4] = (sender != receiver) & (their_target == source)
-        out[edge, 5] = (sender != receiver) & (target == their_source)
-        out[edge, 6] = min(max(math.log(np.float64(weight[rival]) / weight[row]), -8.0), 8.0)
-        out[edge, 7] = gain(gains, their_sender, receiver)
-        out[edge, 8] = gain(gains, sender, their_receiver)
-        out[edge, 9] = gain(gains, sender, receiver)
+    count, devices, log_weight = 0, np.empty_like(ends), np.empty(len(weight))
+    for row in range(len(weight)):
+        log_weight[row] = math.log(np.float64(weight[row]))
+        for side in range(2):
+            devices[side, row] = ends[side, row] // len(gains.bands)
+        for place in range(neighbours.shape[1]):
+            count += neighbours[row, place] >= 0
+    out = np.empty((count, _COUNT), np.float32)
+    _relate(neighbours, rivals, ends, devices, commodity, log_weight, out.reshape(-1))
+    if gains.bands.shape[1]:
+        _add_gains(gains, neighbours, ends, out)
+    return out
+
+
+@kernel
+def _relate(
+    neighbours: Array,
+    rivals: int,
+    ends: Array,
+    devices: Array,
+    commodity: Array,
+    log_weight: Array,
+    out: Array,
+) -> None:
+    """Write all the features but the gains. `out` is flat, so that a row's length is a constant."""
+    at = 0
+    for row in range(len(neighbours)):
+        sender, receiver, source, target = (
+            ends[0, row],
+            ends[1, row],
+            devices[0, row],
+            devices[1, row],
+        )
+        for place in range(neighbours.shape[1]):
+            other = neighbours[row, place]
+            if other < 0:
+                continue
+            their_sender, their_receiver = ends[0, other], ends[1, other]
+            their_source, their_target = devices[0, other], devices[1, other]
+            at_sender = (their_sender == sender) | (their_receiver == sender)
+            at_source = (their_source == source) | (their_target == source)
+            out[at] = at_sender | (their_sender == receiver) | (their_receiver == receiver)
+            out[at + 1] = at_source | (their_source == target) | (their_target == target)
+            out[at + 2] = their_source == source
+            out[at + 3] = (commodity[other] == commodity[row]) & (commodity[row] >= 0)
+            out[at + 4] = (sender != receiver) & (their_target == source)
+            out[at + 5] = (sender != receiver) & (target == their_source)
+            out[at + 6] = min(max(log_weight[other] - log_weight[row], -8.0), 8.0)
+            out[at + 7] = out[at + 8] = out[at + 9] = 0.0
+            out[at + 10] = place >= rivals
+            at += _COUNT
+
+
+@kernel
+def _add_gains(gains: Gains, neighbours: Array, ends: Array, out: Array) -> None:
+    edge = 0
+    for row in range(len(neighbours)):
+        sender, receiver = ends[0, row], ends[1, row]
+        signal = gain(gains, sender, receiver)
+        for other in neighbours[row]:
+            if other >= 0:
+                out[edge, 7] = gain(gains, ends[0, other], receiver)
+                out[edge, 8] = gain(gains, sender, ends[1, other])
+                out[edge, 9] = signal
+                edge += 1

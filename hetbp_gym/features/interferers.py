@@ -27,17 +27,20 @@ def find_interferers(graph: LayeredGraph, ends: Array, weight: Array, most: int)
 
     Only the heaviest node of each sending subnode is a candidate, since a radio sends on one link.
     """
-    found = np.full((len(weight), most), -1, np.int32)
-    if most and interferes(graph):
-        links, ends = graph.arrays, np.ascontiguousarray(ends, np.int64)
-        _find_loudest(gains_of(graph), links.first_nearby, links.nearby, ends, weight, found)
-    return found
+    if not most or not interferes(graph):
+        return np.full((len(weight), most), -1, np.int32)
+    links, ends = graph.arrays, np.ascontiguousarray(ends, np.int64)
+    return find_loudest(gains_of(graph), links.first_nearby, links.nearby, ends, weight, most)
 
 
 @entry
-def _find_loudest(
-    gains: Gains, first: Array, nearby: Array, ends: Array, weight: Array, found: Array
-) -> None:
+def find_loudest(
+    gains: Gains, first: Array, nearby: Array, ends: Array, weight: Array, most: int
+) -> Array:
+    """Return what `find_interferers` does. `first` and `nearby` are those of `Links`."""
+    found = np.full((len(weight), most), -1, np.int32)
+    if not gains.budget.interferes:
+        return found
     heaviest, blocked_by = np.full((2, len(first) - 1), -1, np.int32)
     loudness = np.full(found.shape, _FAINTEST, np.float32)
     for row in range(len(weight)):
@@ -56,6 +59,7 @@ def _find_loudest(
                 loud = max(heard, gain(gains, ends[0, row], ends[1, other]))
                 if loud > loudness[row, found.shape[1] - 1]:
                     _insert(other, loud, found[row], loudness[row])
+    return found
 
 
 @kernel

@@ -7,7 +7,7 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry, kernel
 from hetbp_gym.features.catalogue import FEATURES, indices_of
 from hetbp_gym.features.rows import Rows, bounded_exp, new_rows, pool, take_logs
-from hetbp_gym.features.scheduler import LinkFacts, link_facts
+from hetbp_gym.features.scheduler import LinkFacts, air_gain, link_facts
 from hetbp_gym.sim.data.layout import NOW, PHASES, Pool, State
 from hetbp_gym.sim.data.queues import device_queue
 from hetbp_gym.sim.driver.simulation import Simulation
@@ -189,8 +189,7 @@ def _describe(
         out[_AT.last_hop, row], out[_AT.company, row] = not relays, there > 0
         out[_AT.conflict_degree, row] = facts.table[link, 2]
         out[_AT.on_radio, row] = joint.left[queue, joint.layer_of[sender]] / here
-        gain = min(facts.air_distance[sender, commodity] * per_bias, _FAR)
-        gain -= min(facts.air_distance[receiver, commodity] * per_bias, _FAR)
+        gain = air_gain(facts.air_distance, sender, receiver, commodity, per_bias)
         out[_AT.air_progress, row] = 2 * gain / (abs(gain) + 1)
         out[_AT.air_efficiency, row] = 2 * min(max(gain / facts.table[link, 1], -1.0), 1.0)
         for each in range(_COUNT - _AT.volume):

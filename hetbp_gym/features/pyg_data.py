@@ -4,7 +4,7 @@ This module imports torch, which is optional, so import it through `stage_graph.
 """
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch_geometric.data import Batch, Data, HeteroData
 
 from hetbp_gym.checks import Array
 from hetbp_gym.features.edges import no_edge_attr
+from hetbp_gym.features.pyg_batches import JoinedBatch
 
 # Each field of indices, with the field that those indices point into.
 _NUMBERS = {"subnode_device": "device_x", "queue_device": "device_x", "row_queues": "queue_x"}
@@ -176,26 +177,46 @@ def _ptr_of(batch: torch.Tensor, episodes: int) -> torch.Tensor:
 
 
 @cache
+def _batch_class(base: type) -> Any:
+    """Return the class that PyG derives from `JoinedBatch` and `base`."""
+    return type(JoinedBatch.from_data_list([base(num_nodes=0)]))
+
+
+@cache
 def _empty_batch() -> Any:
     """Return an empty batch to copy, which is much faster than making a new one."""
-    batch: Any = object.__new__(type(Batch.from_data_list([StageData(num_nodes=0)])))
+    batch: Any = object.__new__(_batch_class(StageData))
     StageData.__init__(batch)
     return batch
 
 
-def batch_of(arrays: Mapping[str, Array], later: Callable[[], Array | None] | None = None) -> Any:
-    """Return a PyG `Batch` that shares the arrays' memory. `later` computes `edge_attr` on use."""
+def batch_of(
+    arrays: Mapping[str, Array],
+    later: Callable[[], Array | None] | None = None,
+    first_subnodes: Sequence[int] = (),
+) -> Any:
+    """Return a PyG `Batch` that shares the arrays' memory.
+
+    `later` computes `edge_attr` on use. `first_subnodes` is to the subnodes what `ptr` is to the
+    nodes, and is needed to split a batch that has `nearby`.
+    """
     batch = copy.copy(_empty_batch())
     (store,) = batch.stores
     for name, array in arrays.items():
         store[name] = torch.from_numpy(array)
     batch.__dict__["later"] = None if "edge_attr" in arrays else later
+    batch.__dict__["first_subnodes"] = first_subnodes
     return batch
 
 
-def as_hetero(data: Any) -> HeteroData:
-    """Return the heterogeneous graph of a batch that has the fields of `Surroundings`."""
-    hetero, fields = HeteroStageData(), data.to_dict()
+def as_hetero(data: Any, batched: bool = False) -> HeteroData:
+    """Return the heterogeneous graph of a batch that has the fields of `Surroundings`.
+
+    With `batched`, it is a `Batch` too, which can be split into its episodes.
+    """
+    hetero: Any = object.__new__(_batch_class(HeteroStageData) if batched else HeteroStageData)
+    HeteroStageData.__init__(hetero)
+    fields = data.to_dict()
     hetero["row"].update(
         {name: fields[name] for name in ("x", "weight", "link", "commodity", "batch", "ptr")}
     )

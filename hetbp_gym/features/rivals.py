@@ -8,13 +8,34 @@ from hetbp_gym.compiling import entry, kernel
 _NONE = 2**31 - 1  # a rank after that of every node
 
 
+@entry
 def heaviest_first(weight: Array) -> Array:
-    """Return the indices that sort positive float32 weights downwards, ties to the lower index."""
-    # Sorting whole numbers is several times faster than an argsort.
-    keys = (~weight.view(np.uint32)).astype(np.uint64) << np.uint64(32)
-    keys |= np.arange(len(weight), dtype=np.uint64)
-    keys.sort()
-    return keys.astype(np.uint32)
+    """Return the indices that sort positive float32 weights downwards, ties to the lower index.
+
+    Such weights are ordered as their bits are, so this is a radix sort on those.
+    """
+    keys, starts = weight.view(np.uint32), np.empty(257, np.int64)
+    order, following = np.empty((2, len(keys)), np.uint32)
+    for row in range(len(keys)):
+        order[row] = row
+    for shift in range(0, 32, 8):
+        _sort_by_byte(keys, shift, order, starts, following)
+        order, following = following, order
+    return order
+
+
+@kernel
+def _sort_by_byte(keys: Array, shift: int, order: Array, starts: Array, out: Array) -> None:
+    for digit in range(len(starts)):
+        starts[digit] = 0
+    for key in keys:
+        starts[256 - ((np.int64(key) >> shift) & 255)] += 1
+    for digit in range(1, len(starts)):
+        starts[digit] += starts[digit - 1]
+    for row in order:
+        digit = 255 - ((np.int64(keys[row]) >> shift) & 255)
+        out[starts[digit]] = row
+        starts[digit] += 1
 
 
 @entry

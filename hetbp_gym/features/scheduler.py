@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import Handle, entry, kernel
+from hetbp_gym.compiling import Handle, entry, inline, kernel
 from hetbp_gym.features.bias import degree_feature, traffic_features
 from hetbp_gym.features.catalogue import FEATURES, indices_of
 from hetbp_gym.features.rows import Rows, bounded_exp, new_rows, pool, take_logs
@@ -49,7 +49,13 @@ def inputs(simulation: Simulation) -> tuple:
 @entry
 def steer(handle: Handle, ends: Array, commodity: Array, outputs: Array, unit: float) -> None:
     """Multiply each weight by e^(first output) and by max(0, 1 + second output)."""
-    weights = handle.state.offers.weight
+    rescale_weights(handle.state, outputs)
+
+
+@inline
+def rescale_weights(state: State, outputs: Array) -> None:
+    """Apply the (1 or 2, offers) `outputs`, as `steer` describes."""
+    weights = state.offers.weight
     for offer in range(outputs.shape[1]):
         gate = max(1.0 + outputs[1, offer], 0.0) if len(outputs) > 1 else 1.0
         weights[offer] *= bounded_exp(outputs[0, offer]) * gate
@@ -98,6 +104,13 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
     return rows
 
 
+@inline
+def air_gain(distance: Array, sender: int, receiver: int, commodity: int, per_bias: float) -> float:
+    """Return the air distance that a hop gains, in units of r_max."""
+    own, far = distance[sender, commodity] * per_bias, distance[receiver, commodity] * per_bias
+    return min(own, _FAR) - min(far, _FAR)
+
+
 @kernel
 def _describe(state: State, facts: LinkFacts, out: Array, ends: Array, attention: Array) -> None:
     offers, queues = state.offers, state.queues
@@ -126,8 +139,7 @@ def _describe(state: State, facts: LinkFacts, out: Array, ends: Array, attention
         out[_AT.conflict_degree, offer] = facts.table[link, 2]
         for index in range(_COUNT - _AT.volume):
             out[_AT.volume + index, offer] = facts.traffic[index, commodity]
-        gain = min(facts.air_distance[sender, commodity] * per_bias, _FAR)
-        gain -= min(facts.air_distance[receiver, commodity] * per_bias, _FAR)
+        gain = air_gain(facts.air_distance, sender, receiver, commodity, per_bias)
         out[_AT.air_progress, offer] = 2 * gain / (abs(gain) + 1)
         out[_AT.air_efficiency, offer] = 2 * min(max(gain / facts.table[link, 1], -1.0), 1.0)
 

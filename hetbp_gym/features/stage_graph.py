@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import block_diag, csr_array
@@ -12,7 +13,7 @@ from scipy.sparse import block_diag, csr_array
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry
 from hetbp_gym.extras import require_extra
-from hetbp_gym.features.edges import EDGE_FEATURES, describe_edges
+from hetbp_gym.features.edges import edge_features
 from hetbp_gym.features.gains import gains_of
 from hetbp_gym.features.interferers import find_interferers, interferes
 from hetbp_gym.features.rivals import edges_of, find_rivals, heaviest_first
@@ -158,16 +159,15 @@ class StageGraph:
           node's own link. All three are 0 without a link budget.
         - `interferer`: 1 if the neighbour is an interferer, and 0 if it is a conflict neighbour.
         """
-        edges = np.ascontiguousarray(self.edge_index.T)
-        values = np.zeros((len(edges), len(EDGE_FEATURES)), np.float32)
-        for graph, base, bounds in self._episodes(np.searchsorted(self.edge_index[1], self.ptr)):
-            own, rows = slice(*bounds), (self.commodity, self.weight)
-            describe_edges(gains_of(graph), edges[own], self.ends, base, *rows, values[own])
-        if self._heard is not self.rivals:
-            values[:, -1] = np.nonzero(self._heard >= 0)[1] >= self._most_rivals
-        elif not self._has_conflicts:
-            values[:, -1] = 1
-        return values
+        rivals, parts = self._most_rivals * self._has_conflicts, []
+        for graph, base, (start, stop) in self._episodes(self.ptr):
+            own = slice(start, stop)
+            # The padding turns into other negative numbers, which count as padding too.
+            nodes = self._heard[own] - np.int32(start), rivals, self.ends[:, own] - base
+            parts.append(
+                edge_features(gains_of(graph), *nodes, self.commodity[own], self.weight[own])
+            )
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def episode(self, index: int) -> "StageGraph":
         """Return the graph that one episode would have alone.
@@ -206,16 +206,15 @@ class StageGraph:
         Returns:
             A `torch_geometric.data.Batch` with the fields `x`, `edge_index`, `edge_attr`, `batch`,
             `ptr`, `ends`, `weight`, `link`, `commodity` and `nearby`. Its tensors share their
-            memory with this graph's arrays.
+            memory with this graph's arrays. `to_data_list` splits it into its episodes.
         """
         arrays = {name: getattr(self, name) for name in _PYG_FIELDS}
         if self.surroundings is not None:
-            devices = [graph.num_devices for graph in self._graphs]
             arrays |= self.surroundings._asdict()
-            arrays["device_batch"] = np.repeat(np.arange(len(devices)), devices)
+        subnodes = [0, *accumulate(graph.num_subnodes for graph in self._graphs)]
         if lazy:
-            return pyg_data().batch_of(arrays, lambda: self.edge_attr)
-        return pyg_data().batch_of(arrays | {"edge_attr": self.edge_attr})
+            return pyg_data().batch_of(arrays, lambda: self.edge_attr, subnodes)
+        return pyg_data().batch_of(arrays | {"edge_attr": self.edge_attr}, None, subnodes)
 
     def to_hetero(self) -> Any:
         """Return the heterogeneous graph.
@@ -246,6 +245,7 @@ def _part_of(around: Surroundings, rows: slice, subnodes: slice, devices: slice)
         subnode_device=around.subnode_device[subnodes] - devices.start,
         queue_device=around.queue_device[queues] - devices.start,
         row_queues=around.row_queues[:, rows] - queues.start,
+        device_batch=np.zeros(devices.stop - devices.start, np.int64),
     )
 
 
@@ -266,6 +266,16 @@ def pyg_data() -> Any:
     from hetbp_gym.features import pyg_data
 
     return pyg_data
+
+
+_PAIRS: WeakKeyDictionary[LayeredGraph, Array] = WeakKeyDictionary()
+
+
+def nearby_pairs(graph: LayeredGraph) -> Array:
+    """Return one network's `StageGraph.nearby`. It is shared, and must not be changed."""
+    if graph not in _PAIRS:
+        _PAIRS[graph] = np.array(graph.nearby.sorted_indices().tocoo().coords, np.int64)
+    return _PAIRS[graph]
 
 
 @lru_cache(maxsize=4)
@@ -303,16 +313,17 @@ def joined(
     ptr, count, subnodes = np.array(starts), starts[-1], 0
     x, ends = np.empty((count, len(columns)), np.float32), np.empty((2, count), np.int64)
     for part, graph, start in zip(parts, graphs, starts, strict=False):
-        _place(part.features, part.ends, columns, start, subnodes, x, ends)
+        place_rows(part.features, part.ends, columns, start, subnodes, x, ends)
         subnodes += graph.num_subnodes
     weight, link, commodity = map(np.concatenate, list(zip(*parts, strict=True))[2:])
     return StageGraph(x, ptr, ends, weight, link, commodity, graphs, rivals, own_device_only)
 
 
 @entry
-def _place(
+def place_rows(
     features: Array, own_ends: Array, columns: Array, start: int, base: int, x: Array, ends: Array
 ) -> None:
+    """Write one episode's chosen features and its ends, from node `start` and subnode `base`."""
     # With unsigned indices, Numba omits the test for a negative index.
     count, first = np.uint64(features.shape[1]), np.uint64(start)
     for place in range(np.uint64(len(columns))):

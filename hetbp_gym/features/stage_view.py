@@ -124,6 +124,11 @@ class StageView:
         """What a device must know to compute these features: "local", "flows" or "global"."""
         return most_knowing(feature.knows for feature in self.features)
 
+    @property
+    def is_basic(self) -> bool:
+        """Whether the graph has only features of `FEATURES`, and no nodes added or left out."""
+        return not (self._own or self._of_tasks or self.hetero or self.per_device)
+
     def __call__(self, states: SlotState | Sequence[SlotState]) -> StageGraph:
         """Return the observation graph of a state, or the joined graph of several.
 

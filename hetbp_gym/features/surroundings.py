@@ -24,17 +24,27 @@ class Surroundings(NamedTuple):
     subnode_device: Array  # (S,)
     queue_device: Array  # (queues,)
     row_queues: Array  # (2, n) at each node's sender and receiver; empty without commodities
+    device_batch: Array  # (N,) each device's episode
 
 
 def surroundings(simulations: Sequence[Simulation], parts: Sequence[Rows]) -> Surroundings:
     """Return the subnodes, devices and queues of these episodes, whose own nodes are `parts`."""
+    return side_by_side([_of_one(*each) for each in zip(simulations, parts, strict=True)])
+
+
+def side_by_side(episodes: Sequence[Surroundings]) -> Surroundings:
+    """Join the surroundings of single episodes, in new arrays."""
     listed, devices, queues = [], 0, 0
-    for simulation, rows in zip(simulations, parts, strict=True):
-        own = _of_one(simulation, rows)
-        listed.append((*own[:3], own[3] + devices, own[4] + devices, own[5].T + queues))
+    for episode, own in enumerate(episodes):
+        indices = (
+            own.subnode_device + devices,
+            own.queue_device + devices,
+            own.row_queues.T + queues,
+        )
+        listed.append((*own[:3], *indices, own.device_batch + episode))
         devices, queues = devices + len(own.device_x), queues + len(own.queue_x)
-    *joined, row_queues = map(np.concatenate, zip(*listed, strict=True))
-    return Surroundings._make([*joined, np.ascontiguousarray(row_queues.T)])
+    joined = Surroundings._make(map(np.concatenate, zip(*listed, strict=True)))
+    return joined._replace(row_queues=np.ascontiguousarray(joined.row_queues.T))
 
 
 def _of_one(simulation: Simulation, rows: Rows) -> Surroundings:
@@ -61,6 +71,7 @@ def _of_one(simulation: Simulation, rows: Rows) -> Surroundings:
         np.arange(graph.num_subnodes) // graph.num_layers,
         queue_device,
         row_queues,
+        np.zeros(devices, np.int64),
     )
 
 

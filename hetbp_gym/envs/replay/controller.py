@@ -13,7 +13,8 @@ from hetbp_gym.envs.one_episode import standing_in
 from hetbp_gym.envs.replay.wrapping import Unwrapped, as_tensors, unwrap, with_batch_axis
 from hetbp_gym.envs.running.episode import Episode
 from hetbp_gym.envs.views.agent_layouts import LocalLayout
-from hetbp_gym.envs.views.rows import DeviceView, GraphView
+from hetbp_gym.envs.views.graph import GraphView
+from hetbp_gym.envs.views.rows import DeviceView
 from hetbp_gym.features.catalogue import most_knowing
 from hetbp_gym.features.stage_specs import steered_by
 from hetbp_gym.policies.policy import Controller, Policy

@@ -9,11 +9,12 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import Handle, entry
 from hetbp_gym.envs.running.by_flow import ByFlow, mark_step
 from hetbp_gym.envs.running.episode import Episode
+from hetbp_gym.envs.running.link_rewards import LinkRewards
 from hetbp_gym.envs.running.setup import Setup
 from hetbp_gym.envs.views.rows import DeviceView
 from hetbp_gym.rewards import Step
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
-from hetbp_gym.sim.data.layout import EXPOSURE, TALLY_COLUMNS
+from hetbp_gym.sim.data.layout import EXPOSURE, NOW, PHASES, TALLY_COLUMNS
 
 METRICS = ("goodput", "delivery_ratio", "delay")
 OWN, REFERENCE = range(2)  # indices in `tallies`: the agent's simulation, and the reference's
@@ -33,7 +34,7 @@ def collect(handle: Handle, tallies: Array, row: int, side: int) -> None:
             total += tally[device, column]
             tally[device, column] = 0.0
         tallies[row, side, -1, column] = total
-    mark_step(handle.state.ledger)
+    mark_step(handle.state.ledger, handle.state.clock[NOW] // PHASES)
 
 
 def _step_of(sums: Any, constants: Any, reference: Step | None) -> Step:
@@ -59,6 +60,9 @@ class Batch:
         # The last step's sums for each device, then their total in the last row.
         self.tallies = np.zeros((size, 2, setup.capacity.devices + 1, TALLY_COLUMNS))
         self.constants = np.ones((size, 3))  # the fields of `Step` that follow the sums
+        self._links = setup.link_reward and LinkRewards(
+            setup.link_reward, setup.view, self.actions.shape
+        )
 
     def episode(self, row: int) -> Episode:
         """Return an episode, or raise `ResetNeeded` if none has been started."""
@@ -85,6 +89,8 @@ class Batch:
     def reset(self, row: int, episode: Episode, frames: Any) -> None:
         """Put `episode` in place `row`, and write its first observation to `frames`."""
         self.episodes[row] = episode
+        if self._links:
+            self._links.forget(row)  # a step that raised has left its offers behind
         self.constant_info = self.constant_info or self.setup.has_constant_info()
         scenario, graph = episode.simulation.scenario, episode.simulation.graph
         self.follow_graph(row)
@@ -117,6 +123,21 @@ class Batch:
         """Write an episode's present observation to `frames`."""
         episode = self.episode(row)
         self.observer.write(frames, row, episode.simulation, episode.bias_due)
+
+    def note_offers(self) -> None:
+        """Prepare `link_rewards`, just before the running episodes are stepped."""
+        if self._links:
+            episodes = enumerate(map(self.episode, range(len(self.episodes))))
+            self._links.before_step(
+                {row: each.simulation for row, each in episodes if not each.over}
+            )
+
+    def link_rewards(self) -> Array | None:
+        """Return the last step's link rewards in the shape of `actions`, if they are wanted.
+
+        They can be read once. They are 0 after a reset.
+        """
+        return self._links.after_step() if self._links else None
 
     def reward(self, sums: Any, constants: Any, row: int | None, devices: int = 0) -> Any:
         """Build a `Step`, and return the reward function's value for it.

@@ -10,12 +10,13 @@ from hetbp_gym.rewards import FlowStep
 from hetbp_gym.sim.data.layout import NOW, PHASES, WHOLE_RUN, Ledger
 from hetbp_gym.sim.driver.simulation import Simulation
 
+_DROPPED, _WAITED = 2, 6  # in `Ledger.marks`, whose earlier rows are fields of a `FlowStep`
 _CONSTANTS = 3  # the last fields of a `FlowStep`
 _OF_NO_FLOW = (0, 0, 0, 0, 0, 0, 0, np.inf, 0, 1)
 
 
 @inline
-def mark_step(ledger: Ledger) -> None:
+def mark_step(ledger: Ledger, slot: int) -> None:
     """Record each flow's running totals. Their change since the last record is the step's."""
     before, after = ledger.marks[0], ledger.marks[1]
     for flow in range(len(ledger.injected)):
@@ -25,6 +26,9 @@ def mark_step(ledger: Ledger) -> None:
         after[2, flow] = ledger.dropped[flow]
         after[3, flow] = ledger.delivered[flow] - ledger.delivered_late[flow]
         after[4, flow], after[5, flow] = ledger.late[flow], ledger.delay_sum[flow]
+        waiting = ledger.injected[flow] - ledger.delivered[flow] - ledger.dropped[flow]
+        after[_WAITED, flow] += waiting * (slot - ledger.marked_slot[0])
+    ledger.marked_slot[0] = slot
 
 
 def _constants(simulation: Simulation) -> Array:
@@ -37,9 +41,37 @@ def _constants(simulation: Simulation) -> Array:
 
 def _counts(simulation: Simulation) -> Array:
     """Return the fields of a `FlowStep` for the last step, with shape (10, flows)."""
-    before, after = simulation.state.ledger.marks
+    before, after = simulation.state.ledger.marks[:, :_WAITED]
     constants = simulation.until_refresh.of(_constants, simulation)
     return np.vstack([after - before, after[0] - after[1] - after[2], constants])
+
+
+def _added_delay(simulation: Simulation) -> Array:
+    expected = simulation.until_refresh.of(_constants, simulation)[-1]
+    return _change_of_delay(simulation.handle, expected)
+
+
+@entry
+def _change_of_delay(handle: Handle, expected: Array) -> Array:
+    """Return what the last step added to each flow's share of the delay, with shape (1, flows).
+
+    Until the last slot, a flow's share is an estimate from its expected packets.
+    """
+    ledger = handle.state.ledger
+    slots, flows, senders = len(ledger.backlog), len(expected), 0
+    for injected in ledger.injected:
+        senders += injected > 0
+    added = np.empty((1, flows))
+    for flow in range(flows):
+        before, after = ledger.marks[0, :, flow], ledger.marks[1, :, flow]
+        earlier = (before[_WAITED] + slots * before[_DROPPED]) / (expected[flow] * flows)
+        share = (after[_WAITED] + slots * after[_DROPPED]) / (expected[flow] * flows)
+        if ledger.marked_slot[0] == slots:
+            undelivered = ledger.injected[flow] - ledger.delivered[flow]
+            total = ledger.delay_sum[flow] + slots * undelivered
+            share = total / max(ledger.injected[flow] * senders, 1)
+        added[0, flow] = share - earlier
+    return added
 
 
 @entry
@@ -75,6 +107,10 @@ class ByFlow:
     def ages(self) -> Array:
         """Return the slots that each flow's oldest packet has waited."""
         return self._shaped(lambda each: _oldest(each.handle), (0,), 1)[0]
+
+    def added_delay(self) -> Array:
+        """Return what the last step added to each flow's share of the episode's delay."""
+        return self._shaped(_added_delay, (0,), 1)[0]
 
     def _shaped(
         self, read: Callable[[Simulation], Array], padding: Sequence[float], owned: int

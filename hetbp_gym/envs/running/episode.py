@@ -72,12 +72,14 @@ class Episode:
     def ending(self) -> tuple[bool, bool]:
         """Gymnasium's (terminated, truncated).
 
-        Running out of slots truncates an episode. If one action decides the whole episode, it is
-        terminated instead, since there is no later decision whose value a learner should add.
+        Running out of slots truncates an episode, unless the user has asked for termination. If one
+        action decides the whole episode, it is always terminated, since there is no later decision
+        whose value a learner should add.
         """
         if not self.over:
             return False, False
-        return self._one_decision, not self._one_decision
+        terminated = self._one_decision or self.setup.terminate
+        return terminated, not terminated
 
     @property
     def bias_deadline(self) -> int:

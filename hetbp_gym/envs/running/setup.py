@@ -14,14 +14,15 @@ from hetbp_gym.envs.running.sources import SETTINGS, GivenScenarios, as_scenario
 from hetbp_gym.envs.task import Purpose
 from hetbp_gym.envs.views.base import View
 from hetbp_gym.envs.views.capacity import Capacity
+from hetbp_gym.envs.views.graph import GraphView
 from hetbp_gym.envs.views.padded import PaddedView
-from hetbp_gym.envs.views.rows import DeviceView, GraphView, SummaryView
+from hetbp_gym.envs.views.rows import DeviceView, SummaryView
 from hetbp_gym.features.catalogue import Choice
 from hetbp_gym.features.stage_specs import JOINED, SPECS, steered_by
 from hetbp_gym.features.stage_view import StageView
 from hetbp_gym.policies.policy import Policy, check_controllable, plan_of
 from hetbp_gym.policies.registry import get_policy
-from hetbp_gym.rewards import RewardLike, as_reward
+from hetbp_gym.rewards import LinkRewardLike, RewardLike, as_reward, link_progress
 from hetbp_gym.scenario import limits
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.seeds import TRAINING_SEEDS
@@ -66,9 +67,13 @@ class Setup:
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,
         reward: RewardLike = "backlog",
+        link_rewards: LinkRewardLike = False,
+        terminate: bool = False,
         view: str = "padded",
         features: Choice = None,
         rivals: int | None = None,
+        interferers: int = 0,
+        hetero: bool = False,
         actions: str = "continuous",
         training: bool = False,
         structure: bool = True,
@@ -86,7 +91,9 @@ class Setup:
             for name in settings.keys() - {*SETTINGS, "devices"}:
                 raise checks.unknown("setting", name, known)
         checks.of_type("constant_info", constant_info, bool, None)
-        self.constant_info = constant_info
+        checks.of_type("terminate", terminate, bool)
+        checks.of_type("hetero", hetero, bool)
+        self.constant_info, self.terminate = constant_info, terminate
         self.controls = _controls(control)
         chosen = get_policy(policy)
         if "joint" in self.controls and isinstance(chosen.joint, str):
@@ -111,7 +118,11 @@ class Setup:
         self.decision_phase = min(in_slot, default=layout.ARRIVE)
         self.discrete = checks.one_of("kind of actions", actions, _ACTIONS) == "discrete"
         self.coefficients = actions == "coefficients"
-        self.view = self._view(view, structure, features, rivals, per_device)
+        graph = {"rivals": rivals, "interferers": interferers or None, "hetero": hetero or None}
+        graph = {name: value for name, value in graph.items() if value is not None}
+        self.view = self._view(view, structure, features, graph, per_device)
+        self.link_reward = self._link_reward(link_rewards)
+        self.plan = replace(self.plan, keeps_outcomes=self.link_reward is not None)
         self.repeats_actions = self.view.acts_in_each_slot and self.controls != ("bias",)
         self.observation_space: Any = self.view.observation_space
         self.action_space: Any = self.view.action_space(self.discrete)
@@ -119,13 +130,18 @@ class Setup:
         vars(self.action_space)["hetbp"] = Purpose(self.controls, self.view.stage)
 
     def _view(
-        self, name: str, structure: bool, features: Choice, rivals: int | None, offers: int | None
+        self,
+        name: str,
+        structure: bool,
+        features: Choice,
+        graph: dict[str, Any],
+        offers: int | None,
     ) -> View:
         checks.one_of("view", name, ("padded", "graph", "compact"))
         if self.coefficients and name != "compact":
             raise ValueError("actions='coefficients' goes with view='compact'")
-        if rivals is not None and name != "graph":
-            raise ValueError("rivals= goes with view='graph'")
+        if graph and name != "graph":
+            raise ValueError(f"{next(iter(graph))}= goes with view='graph'")
         if name == "padded":
             if features is not None:
                 raise ValueError("features= goes with view='graph' or view='compact'")
@@ -142,7 +158,7 @@ class Setup:
             raise ValueError(
                 f"this policy uses joint control, so view={name!r} works only under control='joint'"
             )
-        stage = StageView(self.controls[0], features, 6 if rivals is None else rivals, offers)
+        stage = StageView(self.controls[0], features, per_device=offers, **graph)
         if stage.per_commodity:
             raise ValueError(
                 "an environment's action has one weight for each link, so its bias takes no "
@@ -158,6 +174,21 @@ class Setup:
         if offers is None:
             return GraphView(stage, self.capacity)
         return DeviceView(stage, self.coefficients)
+
+    def _link_reward(self, given: LinkRewardLike) -> Callable[..., Any] | None:
+        if given is False:
+            return None
+        if given is not True and not callable(given):
+            raise ValueError(f"link_rewards must be True, False or a function, not {given!r:.60}")
+        if not {*self.controls} <= {"scheduler", "power"}:
+            raise ValueError(
+                "link_rewards rewards offers, so control must be the scheduler or power"
+            )
+        if self.coefficients or isinstance(self.view, SummaryView):
+            raise ValueError("link_rewards needs an action with an entry for each link or offer")
+        if (self.slots_per_step or 1) > 1:
+            raise ValueError("link_rewards rewards one slot's offers, so leave out slots_per_step")
+        return link_progress if given is True else given
 
     def store(self, action: object, buffer: Array) -> None:
         """Check an action, and write it to `buffer` as a continuous float32 action."""

@@ -53,6 +53,10 @@ class CompactLayout:
         """Copy the (devices, action_size) actions into the episode's `action`."""
         action[:] = local
 
+    def divide(self, values: Array) -> Array:
+        """Return an array in the shape of the episode's action by device, which it already is."""
+        return values
+
 
 class LocalLayout:
     """The layout of the padded view: a device has its outgoing links, subnodes and queues.
@@ -121,13 +125,22 @@ class LocalLayout:
 
     def join(self, local: Array, action: Array) -> None:
         """Write the (devices, action_size) actions into the global `action`."""
+        self._copy(local, action, False)
+
+    def divide(self, values: Array) -> Array:
+        """Return each device's part of an array that has the shape of the global action."""
+        local = np.zeros((len(self.first_link) - 1, self.action_size), np.float32)
+        self._copy(local, values, True)
+        return local
+
+    def _copy(self, local: Array, action: Array, out: bool) -> None:
         for control, part in self.setup.view.action_slices.items():
             if control == "joint":  # its parts are listed too
                 continue
             by_link = SPECS[control].on_links
             first = self.first_link if by_link else self.first_subnode
             width = 1 if by_link else self.setup.capacity.commodities
-            _exchange(action[part], first, width, local, self.action_slices[control].start, False)
+            _exchange(action[part], first, width, local, self.action_slices[control].start, out)
 
     def unpack(self, observation: Array) -> dict[str, Array]:
         """Split flat observations into named arrays, keeping any leading axes."""

@@ -59,6 +59,10 @@ class View(ABC):
     def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
         """Return the action closest to the outputs `y`, one for each node of `sight.whole`."""
 
+    def link_entries(self, simulation: Simulation) -> tuple[Array, Array]:
+        """Return the links with an offer that have an entry in the action, and those entries."""
+        raise NotImplementedError
+
     def action_space(self, discrete: bool, size: int | None = None) -> spaces.Space:
         """Return the space of actions with `size` entries, by default `action_size`."""
         size = size or self.action_size

@@ -49,6 +49,13 @@ class PaddedView(View):
             part = action[self.action_slices["bias"]]
             simulation.bias_scale = actions.bias_scale(part[: simulation.graph.num_links])
 
+    def link_entries(self, simulation: Simulation) -> tuple[Array, Array]:
+        """Return the links with an offer, once for each controlled stage, and their entries."""
+        offers = simulation.state.offers
+        links = offers.link[: offers.size[0]]
+        entries = [part.start + links for part in self.action_slices.values()]
+        return np.tile(links, len(entries)), np.concatenate(entries)
+
     def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
         """Invert the action's formula, so that it has the effect of the outputs `y`."""
         if control == "joint":

@@ -1,12 +1,10 @@
-"""The views that are built from one stage's observation graph: graph, compact and per-device.
+"""The base of the views of a stage's observation graph, and the compact and per-device views.
 
 In the names here, a *row* is a node of the observation graph, and a *rival* is a conflict
 neighbour. Only in `_Observer` is `row` an episode's index in the batch.
 """
 
-import weakref
 from abc import abstractmethod
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,8 +13,7 @@ from gymnasium import spaces
 from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry
 from hetbp_gym.envs.views.actions import OUTPUT_RANGE
-from hetbp_gym.envs.views.base import View
-from hetbp_gym.envs.views.capacity import Capacity
+from hetbp_gym.envs.views.base import Observer, View
 from hetbp_gym.features.rows import Rows
 from hetbp_gym.features.stage_graph import StageGraph
 from hetbp_gym.features.stage_specs import SPECS
@@ -26,21 +23,6 @@ from hetbp_gym.sim.driver.simulation import Simulation
 _SILENT = -40.0  # an output below this stands for a silenced link
 _COEFFICIENT_RANGE = 2.0
 _BUILT_IN_BOUND, _OWN_BOUND = 32.0, 1e30
-
-
-# An observation cannot gain keys without breaking saved models. The full graphs, which `to_pyg`
-# needs, are therefore kept here, by the id of the array `rivals` and for as long as it lives.
-_BEHIND: dict[int, list[StageGraph]] = {}
-
-
-def _keep_behind(rivals: Array, graphs: list[StageGraph]) -> None:
-    _BEHIND[id(rivals)] = graphs
-    weakref.finalize(rivals, _BEHIND.pop, id(rivals))
-
-
-def graphs_behind(observation: Mapping[str, Any]) -> list[StageGraph]:
-    """Return the full `StageGraph` of each environment, or none if `observation` is a copy."""
-    return _BEHIND.get(id(observation["rivals"]), [])
 
 
 class _Shown:
@@ -68,10 +50,6 @@ class RowView(View):
         """Return a space of this shape whose bounds hold any value of the features."""
         return spaces.Box(-self.bound, self.bound, shape, np.float32)
 
-    def observer(self, size: int) -> "_Observer":
-        """Return an observer that calls `observe` for each of `size` episodes."""
-        return _Observer(self, size)
-
     def shown(self, simulation: Simulation) -> ShownRows:
         """Return the nodes behind the present observation, to which the next action refers."""
         kept = simulation.until_change.of(_Shown, simulation)
@@ -87,10 +65,6 @@ class RowView(View):
         return kept.graph
 
     @abstractmethod
-    def observe(self, simulation: Simulation) -> Any:
-        """Return one episode's present observation."""
-
-    @abstractmethod
     def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
         """Convert an action to the nodes' float32 outputs, with shape (1 or 2, nodes)."""
 
@@ -101,7 +75,7 @@ class RowView(View):
             self.stage.steer(simulation, sight, self.outputs(simulation, sight.rows, action))
 
     def _as_action(self, y: Array) -> Array:
-        """Invert `_row_outputs`: return the action for the outputs `y`, shifted if too large."""
+        """Return the action that gives the outputs `y`, which are shifted if too large."""
         speaking = y > _SILENT
         if (
             SPECS[self.stage.control].is_relative
@@ -111,12 +85,12 @@ class RowView(View):
         return np.where(speaking, (y / OUTPUT_RANGE).clip(-0.999, 1), -1)
 
     def _by_row(self, values: Array) -> Array:
-        outputs = _row_outputs(values)
+        outputs = outputs_of_actions(values)
         return outputs if self.stage.control == "scheduler" else outputs[:1]
 
 
 @entry
-def _row_outputs(values: Array) -> Array:
+def outputs_of_actions(values: Array) -> Array:
     """Return two outputs for each action: 8a, and one that silences the link if a is -1."""
     outputs = np.empty((2, len(values)), np.float32)
     for row, value in enumerate(values):
@@ -129,8 +103,22 @@ def _elapsed(simulation: Simulation) -> float:
     return simulation.slot / simulation.scenario.slots
 
 
+class VectorView(RowView):
+    """A view whose observation is one array, with spaces that fit any network."""
+
+    size_free = True
+
+    def observer(self, size: int) -> Observer:
+        """Return an observer that calls `observe` for each of `size` episodes."""
+        return _Observer(self, size)
+
+    @abstractmethod
+    def observe(self, simulation: Simulation) -> Array:
+        """Return one episode's present observation."""
+
+
 class _Observer:
-    def __init__(self, view: RowView, size: int) -> None:
+    def __init__(self, view: VectorView, size: int) -> None:
         self.view, self.size = view, size
 
     def new_frames(self) -> list[Any]:
@@ -143,65 +131,11 @@ class _Observer:
         frames[row] = self.view.observe(simulation)
 
     def assemble(self, frames: list[Any], rows: int | slice) -> Any:
-        if isinstance(rows, int):
-            return frames[rows]
-        if isinstance(frames[0], dict):
-            joined = {key: np.stack([each[key] for each in frames[rows]]) for key in frames[0]}
-            _keep_behind(joined["rivals"], [graphs_behind(each)[0] for each in frames[rows]])
-            return joined
-        return np.stack(frames[rows])
+        return frames[rows] if isinstance(rows, int) else np.stack(frames[rows])
 
 
-class GraphView(RowView):
-    """The observation graph, padded at the end. An action has an entry for each node."""
-
-    def __init__(self, stage: StageView, capacity: Capacity) -> None:
-        on_links = SPECS[stage.control].on_links
-        rows = capacity.links if on_links else capacity.subnodes * capacity.commodities
-        if stage.control == "joint":  # of two opposite links, only one goes downhill
-            rows = capacity.links * -(-capacity.commodities // 2)
-        elif stage.control == "power":  # a radio is on at most one scheduled link
-            rows = capacity.subnodes // 2
-        super().__init__(stage, rows)
-        self.observation_space = spaces.Dict(
-            elapsed=spaces.Box(0.0, 1.0, (1,), np.float32),
-            rivals=spaces.Box(-1, rows, (rows, max(stage.rivals, 1)), np.int32),
-            row_mask=spaces.Box(0, 1, (rows,), np.bool_),
-            x=self.box(rows, len(stage.names)),
-        )
-
-    def observe(self, simulation: Simulation) -> dict[str, Array]:
-        """Return the padded `x`, `row_mask` and `rivals`, and the share of slots `elapsed`."""
-        graph = self.graph(simulation)
-        room, (count, features) = self.action_size, graph.x.shape
-        if count > room:
-            raise ValueError(f"{count} nodes do not fit the space's {room}; raise headroom=")
-        x = np.zeros((room, features), np.float32)
-        rivals = np.full((room, max(self.stage.rivals, 1)), -1, np.int32)
-        x[:count], rivals[:count, : self.stage.rivals] = graph.x, graph.rivals
-        _keep_behind(rivals, [graph])
-        return {
-            "elapsed": np.array([_elapsed(simulation)], np.float32),
-            "rivals": rivals,
-            "row_mask": np.arange(room) < count,
-            "x": x,
-        }
-
-    def outputs(self, simulation: Simulation, rows: Rows, action: Array) -> Array:
-        """Scale the entries of the nodes that exist, and ignore those of the padding."""
-        return self._by_row(action[: len(rows.weight)])
-
-    def action_for(self, simulation: Simulation, control: str, sight: ShownRows, y: Array) -> Array:
-        """Return the padded action that gives the nodes the outputs `y`, as far as it can."""
-        action = np.zeros(self.action_size, np.float32)
-        action[: len(y)] = self._as_action(y)
-        return action
-
-
-class SummaryView(RowView):
+class SummaryView(VectorView):
     """The compact view: statistics of the features. An action has a coefficient for each."""
-
-    size_free = True
 
     def __init__(self, stage: StageView) -> None:
         super().__init__(stage, len(stage.names))
@@ -240,14 +174,12 @@ def _fitted_rule(x: Array, y: Array) -> Array:
     return (fitted / _COEFFICIENT_RANGE).clip(-1, 1).astype(np.float32)
 
 
-class DeviceView(RowView):
+class DeviceView(VectorView):
     """The multi-agent compact view, in which each device sees its offers of greatest weight.
 
     An action has an entry for each of these offers, or with `coefficients`, for each feature.
     Observations and actions have a leading axis of devices.
     """
-
-    size_free = True
 
     def __init__(self, stage: StageView, coefficients: bool) -> None:
         assert stage.per_device is not None
@@ -296,6 +228,11 @@ class DeviceView(RowView):
         places = _places(own.rows.ends, simulation.graph.num_layers, self.offers)
         action.reshape(-1)[places] = self._as_action(y[own.shown])
         return action
+
+    def link_entries(self, simulation: Simulation) -> tuple[Array, Array]:
+        """Return the links that are shown, and their places in the flattened actions."""
+        rows = self.shown(simulation).rows
+        return rows.link, _places(rows.ends, simulation.graph.num_layers, self.offers)
 
 
 @entry

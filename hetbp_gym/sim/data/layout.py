@@ -451,7 +451,8 @@ class Ledger(NamedTuple):
     radiated_mj: Array = zeros(float, 1)
     exposure: Array = zeros(float, 1)  # to the wardens, summed over slots
     tally: Array = zeros(float, "N", TALLY_COLUMNS)  # sums since an environment last cleared them
-    marks: Array = zeros(np.int64, 2, 6, "F")  # six counters, before and after an env's last step
+    marks: Array = zeros(np.int64, 2, 7, "F")  # counters before and after an env's last step
+    marked_slot: Array = zeros(np.int64, 1)  # in which that step ended
 
 
 class State(NamedTuple):

@@ -61,6 +61,7 @@ class Plan:
         controller: Makes a callback for one episode. The callback runs before all other work at
             position 0, and then at each position that it returns.
         models: The user's callables, which each episode copies together.
+        keeps_outcomes: Whether `OnAir` must hold each slot's transmissions, even if none can fail.
     """
 
     graph: Callable[[Network], LayeredGraph]
@@ -77,6 +78,7 @@ class Plan:
     routes: Callable[[Scenario, LayeredGraph], csr_array] | None = None
     controller: Callable[[], Callable[["Simulation"], int]] | None = None
     models: tuple[Any, ...] = ()
+    keeps_outcomes: bool = False
 
     @property
     def is_joint(self) -> bool:
@@ -142,10 +144,10 @@ def kernels_of(plan: Plan, state: layout.State) -> list[Linked]:
         kernels.append(fading.draw_any_links)
     elif channel.model == layout.BUDGET:
         kernels.append(fading.draw_by_budget)
-    return [*kernels, *_outcome_kernels(state)]
+    return [*kernels, *_outcome_kernels(plan, state)]
 
 
-def _outcome_kernels(state: layout.State) -> list[Linked]:
+def _outcome_kernels(plan: Plan, state: layout.State) -> list[Linked]:
     """Return the kernels that decide and count what gets through."""
     channel = state.channel
     wanted = {
@@ -158,7 +160,8 @@ def _outcome_kernels(state: layout.State) -> list[Linked]:
         return [outcomes.assess, outcomes.count_outcomes, *extras]
     can_fail = len(channel.loss) or channel.budget.interferes or len(state.steering.power_scale)
     divides_packets = len(channel.mean) > 1 or state.control.round_airtime
-    return [outcomes.settle if can_fail or divides_packets else outcomes.pass_everything]
+    is_plain = not (can_fail or divides_packets or plan.keeps_outcomes)
+    return [outcomes.pass_everything if is_plain else outcomes.settle]
 
 
 def _by_phase(kernels: Sequence[Linked]) -> list[list[Linked]]:

@@ -202,7 +202,7 @@ def test_an_observation_has_all_fields_and_a_copy_says_what_it_lacks():
     for name in ("x", "edge_index", "edge_attr", "link", "commodity", "weight", "ends", "ptr"):
         np.testing.assert_array_equal(data[name], getattr(expected, name), err_msg=name)
     with pytest.warns(UserWarning, match="edge_attr is None here"):
-        assert hb.to_pyg(copy.deepcopy(seen)).edge_attr is None
+        assert hb.to_pyg({key: np.array(each) for key, each in seen.items()}).edge_attr is None
 
 
 def test_a_data_set_holds_the_teachers_outputs():
