@@ -19,7 +19,7 @@ import hetbp_gym as hb
 from hetbp_gym.measures import MEASURES
 from hetbp_train.evaluation.api import run_cases
 from hetbp_train.suite.cases import suite_cases
-from hetbp_train.training.trials import FIRST_VALIDATION_SEED
+from hetbp_train.training.cases import FIRST_VALIDATION_SEED
 from hetbp_train.user_code import digest_of_bytes
 from timing import print_table
 

@@ -19,15 +19,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def hasty(monkeypatch):
-    """A linear control soon counts as settled, and a run's last comparison is small."""
-    from hetbp_train.training import config, linear_search
+    """A linear baseline soon counts as converged, and a run's last comparison is small."""
+    from hetbp_train.training import presets, recipe
 
-    monkeypatch.setattr(linear_search, "_VALIDATE_EVERY", 2)
-    monkeypatch.setattr(linear_search, "_PATIENCE", 2)
-    monkeypatch.setattr(linear_search, "_TEACHERS_STEPS", 6)
-    monkeypatch.setattr(linear_search, "_LEAST_GAIN", 10.0)
-    for name, value in {"final_devices": 12, "final_slots": 20}.items():
-        monkeypatch.setitem(config._OWN_DEFAULTS, name, value)
+    baseline = recipe.BASELINE._replace(validate_every=2, patience=2, least_gain=10.0)
+    monkeypatch.setattr(recipe, "BASELINE", baseline)
+    monkeypatch.setattr(recipe, "TEACHER", recipe.TEACHER._replace(updates=6))
+    small = {"when": {"kind": "module"}, "final_devices": 12, "final_slots": 20}
+    monkeypatch.setitem(presets.PRESETS, "defaults", [*presets.PRESETS["defaults"], small])
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from hetbp_agents.adapter import ModuleModel, adapt
 from hetbp_agents.architecture import Architecture, Net
 from hetbp_agents.building import ModuleLike
 from hetbp_agents.exploration import HeadDistribution, LinkDistribution
-from hetbp_agents.model import Model
 from hetbp_agents.networks import LinkNet
+from hetbp_agents.shipped_model import ShippedModel
 from hetbp_agents.user_modules import is_hetero
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import (
@@ -110,12 +110,12 @@ class PaddedActor(LinkNet):
         state = self.encode(x, ends, nearby, batch * subnodes, attention)
         return output + _HIDDEN_GAIN * self.head(state)[:, 0]
 
-    def to_model(self) -> Model:
-        """Return the weights as a `Model`, with `_HIDDEN_GAIN` folded into the hidden path."""
+    def to_model(self) -> ShippedModel:
+        """Return the weights as a model, with `_HIDDEN_GAIN` folded into the hidden path."""
         weights = self.weights(self.control)
         if self.net.hidden:
             weights[f"{self.control}.head.weight"] *= np.float32(_HIDDEN_GAIN)
-        return Model(Architecture(stages={self.control: self.net}), weights)
+        return ShippedModel(Architecture(stages={self.control: self.net}), weights)
 
 
 class GraphActor(nn.Module):
@@ -189,7 +189,8 @@ class GraphActor(nn.Module):
     def to_model(self) -> ModuleModel:
         """Return a copy of the wrapper's weights, together with the user's code."""
         weights, device = ModuleModel.weights_of(self.adapter), self.adapter.head.device
-        return ModuleModel(self.adapter.shape, weights, self.code[0], self.view.features, device)
+        shape, features = self.adapter.shape, self.view.features
+        return ModuleModel(shape, weights, self.code[0], device, features=features)
 
 
 def _mean(table: Tensor, mask: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ import copy
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -33,10 +33,12 @@ from hetbp_agents.building import (
     name_of,
     weights_of,
 )
-from hetbp_agents.parts import StoredModule, later_features, view_of
+from hetbp_agents.parts import StoredModule, later_features
+from hetbp_agents.traits import TRAITS, WITH_UNIT
 from hetbp_agents.user_modules import Device, TorchModel, checked_output
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import (
+    SPECS,
     Memories,
     clear_memory,
     deep_copy,
@@ -51,7 +53,6 @@ MODULE_RATE = 0.03  # under PPO, the module's learning rate as a share of the he
 _DIRECTIONS = 8  # columns of the mixing matrix; fixed, so that all modules explore alike
 _MODULE_SPREAD = 0.5  # the standard deviation of each direction; a feature's is 1
 _SAMPLED_SLOTS = 10
-OUTPUTS = {"bias": 2, "modality": 1, "routing": 1, "scheduler": 1, "joint": 3}
 
 
 class Adapter(nn.Module):
@@ -190,19 +191,21 @@ class Adapter(nn.Module):
 
     def forward(self, data: Any) -> Tensor:
         """Return the clipped outputs, (nodes, outputs), for a PyG graph."""
-        if "energy" in self.shape.later_features:
-            self._warn_of_another_unit(data.x, self.shape.features.index("energy"))
+        for feature in WITH_UNIT.keys() & self.shape.later_features:
+            self._warn_of_another_unit(data.x, feature)
         return bounded(self.basis(data, seed=None) @ self.head.T)
 
-    def _warn_of_another_unit(self, x: Tensor, column: int) -> None:
-        """Warn if the energies are so far from those of training that their unit must differ.
+    def _warn_of_another_unit(self, x: Tensor, feature: str) -> None:
+        """Warn if a feature's values are so far from those of training that their unit must differ.
 
         The feature is a logarithm. This allows three standard deviations, and then a factor of 10.
         """
+        column, (quantities, unit_free, _) = self.shape.features.index(feature), WITH_UNIT[feature]
         if (x[:, column].mean() - self.mean[column]).abs() > 3 / self.scale[column] + np.log(10):
             warnings.warn(
-                "this scenario's energies are far outside the range that the model was trained on. "
-                "Give them in the unit of training, or train on the feature 'relative_energy'",
+                f"this scenario's {quantities} are far outside the range that the model was "
+                "trained on. Give them in the unit of training, or train on the feature "
+                f"{unit_free!r}",
                 stacklevel=2,
             )
 
@@ -276,13 +279,12 @@ def adapt(
             tap=tap,
             width=width,
             interferers=view.interferers,
-            outputs=outputs or OUTPUTS[view.control],
+            outputs=outputs or TRAITS[view.control].outputs,
         )
         adapter, x = Adapter(network, shape), torch.cat([torch.tensor(each.x) for each in graphs])
         adapter.mean[:], spread = x.mean(dim=0), x.std(dim=0, correction=0)
         adapter.scale[:] = torch.where(spread > 1e-4, 1 / spread, 1.0)
-        if view.control == "bias":  # a feature of the whole network must not be magnified
-            adapter.scale.clamp_(max=2.0)
+        adapter.scale.clamp_(max=TRAITS[view.control].largest_scale)
         samples = _samples_for(adapter, graphs)
         adapter.mix[:] = torch.tensor(_new_directions(*_activations(adapter, samples)))
         if _pools_globally(adapter, max(samples, key=lambda data: len(data.x))):
@@ -324,7 +326,7 @@ def sample_graphs(view: hb.StageView, scenarios: Sequence[hb.Scenario]) -> list[
     """Run the scenarios with zero outputs, and return the stage's graphs in about ten slots."""
     graphs: list[hb.StageGraph] = []
     calls = 0
-    stride = 1 if view.control == "bias" else max(scenarios[0].slots // _SAMPLED_SLOTS, 1)
+    stride = 1 if SPECS[view.control].per_episode else max(scenarios[0].slots // _SAMPLED_SLOTS, 1)
 
     def record(graph: hb.StageGraph) -> Array:
         nonlocal calls
@@ -413,17 +415,12 @@ class ModuleModel(StoredModule):
     """A wrapper's stored description and weights, with the user's code that they belong to."""
 
     module: ModuleLike
-    features: tuple[hb.Feature, ...] = field(default=())  # the user's own, with their functions
     device: Device = "cpu"
 
     @staticmethod
     def weights_of(adapter: Adapter) -> dict[str, Array]:
         """Return a copy of the wrapper's state, by the names that a checkpoint uses."""
         return weights_of(adapter)
-
-    def view(self) -> hb.StageView:
-        """Return the view that builds this model's observation graph."""
-        return view_of(self.architecture, self.features)
 
     def samples(self, scenarios: Sequence[hb.Scenario]) -> list[Any]:
         """Return some of the model's PyG graphs, from these scenarios under the reference."""
@@ -455,6 +452,22 @@ class ModuleModel(StoredModule):
         model = TorchModel(self.adapter() if network is None else network, self.device)
         return hb.ModelStage(view, model, self.architecture.knows)
 
-    def policy(self) -> hb.Policy:
-        """Return the reference with this model in its controlled stage."""
-        return self.stage().policy()
+    def module_classes(self) -> list[type]:
+        """Return the classes of the module and its submodules, with their base classes."""
+        return [kind for layer in self.adapter().network.modules() for kind in type(layer).__mro__]
+
+    def probe_module(self, graph: hb.StageGraph) -> Array:
+        """Return the module's output and last hidden layer on fixed random features.
+
+        The module runs in evaluation mode and then in training mode, so that a change to its
+        dropout or batch normalisation is detected too.
+        """
+        adapter, outputs = self.adapter(), []
+        noise = np.random.RandomState(0).normal(0, 2, graph.x.shape)  # stable across versions
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            for is_training in (False, True):
+                data = graph.to_pyg()
+                data.x = adapter.mean + torch.tensor(noise, dtype=torch.float32) / adapter.scale
+                adapter.network.train(is_training)
+                outputs.append(adapter.activations(data)[1].numpy())
+        return np.vstack(outputs)

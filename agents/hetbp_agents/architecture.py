@@ -4,17 +4,17 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, model_validator
 
+from hetbp_agents.traits import TRAITS
 from hetbp_gym import checks
 from hetbp_gym.toolkit import OFFERS_SHOWN, OUTPUT_RANGE, SETS, SPECS, STAGES, UNIFORM
 
 # The inputs of the shipped networks. `Architecture.demand` chooses the kind of the load features.
 INPUTS = {
     stage: tuple(name for name in SETS[stage]["flows"] if not name.startswith(UNIFORM))
+    + TRAITS[stage].extra_inputs
     for stage in SPECS
 }
-INPUTS["joint"] += ("energy",)  # last, so that an episode without such costs can leave it out
 LATER_FEATURES = ("demand", "burst", "energy")  # which the agents of the paper's networks lack
-_WITH_MESSAGES = ("bias", "scheduler", "joint")  # their nodes belong to links
 # Some models' outputs are clipped to this, so that an environment's actions can reproduce them.
 LARGEST_OUTPUT = OUTPUT_RANGE - 0.5
 
@@ -76,7 +76,7 @@ class Architecture(BaseModel):
             for feature in net.features:
                 checks.one_of(f"{stage} feature", feature, INPUTS[stage])
             checks.whole(f"the outputs of the {stage} stage", net.outputs, 1, SPECS[stage].outputs)
-            if net.rounds and (stage not in _WITH_MESSAGES or not net.hidden):
+            if net.rounds and not (TRAITS[stage].messages and net.hidden):
                 raise ValueError(f"this {stage} stage cannot pass messages, so rounds must be 0")
             if net.per_device and (stage != "scheduler" or net.rounds or net.outputs > 1):
                 raise ValueError("only a scheduler with one output and no rounds is per device")
@@ -160,7 +160,7 @@ def architecture_of(
         unknown += LATER_FEATURES
     stages = {}
     for stage in AGENT_STAGES[agent]:
-        has_messages = stage in _WITH_MESSAGES
+        has_messages = TRAITS[stage].messages
         offered = _FORMULA[stage].features if agent == "formula" else INPUTS[stage]
         features = tuple(name for name in offered if name not in unknown)
         if agent == "formula":

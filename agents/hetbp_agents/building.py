@@ -25,9 +25,9 @@ _NAMES_OF_THE_INPUT_WIDTH = (
 _STORABLE = (bool, int, float, str, type(None))  # in a checkpoint's description
 
 
-def name_of(module: Any) -> str:
+def name_of(module: ModuleLike) -> str:
     """Return the module's name as `file:Class`, for messages. Nothing is imported by this name."""
-    kind = module if hasattr(module, "__qualname__") else type(module)
+    kind: Any = module if hasattr(module, "__qualname__") else type(module)
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
@@ -65,7 +65,7 @@ def build(
     return network.eval()
 
 
-def _optional_first_parameter(module: Any) -> inspect.Parameter | None:
+def _optional_first_parameter(module: ModuleLike) -> inspect.Parameter | None:
     """Return a class's first parameter if it has a default and is not named as the input width."""
     if isinstance(module, nn.Module) or not callable(module):
         return None

@@ -17,6 +17,8 @@ from hetbp_agents.architecture import AGENT_STAGES, Adaptation, Architecture
 from hetbp_agents.model import Model
 from hetbp_agents.parts import RULE, Stack, StoredModule, prefixed, under
 from hetbp_agents.probes import Probe, probes_of, validated_probes
+from hetbp_agents.shipped_model import ShippedModel
+from hetbp_agents.traits import TRAITS
 from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.storage import PathLike, replacing
@@ -42,7 +44,7 @@ _LARGEST_RULE = 1e8
 class Checkpoint(NamedTuple):
     """The contents of a checkpoint file."""
 
-    model: Any  # a `Model`; or for a user's module, a `StoredModule` or a `Stack` of them
+    model: Model  # once read from a file, it lacks any code of the user's
     notes: dict[str, Any]  # the settings and progress of the training that made it
     trainer: dict[str, Array]  # the state that is needed to resume that training
     probes: Mapping[str, Probe] = {}  # by stage; only reading sets them, as writing recomputes them
@@ -66,15 +68,16 @@ def _digest(description: dict[str, Any], tensors: dict[str, Array]) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def _described(model: Any) -> dict[str, Any]:
+def _fields(shape: Architecture | Adaptation) -> dict[str, Any]:
+    return shape.model_dump(exclude={name for name in _LATER if not getattr(shape, name, None)})
+
+
+def _described(model: Model) -> dict[str, Any]:
     """Return the model's metadata, in the oldest format that can describe it."""
-    shapes = [
-        shape.model_dump(exclude={name for name in _LATER if not getattr(shape, name, None)})
-        for shape in (part.architecture for part in Stack.of(model).parts)
-    ]
-    if isinstance(model, Model):
-        version = FORMATS[2 if "joint" in model.architecture.stages else 1]
-        return {"format": version, "architecture": shapes[0]}
+    if isinstance(model, ShippedModel):
+        version = max(2, *(TRAITS[stage].oldest_format for stage in model.architecture.stages))
+        return {"format": FORMATS[version - 1], "architecture": _fields(model.architecture)}
+    shapes = [_fields(part.architecture) for part in model.parts]
     if len(shapes) == 1 and not shapes[0].keys() & _LATER:
         return {"format": FORMATS[1], "adaptation": shapes[0]}
     return {"format": FORMATS[2], "adaptation": shapes[0] if len(shapes) == 1 else shapes}
@@ -105,14 +108,14 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
             raise ValueError("the checkpoint is damaged: it does not match its checksum")
         weights = {name: a for name, a in tensors.items() if not name.startswith(_TRAINER)}
         if "adaptation" in description:
-            model: Any = _stored_modules(description["adaptation"], weights)
+            model: Model = _stored_modules(description["adaptation"], weights)
         else:
             model = _model(schema.validated(Architecture, description.get("architecture")), weights)
         probes = validated_probes(description.get("probes", {}))
     return Checkpoint(model, description.get("notes", {}), under(_TRAINER, tensors), probes)
 
 
-def _stored_modules(described: Any, weights: dict[str, Array]) -> StoredModule | Stack:
+def _stored_modules(described: Any, weights: dict[str, Array]) -> Model:
     listed = described if isinstance(described, list) and described else [described]
     shapes = [schema.validated(Adaptation, each) for each in listed]
     checks.distinct("stage", (shape.control for shape in shapes))
@@ -135,7 +138,7 @@ def is_bare(path: PathLike) -> bool:
         return False
 
 
-def _model(architecture: Architecture, tensors: dict[str, Array]) -> Model:
+def _model(architecture: Architecture, tensors: dict[str, Array]) -> ShippedModel:
     weights = {}
     for name, shape in architecture.shapes().items():
         if name not in tensors:
@@ -144,7 +147,7 @@ def _model(architecture: Architecture, tensors: dict[str, Array]) -> Model:
         checks.number(f"a weight of {name}", np.abs(weights[name]).max(), 0, _LARGEST_WEIGHT)
     for name in tensors.keys() - weights.keys():
         raise ValueError(f"the checkpoint is damaged: its architecture has no place for {name}")
-    return Model(architecture, weights)
+    return ShippedModel(architecture, weights)
 
 
 def _open(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:

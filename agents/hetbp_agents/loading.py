@@ -3,22 +3,25 @@
 import warnings
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import RAW_AGENT, SHIPPED, is_bare, path_of, read_checkpoint
-from hetbp_agents.model import Model
-from hetbp_agents.parts import RULE, LinearRule, Stack, StoredModule, policy_of
+from hetbp_agents.parts import RULE, LinearRule, Stack, StoredModule
 from hetbp_agents.probes import changed_parts, probes_of
 from hetbp_agents.raw_agent import RawStage
+from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.extras import require_extra
 from hetbp_gym.storage import PathLike
 from hetbp_gym.toolkit import features_for, text
 
+if TYPE_CHECKING:
+    from hetbp_agents.building import ModuleLike
+
 
 def load(
     agent: PathLike,
-    module: Any = None,
+    module: "ModuleLike | None" = None,
     *,
     features: Any = None,
     device: Any = "cpu",
@@ -85,19 +88,20 @@ def load(
     with text.naming(path):
         if control not in (None, getattr(model.architecture, "control", None)):
             raise ValueError("a checkpoint names its own stages, so leave out control")
-        if isinstance(model, Model):
+        if isinstance(model, ShippedModel):
             if module is not None:
                 raise ValueError("it holds one of the shipped networks, so leave out the module")
             return model.policy()
-        parts = Stack.of(model).parts
+        parts = model.parts
         controls = [part.architecture.control for part in parts]
         chosen = features_for(controls, features or getattr(module, "FEATURES", None))
         runnable = tuple(
             _with_code(part, path, module, chosen[stage], bool(features), device)
             for part, stage in zip(parts, controls, strict=True)
         )
-        policy = policy_of(part.stage() for part in runnable)
-    if saved.probes and (changed := changed_parts(saved.probes, probes_of(Stack(runnable)))):
+        joined = Stack(runnable)
+        policy = joined.policy()
+    if saved.probes and (changed := changed_parts(saved.probes, probes_of(joined))):
         warnings.warn(
             f"the code of the {' and the '.join(changed)} has changed since {path} was written: "
             "it gives other outputs for the same input, so the results will differ too",
@@ -113,8 +117,13 @@ def load(
 
 
 def _with_code(
-    stored: StoredModule, path: Path, module: Any, given: Any, strict: bool, device: Any
-) -> Any:
+    stored: StoredModule,
+    path: Path,
+    module: "ModuleLike | None",
+    given: Any,
+    strict: bool,
+    device: Any,
+) -> StoredModule:
     """Join a stored stage with the user's code, as a `ModuleModel` or a `LinearRule`.
 
     If `strict`, the features in `given` must be exactly those that the stage was trained with.
@@ -123,7 +132,7 @@ def _with_code(
     chosen = hb.StageView(shape.control, given).features if given else ()
     if strict and tuple(each.name for each in chosen) != shape.features:
         raise ValueError(f"it was trained with other features: {', '.join(shape.features)}")
-    rule = LinearRule(shape, stored.weights, chosen)
+    rule = LinearRule(shape, stored.weights, features=chosen)
     if shape.linear and not shape.module:
         return rule
     require_extra("learn", "A model of your own", "torch", "torch_geometric")
@@ -137,7 +146,7 @@ def _with_code(
             f"Give the class too: load(path, module=...), or FILE:CLASS@{path} in a command"
         )
     layers = {name: array for name, array in stored.weights.items() if name != RULE}
-    model = ModuleModel(shape, layers, module or RivalNet, chosen, device)
+    model = ModuleModel(shape, layers, module or RivalNet, device, features=chosen)
     if shape.linear:  # an earlier release stored a run's linear baseline under the module's name
         model.adapter()  # which must fit all the same
         return rule
@@ -147,4 +156,4 @@ def _with_code(
 @lru_cache
 def _shipped(name: str) -> hb.Policy:
     model = read_checkpoint(path_of(name)).model
-    return (RawStage(model) if name == RAW_AGENT else model).policy()
+    return (RawStage(model.parts[0]) if name == RAW_AGENT else model).policy()

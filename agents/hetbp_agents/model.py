@@ -1,77 +1,35 @@
-"""A model made of the shipped networks, held as NumPy arrays."""
+"""What every trained model offers, whether it is a shipped network or a user's module."""
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol, Self
 
-import numpy as np
-
-from hetbp_agents.architecture import Architecture
-from hetbp_agents.stages import LearnedStage
-from hetbp_gym import Policy, Rule
+from hetbp_agents.architecture import Adaptation, Architecture
+from hetbp_agents.parts import StoredModule
+from hetbp_gym import Policy
 from hetbp_gym.checks import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """An `Architecture` with its weights, which training changes and a checkpoint stores."""
+class Model(Protocol):
+    """A description with weights, which training changes and a checkpoint stores.
 
-    architecture: Architecture
-    weights: dict[str, Array]  # float32, by the names and shapes of `architecture.shapes()`
+    A `ShippedModel` is made of the shipped networks. A user's model has a part for each controlled
+    stage, which is a `ModuleModel` or a `LinearRule`, and a `Stack` holds several parts.
+    """
 
-    @classmethod
-    def untrained(cls, architecture: Architecture, seed: int = 0) -> "Model":
-        """Return a model with random hidden layers and an output of exactly zero."""
-        rng, weights = np.random.default_rng(seed), {}
-        for name, shape in architecture.shapes().items():
-            hidden = name.split(".")[1] in ("embed", "updates") and name.endswith("weight")
-            weights[name] = (hidden * rng.normal(0, shape[-1] ** -0.5, shape)).astype(np.float32)
-        return cls(architecture, weights)
+    @property
+    def architecture(self) -> Architecture | Adaptation | tuple[Adaptation, ...]:
+        """Everything about the model but its weights and the user's code."""
 
-    def starting_from(self, other: "Model") -> "Model":
-        """Return a copy that takes the weights of `other` wherever their names and inputs match.
+    @property
+    def weights(self) -> dict[str, Array]:
+        """The arrays, by the names that a checkpoint gives them."""
 
-        In a matrix that is taken over, inputs that `other` lacks get zero weights. So additional
-        features and channels have no effect at first.
-        """
-        weights = {name: array.copy() for name, array in self.weights.items()}
-        for name in weights.keys() & other.weights.keys():
-            stage, layer = name.split(".")[:2]
-            own, theirs = self.architecture.stages[stage], other.architecture.stages[stage]
-            rows = min(len(weights[name]), len(other.weights[name]))
-            own_rows, their_rows = weights[name][:rows], other.weights[name][:rows]
-            if name.endswith(".bias"):
-                own_rows[:] = their_rows
-                continue
-            own_rows[:] = 0
-            mine, given = own.inputs(layer), theirs.inputs(layer)
-            for each in set(mine) & set(given):
-                own_rows[:, mine.index(each)] = their_rows[:, given.index(each)]
-        return Model(self.architecture, weights)
+    @property
+    def parts(self) -> Sequence[StoredModule]:
+        """The stages that may run a user's module or features. A shipped network has none."""
 
-    def vector(self) -> Array:
-        """Return all weights as one flat array, in the order of `architecture.shapes()`."""
-        return np.concatenate([self.weights[name].ravel() for name in self.architecture.shapes()])
-
-    def with_vector(self, vector: Array) -> "Model":
-        """Return a model with the weights from a flat array, as `vector` returns it."""
-        shapes = self.architecture.shapes()
-        parts = np.split(vector.astype(np.float32), np.cumsum([*map(math.prod, shapes.values())]))
-        weights = {
-            name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=False)
-        }
-        return Model(self.architecture, weights)
-
-    def stage(self, control: str) -> LearnedStage:
-        """Return the network of one controlled stage, ready to run in a policy."""
-        net = self.architecture.stages[control]
-        weights = {name: self.weights[f"{control}.{name}"] for name in net.shapes()}
-        uniform = control == "bias" and self.architecture.demand == "uniform"
-        return LearnedStage(control, net, weights, uniform)
+    def with_weights(self, weights: dict[str, Array]) -> Self:
+        """Return the same model with other weights, which are named as in `weights`."""
 
     def policy(self) -> Policy:
-        """Return the policy with all learned stages, and with the architecture's built-in rules."""
-        stages: dict[str, Any] = {name: self.stage(name) for name in self.architecture.stages}
-        if (v := self.architecture.admission) is not None:
-            stages["admission"] = Rule("drift-plus-penalty", v=v)
-        return Policy(**stages, sharing=self.architecture.sharing)
+        """Return the reference with this model in the stages that it controls."""

@@ -12,7 +12,7 @@ from torch_geometric.nn import MessagePassing, SAGEConv
 from torch_geometric.utils import scatter
 
 from hetbp_agents.architecture import Net
-from hetbp_agents.model import Model
+from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.checks import Array
 
 
@@ -60,8 +60,8 @@ class LinkNet(nn.Module):
                 nn.init.zeros_(parameter)
 
     @classmethod
-    def of(cls, model: Model, stage: str) -> "LinkNet":
-        """Build the network of one of a `Model`'s stages, with its weights."""
+    def of(cls, model: ShippedModel, stage: str) -> "LinkNet":
+        """Build the network of one of a `ShippedModel`'s stages, with its weights."""
         module = cls(model.architecture.stages[stage])
         names = module.net.shapes()
         tensors = {name: torch.tensor(model.weights[f"{stage}.{name}"]) for name in names}
@@ -69,7 +69,7 @@ class LinkNet(nn.Module):
         return module
 
     def weights(self, stage: str) -> dict[str, Array]:
-        """Return a copy of the parameters, named as a `Model` names them for this stage."""
+        """Return a copy of the parameters, named as a `ShippedModel` names them for this stage."""
         tensors = self.state_dict()
         return {f"{stage}.{name}": value.cpu().numpy().copy() for name, value in tensors.items()}
 

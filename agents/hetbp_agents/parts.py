@@ -6,7 +6,7 @@ A part is a wrapped module or a linear model. Nothing in this file needs PyTorch
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -20,10 +20,46 @@ RULE = "rule"  # the name of a linear model's weights: (outputs, features + 1)
 
 @dataclass(frozen=True, eq=False)
 class StoredModule:
-    """One stage's model as a checkpoint stores it: a description and weights, but no code."""
+    """One stage's `Model` as a checkpoint stores it: a description and weights, but no code.
+
+    Its subclasses add the code. `features` has the functions of the user's own features.
+    """
 
     architecture: Adaptation
     weights: dict[str, Array]
+    features: tuple[hb.Feature, ...] = field(default=(), kw_only=True)
+
+    @property
+    def parts(self) -> tuple[Self]:
+        """This stage alone."""
+        return (self,)
+
+    def with_weights(self, weights: dict[str, Array]) -> Self:
+        """Return the same stage with other weights."""
+        return replace(self, weights=weights)
+
+    def view(self) -> hb.StageView:
+        """Return the view that builds this model's observation graph."""
+        return view_of(self.architecture, self.features)
+
+    def stage(self) -> hb.ModelStage:
+        """Return the model as a stage, which needs the code that only the subclasses have."""
+        raise ValueError("a checkpoint runs no code by itself; open it with hetbp_agents.load")
+
+    def policy(self) -> hb.Policy:
+        """Return the reference with this model in its controlled stage."""
+        return self.stage().policy()
+
+    def module_classes(self) -> list[type]:
+        """Return the classes that the user's module is made of, if this stage runs one."""
+        return []
+
+    def probe_module(self, graph: hb.StageGraph) -> Array | None:
+        """Return what the user's module gives on a fixed input, if this stage runs one."""
+        return None
+
+
+Part = TypeVar("Part", bound=StoredModule, covariant=True)
 
 
 def later_features(view: hb.StageView) -> tuple[str, ...]:
@@ -86,36 +122,29 @@ class LinearStage(hb.ModelStage):
 
 @dataclass(frozen=True, eq=False)
 class LinearRule(StoredModule):
-    """A stored linear model, such as a run's linear baseline, with the user's own features."""
+    """A stored linear model, such as a run's linear baseline."""
 
-    features: tuple[hb.Feature, ...] = field(default=())
-
-    def stage(self) -> hb.ModelStage:
+    def stage(self) -> LinearStage:
         """Return the model as a `LinearStage`."""
         shape = self.architecture
-        stage = LinearStage(view_of(shape, self.features), self.weights[RULE], shape.knows)
+        stage = LinearStage(self.view(), self.weights[RULE], shape.knows)
         stage.replaces_module = bool(shape.module)
         return stage
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
-    """The models of several stages, which are trained and stored as one."""
+class Stack(Generic[Part]):
+    """A `Model` with a part for each of several stages, which are trained and stored as one."""
 
-    parts: tuple[Any, ...]
-
-    @classmethod
-    def of(cls, model: Any) -> "Stack":
-        """Return `model` if it is a stack, and otherwise a stack with it as the only part."""
-        return model if isinstance(model, Stack) else cls((model,))
+    parts: tuple[Part, ...]
 
     @property
-    def architecture(self) -> Any:
+    def architecture(self) -> Adaptation | tuple[Adaptation, ...]:
         """The description of the only part, or a tuple with that of each part."""
         shapes = tuple(part.architecture for part in self.parts)
         return shapes[0] if len(shapes) == 1 else shapes
 
-    def _prefix(self, part: Any) -> str:
+    def _prefix(self, part: StoredModule) -> str:
         return f"{part.architecture.control}/" if len(self.parts) > 1 else ""
 
     @property
@@ -123,11 +152,13 @@ class Stack:
         """All parts' weights. With several parts, each name has a prefix such as `bias/`."""
         return {self._prefix(p) + name: a for p in self.parts for name, a in p.weights.items()}
 
-    def with_weights(self, weights: dict[str, Array]) -> "Stack":
+    def with_weights(self, weights: dict[str, Array]) -> "Stack[Part]":
         """Return a stack of the same parts with other weights, named as in `weights`."""
-        return Stack(
-            tuple(replace(part, weights=under(self._prefix(part), weights)) for part in self.parts)
-        )
+        return Stack(tuple(p.with_weights(under(self._prefix(p), weights)) for p in self.parts))
+
+    def names_of(self, name: str) -> list[str]:
+        """Return the names that `weights` gives to each part's array `name`."""
+        return [self._prefix(part) + name for part in self.parts]
 
     def policy(self) -> hb.Policy:
         """Return the reference with each part in its controlled stage."""

@@ -6,7 +6,6 @@ the weights were trained with.
 """
 
 import hashlib
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, TypedDict
@@ -14,7 +13,8 @@ from typing import Any, TypedDict
 import numpy as np
 
 import hetbp_gym as hb
-from hetbp_agents.parts import LinearRule, Stack, StoredModule, view_of
+from hetbp_agents.model import Model
+from hetbp_agents.parts import StoredModule, view_of
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import PHASES, SPECS, start
 
@@ -32,10 +32,9 @@ _KEPT_OUTPUTS = 64
 _TOLERANCE = 1e-4  # of the largest output; the last digits differ between processors
 
 
-def probes_of(model: Any) -> dict[str, Probe]:
+def probes_of(model: Model) -> dict[str, Probe]:
     """Compute a probe for each stage of `model` that runs a user's module or features."""
-    parts = (part for part in Stack.of(model).parts if hasattr(part, "features"))
-    probes = {part.architecture.control: _probe(part) for part in parts}
+    probes = {part.architecture.control: _probe(part) for part in model.parts}
     return {control: probe for control, probe in probes.items() if probe}
 
 
@@ -70,7 +69,7 @@ def _differ(before: _Entry, after: _Entry) -> bool:
     return one.shape != other.shape or not np.allclose(one, other, 0, tolerance)
 
 
-def _probe(part: Any) -> Probe:
+def _probe(part: StoredModule) -> Probe:
     probe: Probe = {}
     own = [feature for feature in part.features if feature.function]
     for feature in own:
@@ -78,13 +77,12 @@ def _probe(part: Any) -> Probe:
         with suppress(Exception):
             graph = _graph(part, hb.StageView(part.architecture.control, [feature]))
             probe[f"feature {feature.name}"] = _entry(graph, graph.x)
-    if not isinstance(part, LinearRule):
-        with suppress(Exception):
-            blank = [hb.Feature(each.name, _zeros, each.knows) for each in own]
-            graph = _graph(part, view_of(part.architecture, blank))
-            first, again = (_module_outputs(part, graph) for _ in range(2))
-            if np.array_equal(first, again, equal_nan=True):
-                probe[MODULE] = _entry(graph, first)
+    with suppress(Exception):
+        blank = [hb.Feature(each.name, _zeros, each.knows) for each in own]
+        graph = _graph(part, view_of(part.architecture, blank))
+        first, again = part.probe_module(graph), part.probe_module(graph)
+        if first is not None and again is not None and np.array_equal(first, again, equal_nan=True):
+            probe[MODULE] = _entry(graph, first)
     return probe
 
 
@@ -93,31 +91,11 @@ def _zeros(state: hb.SlotState, rows: Any) -> Array:
 
 
 def _graph(part: StoredModule, view: hb.StageView) -> hb.StageGraph:
-    control = part.architecture.control
-    policy = hb.Policy(joint="greedy") if control == "joint" else hb.Policy()
+    spec = SPECS[part.architecture.control]
     scenario = hb.random_scenario(_DEVICES, "bursty", seed=0, slots=_SLOT + 1)
-    simulation = start(scenario, policy, quiet=True)
-    simulation.run_to((0 if control == "bias" else _SLOT) * PHASES + SPECS[control].phase)
+    simulation = start(scenario, spec.zero_policy, quiet=True)
+    simulation.run_to((0 if spec.per_episode else _SLOT) * PHASES + spec.phase)
     return view.graph([simulation], [view.look(simulation)])
-
-
-def _module_outputs(part: Any, graph: hb.StageGraph) -> Array:
-    """Return the module's output and last hidden layer on fixed random features.
-
-    The module runs in evaluation mode and then in training mode, so that a change to its dropout or
-    batch normalisation is detected too.
-    """
-    import torch
-
-    adapter, outputs = part.adapter(), []
-    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        for is_training in (False, True):
-            data = graph.to_pyg()
-            noise = np.random.RandomState(0).normal(0, 2, graph.x.shape)  # stable across versions
-            data.x = adapter.mean + torch.tensor(noise, dtype=torch.float32) / adapter.scale
-            adapter.network.train(is_training)
-            outputs.append(adapter.activations(data)[1].numpy())
-    return np.vstack(outputs)
 
 
 def _entry(graph: hb.StageGraph, outputs: Array) -> _Entry:

@@ -10,7 +10,7 @@ import numpy as np
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import LARGEST_OUTPUT
-from hetbp_agents.parts import StoredModule, view_of
+from hetbp_agents.parts import StoredModule
 from hetbp_agents.waiting import end_idle_waits
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import ShownRows, Simulation
@@ -22,7 +22,7 @@ class RawStage(hb.ModelStage):
     batched = False  # so that an episode's rounding does not depend on the others in a batch
 
     def __init__(self, stored: StoredModule) -> None:
-        super().__init__(view_of(stored.architecture, ()), _Forward(stored.weights))
+        super().__init__(stored.view(), _Forward(stored.weights))
         self.weights = stored.weights
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:

@@ -13,6 +13,7 @@ from hetbp_agents.adapter import MODULE_RATE
 from hetbp_agents.building import ModuleLike
 from hetbp_agents.checkpoint import Checkpoint, write_checkpoint
 from hetbp_agents.exploration import EpisodeNoise
+from hetbp_agents.model import Model
 from hetbp_agents.networks import RivalNet
 from hetbp_gym import Policy, StageView, checks
 from hetbp_gym.storage import PathLike
@@ -63,7 +64,7 @@ class GnnPolicy(MultiInputActorCriticPolicy):
         >>> result = hb.simulate(hb.random_scenario(50, slots=20), policy)
     """
 
-    actor: Any
+    actor: PaddedActor | GraphActor
 
     def __init__(
         self,
@@ -108,7 +109,7 @@ class GnnPolicy(MultiInputActorCriticPolicy):
         summary = self.actor.summary_size(self.observation_space)
         self.critic = nn.Sequential(nn.Linear(summary, 32), nn.Tanh(), nn.Linear(32, 1))
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
-        if self.view is None:
+        if isinstance(self.actor, PaddedActor):
             self.optimizer = self.optimizer_class(self.parameters(), **options)
             return
         own = {id(each): each for each in self.actor.adapter.network.parameters()}
@@ -169,7 +170,7 @@ class GnnPolicy(MultiInputActorCriticPolicy):
         distribution = self.get_distribution(obs)
         return self.predict_values(obs), distribution.log_prob(actions), distribution.entropy()
 
-    def to_model(self) -> Any:
+    def to_model(self) -> Model:
         """Return a copy of the actor's weights with its architecture, as a checkpoint stores them.
 
         The result's type is internal. Most programs need `to_policy` or `export` instead.
@@ -206,7 +207,11 @@ def _slow_the_module(optimizer: Any, *step_arguments: Any) -> None:
 
 
 def _check_spaces(
-    observation_space: Any, action_space: Any, controls: tuple[str, ...], rows: bool, module: Any
+    observation_space: Any,
+    action_space: Any,
+    controls: tuple[str, ...],
+    rows: bool,
+    module: ModuleLike | None,
 ) -> None:
     boxes = getattr(observation_space, "spaces", {})
     if not isinstance(action_space, spaces.Box):

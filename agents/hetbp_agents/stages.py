@@ -9,9 +9,10 @@ import numpy as np
 import hetbp_gym as hb
 from hetbp_agents.architecture import INPUTS, LARGEST_OUTPUT, Net
 from hetbp_agents.inference import IN_ONE_CALL, Layers, forward
+from hetbp_agents.traits import WITH_UNIT
 from hetbp_agents.waiting import end_idle_waits, end_long_waits
 from hetbp_gym.checks import Array, frozen
-from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, offered, relative_energies
+from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, offered
 
 
 class LearnedStage(hb.ModelStage):
@@ -34,8 +35,9 @@ class LearnedStage(hb.ModelStage):
         self._constant = INPUTS["bias"].index("burstiness") if uniform else None
         if uniform:
             seen = [name for name in seen if name != "burstiness"] or ["rate"]
-        # The input `energy` gets `relative_energy`, which has no unit and equals it on the suite.
-        self._rows = [known.index("relative_energy" if n == "energy" else n) for n in names]
+        # An input that has a unit gets the feature without one, so that any unit gives one result.
+        self._rows = [known.index(WITH_UNIT[n].unit_free if n in WITH_UNIT else n) for n in names]
+        self._costs = [WITH_UNIT[name] for name in seen if name in WITH_UNIT]
         self._weights = {name: frozen(array, np.float32) for name, array in weights.items()}
         self.layers = tuple(_layers(net, weights, INPUTS[control]))
         view = hb.StageView(control, seen, per_device=net.per_device)
@@ -52,17 +54,17 @@ class LearnedStage(hb.ModelStage):
 
     def adjust(self, simulation: Simulation) -> None:
         """Compute the outputs and apply them to the stage, in one compiled call where possible."""
-        if self.view.per_device or self._sees_energy(simulation):
+        if self.view.per_device or (self._costs and self._sees_costs(simulation)):
             return super().adjust(simulation)
         run, inputs = IN_ONE_CALL[self.control], SPECS[self.control].rows.inputs
         run(simulation.handle, self.layers, inputs(simulation), simulation.graph.mean_rate)
 
-    def _sees_energy(self, simulation: Simulation) -> bool:
-        """Return whether the network reads energies, and they differ between the radios.
+    def _sees_costs(self, simulation: Simulation) -> bool:
+        """Return whether the network reads a cost, such as energy, that varies in the episode.
 
         Otherwise that feature is 0, and the single compiled call, which lacks it, can be used.
         """
-        return "energy" in self.view.names and simulation.until_change.of(_has_costs, simulation)
+        return any(simulation.until_change.of(cost.varies, simulation) for cost in self._costs)
 
     def decide(self, simulations: Sequence[Simulation], sights: Sequence[ShownRows]) -> list[Array]:
         """Return the outputs, (outputs, nodes), for each episode."""
@@ -70,7 +72,7 @@ class LearnedStage(hb.ModelStage):
 
     def _forward(self, simulation: Simulation, sight: ShownRows) -> Array:
         features, ends, weight, *_ = sight.rows
-        if self.control == "bias" or "energy" in self.view.names:  # select the features it reads
+        if self.control == "bias" or self._costs:  # select the features it reads
             features = features[self._rows]
         if self.control == "bias":
             weight = np.ones_like(weight)
@@ -79,18 +81,14 @@ class LearnedStage(hb.ModelStage):
         outputs = forward(simulation.handle, self.layers, features, ends, weight)
         if self.view.per_device:
             outputs = outputs.clip(-LARGEST_OUTPUT, LARGEST_OUTPUT)
-        if self._sees_energy(simulation):  # holding packets back saves energy
+        if self._sees_costs(simulation):  # holding packets back lowers the cost
             end_idle_waits(self.control, sight, outputs)
-            end_long_waits(simulation, sight, outputs)
+            end_long_waits(self.control, simulation, sight, outputs)
         return outputs
 
     def __repr__(self) -> str:
         digest = hashlib.sha256(b"".join(matrix.tobytes() for matrix in self.layers)).hexdigest()
         return f"LearnedStage({self.control}, {digest[:8]})"
-
-
-def _has_costs(simulation: Simulation) -> bool:
-    return bool((simulation.until_change.of(relative_energies, simulation) != 1).any())
 
 
 def _layers(net: Net, weights: dict[str, Array], known: tuple[str, ...]) -> Layers:

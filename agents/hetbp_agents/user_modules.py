@@ -63,8 +63,8 @@ def from_module(
             The default is the class attribute `FEATURES`, or else the set "local".
         rivals: The greatest number of conflict neighbours that send messages to one node. Those
             with the greatest weight are chosen.
-        per_device: For the scheduler, use the compact view with this many offers for each device.
-            `None` shows all offers.
+        per_device: For the scheduler, use the per-device view with this many offers for each
+            device. `None` shows all offers.
         knows: The information that the module itself needs, beyond that in its features: "local",
             "flows" or "global". Pass "global" if it pools over the whole network.
         device: The PyTorch device on which the module runs. By default, a class is built on the CPU
@@ -124,12 +124,12 @@ def from_state_dict(
     return from_module(network, control, features=view.features, device=device)
 
 
-def declared_features(module: Any) -> Any:
+def declared_features(module: ModuleLike) -> Any:
     """Return the module's attribute `FEATURES`, or None if it has none."""
     return getattr(module, "FEATURES", None)
 
 
-def is_hetero(module: Any) -> bool:
+def is_hetero(module: ModuleLike) -> bool:
     """Return whether the module asks for the heterogeneous graph, by `HETERO = True`."""
     return bool(getattr(module, "HETERO", False))
 

@@ -8,9 +8,8 @@ The functions here change the outputs, (outputs, nodes), in place.
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.toolkit import ShownRows, Simulation, feature_names
+from hetbp_gym.toolkit import SPECS, ShownRows, Simulation, feature_names
 
-_GATE = {"scheduler": 1, "joint": 3}  # the output that silences a link when it is -1 or less
 _LONGEST_IDLE_WAIT = 20  # slots
 _LONGEST_WAIT = 1024  # longer than any episode of training or of the suite
 
@@ -22,19 +21,20 @@ def end_idle_waits(control: str, sight: ShownRows, outputs: Array) -> None:
         gates[_ages(control, sight) >= _LONGEST_IDLE_WAIT] = 0
 
 
-def end_long_waits(simulation: Simulation, sight: ShownRows, outputs: Array) -> None:
-    """Under joint control, release a wholly silenced queue once it has waited 1,024 slots."""
-    gates, rows = _gates("joint", outputs), sight.rows
+def end_long_waits(control: str, simulation: Simulation, sight: ShownRows, outputs: Array) -> None:
+    """Release a queue whose nodes are all silenced, once it has waited 1,024 slots."""
+    gates, rows = _gates(control, outputs), sight.rows
     if len(gates) and simulation.slot >= _LONGEST_WAIT:
         device = simulation.graph.link_source[rows.link]
         queue = device * len(simulation.scenario.destinations) + rows.commodity
         silenced = ~np.isin(queue, queue[gates > -1])
-        gates[silenced & (_ages("joint", sight) >= _LONGEST_WAIT)] = 0
+        gates[silenced & (_ages(control, sight) >= _LONGEST_WAIT)] = 0
 
 
 def _gates(control: str, outputs: Array) -> Array:
     """Return a view of the output that silences nodes, or an empty array if there is none."""
-    return outputs[_GATE[control]] if len(outputs) > _GATE[control] else np.zeros(0)
+    gate = SPECS[control].gate
+    return outputs[gate] if gate is not None and gate < len(outputs) else np.zeros(0)
 
 
 def _ages(control: str, sight: ShownRows) -> Array:

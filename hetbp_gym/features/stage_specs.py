@@ -25,6 +25,10 @@ class StageSpec:
         outputs: The most outputs that a node may have. `ModelStage` says what each does.
         steers: The names of the arrays of `Steering` that an action writes.
         run: Runs a user's function in place of the stage.
+        zero_policy: The named policy that a model gives if all its outputs are zero.
+        per_episode: Whether the stage decides at the start of an episode, and not in each slot.
+        replaces: The stages that it stands for, and so cannot be controlled along with.
+        gate: The output that silences a node when it is -1 or less, if there is one.
     """
 
     phase: int
@@ -34,19 +38,34 @@ class StageSpec:
     outputs: int
     steers: tuple[str, ...]
     run: Callable[[user.Stage, Simulation], Any]
+    zero_policy: str = "reference"
+    per_episode: bool = False
+    replaces: tuple[str, ...] = ()
+    gate: int | None = None
 
 
 SPECS = {
-    "bias": StageSpec(ARRIVE, ARRIVE, bias, True, 3, (), user.run_bias),
+    "bias": StageSpec(ARRIVE, ARRIVE, bias, True, 3, (), user.run_bias, per_episode=True),
     "modality": StageSpec(SWITCH, SWITCH, modality, False, 1, ("preference",), user.run_modality),
     "routing": StageSpec(ROUTE, ROUTE, routing, False, 1, ("commodity_scale",), user.run_routing),
     "scheduler": StageSpec(
-        SCHEDULE, STEER, scheduler, True, 2, ("link_scale",), user.run_scheduler
+        SCHEDULE, STEER, scheduler, True, 2, ("link_scale",), user.run_scheduler, gate=1
     ),
-    "joint": StageSpec(ROUTE, ROUTE, joint, False, 4, Steering._fields, user.run_joint),
+    "joint": StageSpec(
+        ROUTE,
+        ROUTE,
+        joint,
+        False,
+        4,
+        Steering._fields,
+        user.run_joint,
+        zero_policy="joint",
+        replaces=("modality", "routing", "scheduler"),
+        gate=3,
+    ),
 }
 STAGES = tuple(SPECS)[:4]  # the four stages of the reference policy
-JOINED = STAGES[1:]  # the three that joint control replaces
+JOINED = SPECS["joint"].replaces
 
 
 def steered_by(controls: tuple[str, ...]) -> tuple[str, ...]:

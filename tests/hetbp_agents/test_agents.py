@@ -18,13 +18,13 @@ import oracle
 from hetbp_agents import SHIPPED
 from hetbp_agents.architecture import AGENT_STAGES, INPUTS, architecture_of
 from hetbp_agents.checkpoint import WEIGHTS_FOLDER, Checkpoint, read_checkpoint, write_checkpoint
-from hetbp_agents.model import Model
 from hetbp_agents.networks import ConflictPool, LinkNet
+from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.compiling import pool_of
 from hetbp_gym.features.scheduler import link_facts
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import PHASES, SCHEDULE
-from hetbp_train.training.config import make_config
+from hetbp_train.training.presets import make_config
 from support import DATA, ROOT, finish, general_scenario, make_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::hetbp_gym.NoRouteWarning")
@@ -33,8 +33,9 @@ SCENARIO = hb.random_scenario(25, seed=4, slots=80)
 
 
 def random_model(agent, **shape):
-    model = Model.untrained(architecture_of(agent, **shape))
-    return model.with_vector(np.random.default_rng(1).normal(0, 0.3, model.vector().shape))
+    model = ShippedModel.untrained(architecture_of(agent, **shape))
+    rng, shapes = np.random.default_rng(1), model.architecture.shapes()
+    return model.with_weights({n: rng.normal(0, 0.3, shapes[n]).astype(np.float32) for n in shapes})
 
 
 def before_scheduling(scenario, slot=20):
@@ -45,7 +46,7 @@ def before_scheduling(scenario, slot=20):
 
 @pytest.mark.parametrize("agent", AGENT_STAGES)
 def test_an_untrained_model_is_the_reference(agent):
-    policy = Model.untrained(architecture_of(agent)).policy()
+    policy = ShippedModel.untrained(architecture_of(agent)).policy()
     joint = "greedy" if "joint" in agent else None
     plain = hb.Policy(sharing=policy.sharing, admission=policy.admission, joint=joint)
     assert (plain == hb.Policy()) == (agent != "generalist" and not joint)
@@ -54,7 +55,7 @@ def test_an_untrained_model_is_the_reference(agent):
 
 
 def test_the_formula_has_thirteen_numbers_or_fewer():
-    assert len(Model.untrained(architecture_of("formula")).vector()) <= 13
+    assert len(ShippedModel.untrained(architecture_of("formula")).vector()) <= 13
 
 
 @pytest.mark.parametrize("shape", [{}, {"hidden": 0}, {"hidden": 5, "rounds": 3}], ids=str)

@@ -17,8 +17,10 @@ from hetbp_agents import GnnPolicy, from_module
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_gym.features.stage_specs import STAGES
 from hetbp_train import evaluate, load_evaluation, train
-from hetbp_train.training import head_search, own_trainer, starting_model, trials
-from hetbp_train.training.config import make_config
+from hetbp_train.training import recipe, starting_model
+from hetbp_train.training.algorithms import head_search
+from hetbp_train.training.cases import training_cases
+from hetbp_train.training.presets import make_config
 from support import ROOT, line_scenario, make, make_for
 
 pytestmark = [
@@ -161,20 +163,20 @@ def test_a_pause_changes_nothing(tmp_path):
 
 def test_equal_results_in_the_trainer_a_policy_and_an_environment():
     config = make_config("any:Net", devices=12, slots=30)
-    model = starting_model.untrained(config, Net, None, "cpu")
+    model = starting_model.wrapped_module(config, Net)
     head = model.weights["head"]
     head[0] = np.random.default_rng(0).normal(0, 0.2, head.shape[1])
-    trial = trials.training_trials(config, 1, np.random.default_rng(1))[0]
-    delays = head_search.explore(model, [trial], head.reshape(1, 1, -1))
+    case = training_cases(config, 1, np.random.default_rng(1))[0]
+    delays = head_search.explore(model, [case], head.reshape(1, 1, -1))
 
-    env, adapter = make_for(trial.scenario(), view="graph").unwrapped, model.parts[0].adapter()
+    env, adapter = make_for(case.scenario(), view="graph").unwrapped, model.parts[0].adapter()
     observation, _ = env.reset()
     for _ in range(30):
         data, action = hb.to_pyg(observation), np.zeros(env.action_space.shape, np.float32)
         action[: len(data.x)] = adapter(data).detach()[:, 0] / 8
         observation, *_ = env.step(action)
-    assert env.result() == hb.simulate(trial.scenario(), model.policy())
-    assert delays == [env.result().delay] != [hb.simulate(trial.scenario()).delay]
+    assert env.result() == hb.simulate(case.scenario(), model.policy())
+    assert delays == [env.result().delay] != [hb.simulate(case.scenario()).delay]
 
 
 def test_the_commands_train_and_judge_a_users_file(hetbp, tmp_path):
@@ -234,13 +236,13 @@ def test_a_failing_model_is_named_and_the_last_good_checkpoint_stays(
 ):
     train(Net, tmp_path / "run", minutes=0, **TINY)
     before = {path: path.read_bytes() for path in tmp_path.glob("run/*.safetensors")}
-    forward, step = Net.forward, own_trainer.OwnTrainer.step
+    forward, step = Net.forward, recipe.DistilThenSearch.step
 
     def failing_step(self, index):
         monkeypatch.setattr(Net, "forward", lambda self, data: fault(forward(self, data)))
         return step(self, index)
 
-    monkeypatch.setattr(own_trainer.OwnTrainer, "step", failing_step)
+    monkeypatch.setattr(recipe.DistilThenSearch, "step", failing_step)
     for folder in ("run", "new"):
         with pytest.raises(ValueError, match=message):
             train(Net, tmp_path / folder, **TINY)

@@ -13,8 +13,8 @@ from stable_baselines3 import PPO
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_train import benchmark, evaluate, load_evaluation, train
-from hetbp_train.training.config import make_config
-from hetbp_train.training.trials import validation_trials
+from hetbp_train.training.cases import validation_cases
+from hetbp_train.training.presets import make_config
 from support import Nothing, finish
 
 TINY = {"devices": 10, "slots": 30, "validation_slots": 30, "validation_scenarios": 3}
@@ -50,7 +50,7 @@ def test_the_command_takes_a_function_and_refuses_a_folder_of_another(hetbp, has
     )
     command = "train support:Nothing --scenario goal:draw --steps 2 --workers 1 --out run "
     command += "--set batch=2 --set validation_scenarios=3 --objective goal:"
-    assert "the module, from the linear baseline: objective " in hetbp(command + "loss")
+    assert "the module compared with the linear baseline: objective " in hetbp(command + "loss")
     policy = hetbp_agents.load("run/linear.safetensors")
     assert policy.scheduler.view.names[-3:] == ("slack", "late", "priority")
     with pytest.raises(SystemExit, match="objective was loss"):
@@ -114,7 +114,7 @@ def test_a_faulty_objective_stops_the_run_and_loses_nothing(tmp_path, hasty, fau
 def test_an_objective_stands_in_for_a_tasks_measure():
     def measures(**settings):
         config = make_config("a:B", tasks=["deadline", "mixed"], validation_scenarios=2, **settings)
-        return [trial.measure for trial in validation_trials(config)]
+        return [case.measure for case in validation_cases(config)]
 
     assert measures() == ["weighted_on_time_ratio", "delay"]
     assert measures(objective="delay") == ["delay", "delay"]

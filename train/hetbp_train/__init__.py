@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hetbp_train.evaluation.api import Evaluation, evaluate, load_evaluation
     from hetbp_train.paper.protocol import reproduce
     from hetbp_train.suite.api import Benchmark, benchmark
-    from hetbp_train.training.loop import train
+    from hetbp_train.training.api import train
 
 __all__ = [
     "Benchmark",
@@ -33,7 +33,7 @@ _HOMES = {
     **dict.fromkeys(("Evaluation", "evaluate", "load_evaluation"), "evaluation.api"),
     "dataset": "datasets",
     "reproduce": "paper.protocol",
-    "train": "training.loop",
+    "train": "training.api",
 }
 
 

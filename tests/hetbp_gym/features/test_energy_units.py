@@ -9,7 +9,7 @@ import torch
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.architecture import architecture_of
-from hetbp_agents.model import Model
+from hetbp_agents.shipped_model import ShippedModel
 from hetbp_train import train
 
 
@@ -84,7 +84,7 @@ def test_no_packet_is_held_on_an_idle_network(name, energies):
 
 def test_no_packet_is_held_for_ever_beside_a_busy_flow():
     """This rule silences every link of the costly radio, which the flow from a needs."""
-    model = Model.untrained(architecture_of("linear-joint", hidden=0))
+    model = ShippedModel.untrained(architecture_of("linear-joint", hidden=0))
     model.weights["joint.linear.weight"][3, -1], model.weights["joint.linear.bias"][3] = -2, 6
     modalities = [hb.Modality("cheap", energy=1), hb.Modality("costly", energy=4)]
     links = [("a", "b", "costly", 9), ("b", "c", "costly", 9), ("p", "q", "cheap", 20)]

@@ -19,8 +19,9 @@ from hetbp_agents.adapter import ModuleModel, adapt
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.parts import Stack
 from hetbp_train import evaluate, train
-from hetbp_train.training import head_search, teaching, trials
-from hetbp_train.training.config import make_config
+from hetbp_train.training.algorithms import distillation, head_search
+from hetbp_train.training.cases import training_cases
+from hetbp_train.training.presets import make_config
 from support import make_for, zeros
 
 SCENARIOS = [hb.random_scenario(size, "bursty", size, slots=30) for size in (9, 14, 12)]
@@ -119,7 +120,7 @@ def with_random_head(module, scenarios=SCENARIOS):
 @pytest.mark.parametrize("module", [Normed, Noisy])
 def test_the_search_of_the_head_measures_each_episode_as_it_runs_alone(module):
     model, rng = with_random_head(module), np.random.default_rng(0)
-    cases = trials.training_trials(make_config("any:Net", devices=12, slots=30), 2, rng)
+    cases = training_cases(make_config("any:Net", devices=12, slots=30), 2, rng)
     heads = rng.normal(size=(2, 2, model.weights["head"].size)).astype(np.float32)
     expected = []
     for case, pair in zip(cases, heads, strict=True):
@@ -130,20 +131,21 @@ def test_the_search_of_the_head_measures_each_episode_as_it_runs_alone(module):
 
 
 def test_distillation_treats_a_norm_without_batch_as_one_with_it():
-    cases = trials.training_trials(
+    cases = training_cases(
         make_config("any:Net", devices=12, slots=20), 4, np.random.default_rng(0)
     )
     teacher = {"scheduler": hetbp_agents.load("formula").scheduler}
     models = [with_random_head(module) for module in (Normed, NormedByGraph)]
     np.testing.assert_allclose(*(np.abs(each.weights["mix"]) for each in models), atol=0.02)
     losses = [
-        teaching.lesson(
-            ModuleModel(models[0].architecture, models[0].weights, module),
-            {},
+        distillation.fit(
+            distillation.Student(
+                ModuleModel(models[0].architecture, models[0].weights, module), {}
+            ),
             lambda: teacher,
             cases,
             0.0,
-        )[1]
+        )[2]
         for module in (Normed, NormedByGraph)
     ]
     np.testing.assert_allclose(*losses, rtol=1e-3)

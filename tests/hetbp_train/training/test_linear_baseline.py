@@ -1,4 +1,4 @@
-"""A module's run: its lessons, its linear control, and what it says that the layers add."""
+"""A module's run: its distillation, its linear baseline, and the report that compares them."""
 
 import copy
 import json
@@ -17,16 +17,23 @@ import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.networks import RivalNet
 from hetbp_train import benchmark, evaluate, load_evaluation, train
-from hetbp_train.training import linear_search, starting_model, trials
-from hetbp_train.training.config import make_config
-from hetbp_train.training.rotated_adam import RotatedAdam
-from hetbp_train.training.validation import Validation
+from hetbp_train.training import recipe, starting_model
+from hetbp_train.training.algorithms.soap import Soap
+from hetbp_train.training.baseline import LinearBaseline
+from hetbp_train.training.cases import final_cases, scale_scenarios, validation_cases
+from hetbp_train.training.presets import make_config
+from hetbp_train.training.run import Run
+from hetbp_train.training.sampling import paused
 from support import DATA, Nothing
 
 STAND_IN = DATA / "formats/training-1-stand-in"
 SCENARIO = hb.random_scenario(20, seed=1, slots=60)
 TINY = {"devices": 12, "slots": 30, "steps": 3, "batch": 2, "workers": 1}
 TINY |= {"validation_scenarios": 2, "validation_slots": 30}
+BEST_RAW_RULE = (
+    (3.15, 1.40, -0.01, 0.92, -2.26, -0.60, 0.51, 4.54),
+    (-2.46, 1.66, 1.20, 3.30, -6.70, 0.04, -0.66, 6.13),
+)
 
 
 class Mlp(torch.nn.Sequential):
@@ -57,8 +64,8 @@ def test_layers_are_taught_what_no_linear_rule_can_do_and_the_report_is_right(tm
     settings = {"features": "raw", "teacher": "gcn-lgs", **sizes, **final}
     best = train(Mlp, tmp_path, **TINY | settings)
     del settings["features"]
-    fresh = trials.final_trials(make_config("any:Mlp", **settings))
-    scenarios = [trial.scenario() for trial in fresh]
+    fresh = final_cases(make_config("any:Mlp", **settings))
+    scenarios = [case.scenario() for case in fresh]
     assert {each.num_devices for each in scenarios} == {40}
     policies = hetbp_agents.load(best, Mlp), hetbp_agents.load(tmp_path / "linear.safetensors")
     own, linear = (np.array([r.delay for r in hb.simulate_many(scenarios, p)]) for p in policies)
@@ -110,9 +117,9 @@ def test_a_short_run_says_that_its_control_is_the_known_rule(tmp_path, capsys):
     final = {"final_devices": 10, "final_slots": 20}
     train(Mlp, tmp_path, features="raw", minutes=0, **TINY | crowded | final)
     printed = capsys.readouterr().out
-    assert "This run did not train that baseline" in printed and "too early to judge" in printed
+    assert "baseline is a pretrained one" in printed and "too early to judge" in printed
     rule = read_checkpoint(tmp_path / "linear.safetensors").model.weights["rule"]
-    np.testing.assert_allclose(rule, linear_search._BEST_RAW_RULE, rtol=1e-6)
+    np.testing.assert_allclose(rule, BEST_RAW_RULE, rtol=1e-6)
 
 
 def test_layers_that_do_harm_are_reported_and_never_replaced(tmp_path, hasty, monkeypatch):
@@ -136,9 +143,9 @@ def test_the_control_trains_until_it_stops_improving_and_an_early_end_says_so(tm
     train(Nothing, tmp_path, minutes=0, **settings)
     assert "No verdict: the linear baseline was still improving" in capsys.readouterr().out
     train(Nothing, tmp_path, **settings)
-    assert not re.search("still improving|did not train", capsys.readouterr().out)
+    assert not re.search("still improving|pretrained", capsys.readouterr().out)
     state = read_checkpoint(tmp_path / "last.safetensors").trainer
-    assert state["control.steps"] - state["control.record_step"] == linear_search._PATIENCE
+    assert state["control.steps"] - state["control.record_step"] == recipe.BASELINE.patience
     assert final_figures(tmp_path)["final/control_delay_percent"].iloc[-1] < -2
 
 
@@ -157,7 +164,7 @@ def test_the_control_is_the_linear_rule_that_its_file_holds(tmp_path, hasty):
         path = tmp_path / name / "linear.safetensors"
         rule, view = read_checkpoint(path).model.weights["rule"], hb.StageView(features=features)
         stage = hetbp_agents.load(path, features=features).scheduler
-        simulation = next(trials.paused(SCENARIO, hb.Policy(), "scheduler", 1))
+        simulation = next(paused(SCENARIO, hb.Policy(), "scheduler", 1))
         expected = view(hb.SlotState(simulation)).x @ rule[:, :-1].T + rule[:, -1]
         assert rule.all()
         np.testing.assert_allclose(stage.outputs(hb.SlotState(simulation)), expected, atol=1e-5)
@@ -188,18 +195,18 @@ def test_several_stages_train_in_one_run(hetbp, hasty, control):
 
 def test_final_networks_are_fresh_and_of_the_tests_size_and_traffic():
     config = make_config("any:Net")
-    one = trials.final_trials(config)
-    seeds = [trial.seed for trial in (*one, *trials.validation_trials(config))]
+    one = final_cases(config)
+    seeds = [case.seed for case in (*one, *validation_cases(config))]
     assert len(one) == 48 and len(set(seeds)) == len(seeds) and min(seeds) >= 2**54
     assert one[0].scenario() == hb.random_scenario(100, seed=one[0].seed)
-    (sinr, large, *_) = trials.final_trials(make_config("any:Net", tasks=["sinr", "large"]))
+    (sinr, large, *_) = final_cases(make_config("any:Net", tasks=["sinr", "large"]))
     assert sinr.scenario() == hb.TASKS["sinr"].scenario(sinr.seed) and large.devices == 500
 
 
 def test_new_directions_keep_the_output_and_a_head_can_play_any_rule():
     config = make_config("any:Net", devices=12, slots=30, features="raw")
-    (model,) = starting_model.untrained(config, RivalNet, None, "cpu").parts
-    adapter, samples = model.adapter(), model.samples(trials.scale_scenarios(config))
+    (model,) = starting_model.wrapped_module(config, RivalNet).parts
+    adapter, samples = model.adapter(), model.samples(scale_scenarios(config))
     adapter.read_out_by(torch.randn(adapter.readout.shape, generator=torch.manual_seed(0)) / 5)
     before = adapter(samples[-1])
     adapter.renew_directions(samples[:-1])
@@ -210,13 +217,13 @@ def test_new_directions_keep_the_output_and_a_head_can_play_any_rule():
     np.testing.assert_allclose(adapter(samples[-1]).detach(), expected, atol=1e-4)
 
 
-def test_rotated_adam_fits_correlated_inputs_far_sooner_than_adam():
+def test_soap_fits_correlated_inputs_far_sooner_than_adam():
     torch.manual_seed(0)
     x = torch.randn(200, 1) + 0.05 * torch.randn(200, 6)
     y, losses = x @ torch.tensor([[1.0], [-1], [1], [-1], [1], [-1]]), []
     for rotated in (True, False):
         weight = torch.zeros(1, 6, requires_grad=True)
-        own, adam = RotatedAdam({"weight": weight}, {}), torch.optim.Adam([weight], 0.02)
+        own, adam = Soap({"weight": weight}, {}), torch.optim.Adam([weight], 0.02)
         for _ in range(150):
             weight.grad, loss = None, (x @ weight.T - y + x[:, :1]).square().mean()
             loss.backward()
@@ -236,7 +243,9 @@ def test_a_released_folder_goes_on_from_its_weights_and_gains_a_control(tmp_path
     ).delay == pytest.approx(5.8987, rel=0.02)
     train(RivalNet, folder, features=["offer", "pressure", "age"], **TINY | {"steps": 4})
     assert re.search(
-        "Resuming after step 2 of 4.*from the linear baseline", capsys.readouterr().out, re.S
+        "Resuming after step 2 of 4.*compared with the linear baseline",
+        capsys.readouterr().out,
+        re.S,
     )
     after = read_checkpoint(folder / "last.safetensors")
     assert after.notes["config"] == json.loads(manifest)["settings"] and after.notes["step"] == 4
@@ -248,18 +257,17 @@ def test_a_released_folder_goes_on_from_its_weights_and_gains_a_control(tmp_path
     )
 
 
-def test_a_control_on_raw_features_does_not_stay_in_a_poor_optimum(monkeypatch):
-    monkeypatch.setattr(linear_search, "_VALIDATE_EVERY", 1)
-    monkeypatch.setattr(linear_search, "_SECOND_START", 2)
-    config = make_config("a:B", batch=1, validation_scenarios=4)
-    validation = Validation(config, lambda function, jobs: [function(*job) for job in jobs])
-    view = hb.StageView(features=["fading", "raw"])
-    control = linear_search.Control([linear_search.rule_on(view, 2)], validation)
-    control.advance()
+def test_a_control_on_raw_features_does_not_stay_in_a_poor_optimum(tmp_path):
+    config = make_config("a:B", batch=1, validation_scenarios=4, features=["fading", "raw"])
+    start = starting_model.wrapped_module(config, Nothing)
+    run = Run(config, start, lambda function, jobs: [function(*job) for job in jobs], tmp_path, 0)
+    validation = run.validation
+    control = LinearBaseline(run, recipe.BASELINE._replace(validate_every=1, second_start=2))
+    control.update()
     assert control.changes["delay"] > -5
-    ended = copy.copy(control)
+    ended, vector = copy.copy(control), control.search.vector.copy()
     ended.conclude()
     assert validation(ended.model())[1]["delay"] < -8
-    np.testing.assert_array_equal(ended.vector, control.vector)  # so that it resumes unchanged
-    control.advance()
+    np.testing.assert_array_equal(ended.search.vector, vector)  # so that it resumes unchanged
+    control.update()
     assert control.changes["delay"] < -8 and validation(control.model())[1] == control.changes

@@ -17,7 +17,7 @@ from hetbp_agents.checkpoint import path_of, read_checkpoint
 from hetbp_train import train
 from hetbp_train.folders import FolderTakenError
 from hetbp_train.specs import resolve_policy
-from hetbp_train.training import controlled_run, linear_search
+from hetbp_train.training import recipe
 from hetbp_train.training.comparison import compare
 from support import DATA, Nothing
 
@@ -176,7 +176,7 @@ def test_no_verdict_until_the_baseline_has_converged(settings, monkeypatch):
         found = compare(*arguments)
         return found._replace(loss=type(found.loss)(-2.0, -3.0, -1.0))
 
-    monkeypatch.setattr(controlled_run, "compare", a_clear_win)
+    monkeypatch.setattr(recipe, "compare", a_clear_win)
     Path("project.py").write_text(PROJECT)
     train("project:Net", "run", minutes=0, **TINY, **settings)
     report = Path("run/report.txt")
@@ -188,18 +188,18 @@ def test_no_verdict_until_the_baseline_has_converged(settings, monkeypatch):
 def test_runs_of_any_length_report_on_the_same_networks(monkeypatch):
     seen = []
 
-    def noting(trials, *others):
-        seen.append([trial.scenario() for trial in trials])
-        return compare(trials, *others)
+    def noting(cases, *others):
+        seen.append([case.scenario() for case in cases])
+        return compare(cases, *others)
 
-    monkeypatch.setattr(controlled_run, "compare", noting)
+    monkeypatch.setattr(recipe, "compare", noting)
     for steps in (1, 2):
         train(Nothing, str(steps), **TINY | {"steps": steps, "seed": steps})
     assert seen[0] == seen[1]
 
 
 def test_a_curriculum_that_pauses_at_its_last_step_ends_as_an_unbroken_run(monkeypatch):
-    monkeypatch.setattr(linear_search, "_PATIENCE", 8)
+    monkeypatch.setattr(recipe, "BASELINE", recipe.BASELINE._replace(patience=8))
 
     def curriculum(seed, step):
         return hb.random_scenario(8 + 3 * step, "bursty", seed, slots=15)

@@ -11,13 +11,13 @@ import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import path_of, read_checkpoint
 from hetbp_agents.exploration import LinkDistribution
-from hetbp_agents.model import Model
 from hetbp_agents.sb3 import GnnPolicy
+from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.policies.registry import start
 from hetbp_gym.sim.data.layout import SCHEDULE
 from hetbp_train import train
-from hetbp_train.training import evolution
-from hetbp_train.training.config import make_config
+from hetbp_train.training.algorithms import evolution
+from hetbp_train.training.presets import make_config
 from support import make
 
 TINY = {
@@ -57,7 +57,7 @@ def test_a_short_seeded_training_beats_the_reference_on_unseen_scenarios(tmp_pat
 def test_ctrl_c_a_pause_and_more_workers_change_nothing(tmp_path, monkeypatch):
     train("gnn-full", tmp_path / "whole", **TINY)
     train("gnn-full", tmp_path / "parts", minutes=0, **TINY)
-    step = evolution.Evolution.step
+    step = evolution.NetworkSearch.step
 
     def interrupted(self, index):
         figures = step(self, index)
@@ -66,7 +66,7 @@ def test_ctrl_c_a_pause_and_more_workers_change_nothing(tmp_path, monkeypatch):
         return figures
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(evolution.Evolution, "step", interrupted)
+        patch.setattr(evolution.NetworkSearch, "step", interrupted)
         train("gnn-full", tmp_path / "parts", **TINY)
     assert read_checkpoint(tmp_path / "parts/last.safetensors").notes["step"] == 2
     train("gnn-full", tmp_path / "parts", **{**TINY, "workers": 2})
@@ -189,7 +189,7 @@ def test_the_joint_agent_trains_every_layer_from_the_start_of_its_control(tmp_pa
     train("gnn-joint", tmp_path, tasks="mixed", steps=2, batch=2, workers=1, **tiny)
     trained = read_checkpoint(tmp_path / "last.safetensors").model
     rule = read_checkpoint(path_of(make_config("gnn-joint").start)).model
-    start = Model.untrained(trained.architecture, 1).starting_from(rule).weights
+    start = ShippedModel.untrained(trained.architecture, 1).starting_from(rule).weights
     assert not any(np.array_equal(start[name], trained.weights[name]) for name in start)
     moved = np.abs(trained.weights["joint.linear.weight"] - start["joint.linear.weight"])
     assert moved.mean() < 0.5 * np.abs(rule.weights["joint.linear.weight"]).mean()

@@ -10,7 +10,7 @@ import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_train import benchmark, train
-from hetbp_train.training.config import Config
+from hetbp_train.training.presets import SETTINGS
 from support import ROOT
 
 pytestmark = [
@@ -90,4 +90,4 @@ def test_the_manual_describes_every_setting():
     page = (ROOT / "docs" / "reference" / "training.md").read_text("utf-8")
     tables = re.findall(r"^\| Setting \| Default \| Meaning \|\n((?:\|.*\n)*)", page, re.M)
     described = re.findall(r"^\| `(\w+)` \|", "".join(tables), re.M)
-    assert sorted(described) == sorted(Config.model_fields)
+    assert sorted(described) == sorted(SETTINGS)

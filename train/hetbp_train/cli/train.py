@@ -140,8 +140,7 @@ def train(
     ] = None,
 ) -> None:
     """Train a shipped agent or your own model. Repeat the command to resume an unfinished run."""
-    from hetbp_train.training import loop
-    from hetbp_train.training.config import is_own
+    from hetbp_train.training import api
 
     compact = one_of("view", view, ("graph", "compact")) == "compact"
     chosen = options.parse_settings(
@@ -161,7 +160,7 @@ def train(
     )
     out = out or Path("runs", agent.rpartition(":")[2])
     with resumable(out):
-        best = loop.train(
+        best = api.train(
             agent,
             out,
             config,
@@ -171,6 +170,6 @@ def train(
             scheduler=scheduler,
             **chosen,
         )
-    policy = f"{agent}@{best}" if is_own(agent) else best
+    policy = f"{agent}@{best}" if ":" in agent else best
     metric = f" --metric {objective}" if objective and ":" in objective else ""
     print(f"The best checkpoint is {best}\nCompare it: hetbp evaluate {policy}{metric}")

@@ -1,9 +1,12 @@
 """Training of the shipped agents and of users' modules.
 
-`loop.train` is the entry point. It builds a `Run` for a shipped agent, or a `ControlledRun` for a
-user's module, and the run calls a `Trainer` once in each step. The manual's page "What hetbp train
-does to a model" explains the method.
+Four files show the steps of `hetbp train`:
 
-In the names of this package, `control` is either the controlled stage or the linear baseline, a
-`lesson` is a step of distillation, and `layers` are the user's module.
+- `api.py` checks the arguments, builds the untrained model and chooses the method.
+- `loop.py` updates, validates and saves it, step by step.
+- `recipe.py` has the phases of a user's module, from the linear baseline to the final comparison.
+- `algorithms/` has a file for each algorithm, such as `evolution.py`.
+
+`methods.py` lists the methods, `presets.toml` has the defaults, and `migrate.py` reads the folders
+of earlier releases. The manual's page "What hetbp train does to a model" explains the method.
 """

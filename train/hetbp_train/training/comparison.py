@@ -2,85 +2,123 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+from hetbp_agents.adapter import ModuleModel
+from hetbp_agents.model import Model
+from hetbp_agents.parts import Stack
+from hetbp_train.evaluation.intervals import Estimate, Interval, average
+from hetbp_train.training.baseline import LinearBaseline
+from hetbp_train.training.cases import Case, scale_scenarios
+from hetbp_train.training.run import BEST, LAYERS, LINEAR, ModuleRun
+from hetbp_train.training.trainer import UNTRAINED
+from hetbp_train.training.validation import Workers, by_family, measure_all
 
-from hetbp_gym.checks import Array
-from hetbp_train.evaluation.intervals import Estimate, Interval, average, log_ratio, mean_of
-from hetbp_train.training.objectives import OWN
-from hetbp_train.training.trainer import Mapper
-from hetbp_train.training.trials import Trial, loss_weight
-from hetbp_train.training.validation import by_family, form_of, log_name, measure_all
-
-_ROWS = {
-    "control": "the linear baseline, from the reference",
-    "layers": "the module, from the reference",
-    "added": "the module, from the linear baseline",
+# The pairs that are compared, by their names in the log.
+_PAIRS = {
+    "control": ("linear baseline", "reference"),
+    "layers": ("module", "reference"),
+    "added": ("module", "linear baseline"),
 }
+_STEPS_TO_JUDGE = 50
 
 
 class Comparison(NamedTuple):
     """The outcome of the final comparison.
 
     Attributes:
-        changes: The paired change of each measure, by line of the report and then by measure.
+        cases: What the policies ran on.
+        changes: The paired change of each measure, by pair of policies and then by measure.
         loss: The module's loss minus the linear baseline's. Negative means that the module wins.
     """
 
+    cases: Sequence[Case]
     changes: dict[str, dict[str, Interval]]
     loss: Interval
 
     def figures(self) -> dict[str, float]:
         """Return each change and the ends of its interval, by their names in the log."""
-        return {
-            name: value
-            for row, measures in self.changes.items()
-            for measure, change in measures.items()
-            for name, value in change.columns(log_name(f"final/{row}_", measure)).items()
-        }
+        loss = self.cases[0].config.loss
+        figures: dict[str, float] = {}
+        for pair, changes in self.changes.items():
+            for measure, change in changes.items():
+                figures |= change.columns(loss.log_name(f"final/{pair}_", measure))
+        return figures
 
     def lines(self) -> list[str]:
-        """Return the report's line for each of the three pairs of policies."""
-        return [
-            f"  {_ROWS[row]}: {', '.join(_shown(*each) for each in measures.items())}"
-            for row, measures in self.changes.items()
-        ]
+        """Return a heading, and a line for each pair of policies."""
+        config = self.cases[0].config
+
+        def shown(measure: str, change: Interval) -> str:
+            bounds = f"[{change.low:{config.loss.form}}, {change.high:{config.loss.form}}]"
+            bounds = "(no interval)" if math.isnan(change.low) else bounds
+            return f"{config.loss.shown(measure, change.value)} {bounds}"
+
+        sizes = " or ".join(map(str, sorted({case.devices for case in self.cases})))
+        what = "draws of your scenarios" if config.scenarios else f"networks of {sizes} devices"
+        lines = [f"On {len(self.cases)} unseen {what}, with paired 95 % intervals:"]
+        for pair, (one, other) in _PAIRS.items():
+            changes = ", ".join(shown(*each) for each in self.changes[pair].items())
+            lines.append(f"  the {one} compared with the {other}: {changes}")
+        return lines
 
 
-def _shown(measure: str, change: Interval) -> str:
-    form, unit = form_of(measure)
-    bounds = f"[{change.low:{form}}, {change.high:{form}}]"
-    bounds = "(no interval)" if math.isnan(change.low) else bounds
-    return f"{measure} {change.value:{form}}{unit} {bounds}"
-
-
-def compare(trials: Sequence[Trial], layers: Any, control: Any, run: Mapper) -> Comparison:
-    """Run the module (`layers`), the linear baseline (`control`) and the reference on `trials`."""
-    reference, linear, own = (measure_all(trials, model, run) for model in (None, control, layers))
-    pairs = {"control": (linear, reference), "layers": (own, reference), "added": (own, linear)}
-    if trials[0].measure == OWN:
-        gaps = {row: mean_of(a - b, np.arange(len(a))).interval() for row, (a, b) in pairs.items()}
-        return Comparison({row: {OWN: gap} for row, gap in gaps.items()}, gaps["added"])
-    logs = {row: _log_ratios(trials, *pair) for row, pair in pairs.items()}
-    weights = [loss_weight(trials[0].config, name) for name in logs["added"]]
+def compare(cases: Sequence[Case], module: Model, baseline: Model, workers: Workers) -> Comparison:
+    """Run the module, the linear baseline and the reference on `cases`, and compare each pair."""
+    loss, groups = cases[0].config.loss, by_family(cases)
+    models = {"reference": None, "linear baseline": baseline, "module": module}
+    values = {name: measure_all(cases, model, workers) for name, model in models.items()}
+    estimates = {
+        pair: {name: loss.estimate(values[one], values[other], groups[name]) for name in groups}
+        for pair, (one, other) in _PAIRS.items()
+    }
     weighted = [
-        Estimate(weight * each.value, weight * each.pulls, each.freedom)
-        for weight, each in zip(weights, logs["added"].values(), strict=True)
+        Estimate(loss.weight(name) * each.value, loss.weight(name) * each.pulls, each.freedom)
+        for name, each in estimates["added"].items()
     ]
     changes = {
-        row: {name: each.interval().exp().percent() for name, each in measures.items()}
-        for row, measures in logs.items()
+        pair: {name: loss.change(each) for name, each in own.items()}
+        for pair, own in estimates.items()
     }
-    return Comparison(changes, average(weighted).interval())
+    return Comparison(cases, changes, average(weighted).interval())
 
 
-def _log_ratios(trials: Sequence[Trial], own: Array, base: Array) -> dict[str, Estimate]:
-    """Return the log of each measure's ratio of means, averaged over the families of tasks."""
-    places = np.arange(len(trials))
+def report(
+    run: ModuleRun, comparison: Comparison, module: Stack[ModuleModel], baseline: LinearBaseline
+) -> list[str]:
+    """Return the lines of the report: the comparison, its verdict, and what limits it."""
+    scenarios = scale_scenarios(run.config)
+    is_linear = all(part.adapter().is_linear(part.samples(scenarios)) for part in module.parts)
+    lines = [*comparison.lines(), _verdict(comparison.loss, baseline.is_done, is_linear)]
+    if BEST in run.best_files:
+        lines.append(f"{BEST} holds the module, and {LINEAR} the linear baseline.")
+    else:
+        lines.append(
+            f"{BEST} still holds the linear baseline that an earlier release saved there. "
+            f"The module is in {LAYERS}."
+        )
+    if run.best_loss == 0:
+        lines.append(UNTRAINED)
+    if baseline.is_the_known_rule:
+        lines.append(
+            "The linear baseline is a pretrained one that comes with the package, because this "
+            "run's own search has not found a better linear model."
+        )
+    if run.step < min(_STEPS_TO_JUDGE, run.config.distillation_steps) and not is_linear:
+        lines.append(f"The module is only at step {run.step}, too early to judge it.")
+    return lines
 
-    def within(family: list[int]) -> Estimate:
-        chosen = np.isin(places, family)
-        return log_ratio(*(mean_of(np.where(chosen, each, np.nan), places) for each in (own, base)))
 
-    return {name: average([*map(within, own_)]) for name, own_ in by_family(trials).items()}
+def _verdict(loss: Interval, has_converged: bool, is_linear: bool) -> str:
+    if not has_converged:
+        return (
+            "No verdict: the linear baseline was still improving, so this comparison may "
+            "favour the module. Repeat the command until the baseline has converged."
+        )
+    if is_linear:
+        return "The module is itself linear in the features: any difference is due to training."
+    if loss.high < 0:
+        return "The module beats the linear baseline."
+    if loss.low > 0:
+        return "The module does worse than the linear baseline."
+    return "This comparison shows no difference between the module and the linear baseline."

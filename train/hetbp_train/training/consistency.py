@@ -13,19 +13,28 @@ from typing import Any
 
 import hetbp_gym as hb
 from hetbp_agents import probes
-from hetbp_agents.parts import Stack
-from hetbp_gym.toolkit import play, start
+from hetbp_agents.checkpoint import Checkpoint
+from hetbp_agents.model import Model
+from hetbp_gym.toolkit import SPECS
 from hetbp_train import folders, user_files
 from hetbp_train.evaluation.cases import distinct_digests
 from hetbp_train.own_functions import OwnFunction, OwnScenarios
 from hetbp_train.remote import DIFFERENT_CODE, Probe
 from hetbp_train.specs import loaded_policy
 from hetbp_train.suite.cases import scenario_hash
-from hetbp_train.training.config import Config, is_own
-from hetbp_train.training.trials import final_trials, paused, scenario_file, validation_trials
+from hetbp_train.training.cases import (
+    FIRST_FINAL_SEED,
+    final_cases,
+    measure_cases,
+    scenario_file,
+    validation_cases,
+)
+from hetbp_train.training.config import Config, ModuleConfig
+from hetbp_train.training.run import LAST
+from hetbp_train.training.sampling import paused
 from hetbp_train.user_code import digest_of_bytes, edited_sources, is_users
 
-_PROBED_TRIALS = 4
+_PROBED_CASES = 4
 
 # The values that each input of a run gives on fixed cases, keyed by its name in error messages.
 Behaviour = dict[str, list[Any]]
@@ -33,46 +42,42 @@ Behaviour = dict[str, list[Any]]
 
 def check_scenarios(config: Config) -> None:
     """Build some scenarios, so that a fault in their settings leaves no folder behind."""
-    validation, final = validation_trials(config), final_trials(config)
+    validation = validation_cases(config)
+    final = [validation[0]._replace(seed=FIRST_FINAL_SEED)]
+    if isinstance(config, ModuleConfig):
+        final = final_cases(config)
     if isinstance(config.scenarios, OwnScenarios):
-        trials = [*validation, *(final if is_own(config.agent) else final[:1])]
-        distinct_digests(config.scenarios, [trial.scenario() for trial in trials])
+        distinct_digests(config.scenarios, [case.scenario() for case in validation + final])
         return
-    for trials in (validation, final if is_own(config.agent) else []):
-        for trial in trials[: len(config.tasks) or 1]:
-            trial.scenario()
+    families = len(config.tasks) or 1
+    for case in validation[:families] + final[:families]:
+        case.scenario()
 
 
 def behaviour_of(config: Config) -> Behaviour:
-    """Return what the user's scenarios, objective and teacher give on a few validation trials."""
+    """Return what the user's scenarios, objective and teacher give on a few validation cases."""
     found: Behaviour = {}
-    trials = validation_trials(config)[:_PROBED_TRIALS]
+    cases = validation_cases(config)[:_PROBED_CASES]
     if isinstance(config.scenarios, OwnScenarios):
-        hashes = [scenario_hash(trial.scenario()) for trial in trials]
+        hashes = [scenario_hash(case.scenario()) for case in cases]
         found[f"the scenario function {config.scenarios.name}"] = hashes
     else:
         for path in config.scenarios:
             found[f"the scenario file {path}"] = [scenario_hash(scenario_file(path))]
-    if isinstance(config.objective, OwnFunction):
-        values = [trial.value(_result(trial.scenario())) for trial in trials]
-        found[f"the objective {config.objective.name}"] = values
-    if config.teacher:
+    if function := config.loss.function:
+        found[f"the objective {function.name}"] = measure_cases(cases, None)
+    if isinstance(config, ModuleConfig) and config.teacher:
         with loaded_policy(config.teacher) as policy:
             found[f"the teacher {config.teacher}"] = _first_outputs(config, policy)
     return found
 
 
-def _result(scenario: hb.Scenario) -> hb.Result:
-    return play(start(scenario, hb.Policy(), quiet=True))
-
-
-def _first_outputs(config: Config, teacher: hb.Policy) -> list[float]:
+def _first_outputs(config: ModuleConfig, teacher: hb.Policy) -> list[float]:
     """Return the summed magnitude of the teacher's outputs in a few slots of one scenario."""
-    scenario, sizes = validation_trials(config)[0].scenario(), []
+    scenario, sizes = validation_cases(config)[0].scenario(), []
     for control in config.controls:
         stage = getattr(teacher, control)
-        beneath = hb.Policy(joint="greedy") if control == "joint" else hb.Policy()
-        for simulation in paused(scenario, beneath, control, 4):
+        for simulation in paused(scenario, SPECS[control].zero_policy, control, 4):
             outputs = stage.outputs(hb.SlotState(simulation))
             sizes.append(float(abs(outputs).sum()))
     return sizes
@@ -85,7 +90,7 @@ def _changed(before: Behaviour, now: Behaviour) -> list[str]:
     return [name for name in before if not all(map(is_same, before[name], now.get(name, ())))]
 
 
-def _definitions(config: Config, model: Any) -> dict[str, list[Any]]:
+def _definitions(config: Config, model: Model) -> dict[str, list[Any]]:
     """A digest of the source of each of the user's classes and functions that the run calls itself.
 
     It shows an edit that matters only on other inputs than those of the probes. Comments,
@@ -102,14 +107,13 @@ def _definitions(config: Config, model: Any) -> dict[str, list[Any]]:
     return digests
 
 
-def _called_code(config: Config, model: Any) -> Iterator[Any]:
+def _called_code(config: Config, model: Model) -> Iterator[Any]:
     for given in (config.objective, config.scenarios):
         if isinstance(given, OwnFunction):
             yield given.function
-    for part in Stack.of(model).parts if is_own(config.agent) else ():
+    for part in model.parts:
         yield from (feature.function for feature in part.features if feature.function)
-        for layer in part.adapter().network.modules():
-            yield from type(layer).__mro__
+        yield from part.module_classes()
 
 
 class _WithoutDocstrings(ast.NodeTransformer):
@@ -120,13 +124,13 @@ class _WithoutDocstrings(ast.NodeTransformer):
 class Inputs:
     """The user's code and data for a run, as they behave now."""
 
-    def __init__(self, config: Config, model: Any) -> None:
+    def __init__(self, config: Config, model: Model) -> None:
         self.config, self.model, self.behaviour = config, model, behaviour_of(config)
         again = behaviour_of(config)
         for name in _changed(self.behaviour, again):  # it draws unseeded random numbers
             del self.behaviour[name]
         self.definitions = _definitions(config, model)
-        self.has_code = is_own(config.agent) or bool(self.behaviour)
+        self.has_code = bool(model.parts or self.behaviour)
         with user_files.command() as command:
             self.sources = command.source_digests() if self.has_code else {}
 
@@ -153,8 +157,24 @@ class Inputs:
         return partial(_check_worker, self.config, self.model, self.behaviour, modules)
 
 
+def check_checkpoint(folder: Path, config: Config, model: Model, saved: Checkpoint) -> None:
+    """Refuse to resume from `saved` unless it has these settings, and the code of `model`."""
+    settings = saved.notes.get("config")
+    if not (saved.trainer and settings) or folders.changed_settings(settings, config.stored()):
+        raise ValueError(f"{folder / LAST} is not from this run, so it cannot resume it")
+    shapes = [{k: a.shape for k, a in each.weights.items()} for each in (model, saved.model)]
+    if model.architecture != saved.model.architecture or shapes[0] != shapes[1]:
+        raise ValueError(
+            f"the architecture or features of {config.agent} have changed since "
+            f"{folder / LAST} was written. Undo that, or choose another folder with --out"
+        )
+    now = probes.probes_of(model.with_weights(saved.model.weights))
+    if changed := probes.changed_parts(saved.probes, now):
+        raise folders.taken(folder, f"the code of the {changed[0]} has changed since the run began")
+
+
 def _check_worker(
-    config: Config, model: Any, behaviour: Behaviour, modules: dict[str, probes.Probe]
+    config: Config, model: Model, behaviour: Behaviour, modules: dict[str, probes.Probe]
 ) -> None:
     changed = _changed(behaviour, behaviour_of(config))
     changed += [f"the {name}" for name in probes.changed_parts(modules, probes.probes_of(model))]

@@ -1,156 +1,107 @@
-"""The function `train`, which checks a user's arguments and starts or resumes a run."""
+"""The training loop, which is the same for every model and method."""
 
 import math
 import time
-import warnings
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from contextlib import closing
 
-import hetbp_gym as hb
-from hetbp_gym import checks
-from hetbp_gym.extras import require_extra
-from hetbp_gym.storage import PathLike
-from hetbp_train import folders, user_files
-from hetbp_train.training.config import is_own, make_config
-from hetbp_train.workers import is_remote, mapping, worker_count
+from hetbp_agents.checkpoint import Checkpoint
+from hetbp_train.own_functions import OwnScenarios
+from hetbp_train.progress import track
+from hetbp_train.training.curve import draw_curve
+from hetbp_train.training.logs import Log
+from hetbp_train.training.run import LAST, Run
+from hetbp_train.training.trainer import Trainer
+from hetbp_train.user_files import outside_the_command
 
-if TYPE_CHECKING:
-    from hetbp_train.training.run import Callback
-
-FORMAT = "hetbp-training/1"
+Callback = Callable[[int, dict[str, float]], object]
 
 
-@user_files.command()
-def train(
-    agent: Any,
-    out: PathLike,
-    config: PathLike | None = None,
-    *,
-    minutes: float | None = None,
-    workers: int | None = None,
-    device: Any = "cpu",
-    scheduler: str | None = None,
-    callback: "Callback | None" = None,
-    **settings: Any,
-) -> Path:
-    """Train a shipped agent or your own PyTorch module, or resume an unfinished run.
+def begin(run: Run, trainer: Trainer) -> None:
+    """Start a new run, whose best model so far is the untrained one."""
+    run.save_best(trainer.model())
+    run.best_loss = run.untrained_loss
+    if math.isinf(run.best_loss):
+        validate(run, trainer)
 
-    A shipped agent is trained by evolution strategies on all its weights. Your own module first
-    learns to imitate a linear teacher, and evolution strategies then tune a linear head on top of
-    it. That run also trains a linear baseline on the same features, saves it as
-    `linear.safetensors`, and ends by comparing the two. The manual's page "What hetbp train does to
-    a model" explains each phase.
 
-    The function prints a line for each validation. Calling it again with the same arguments resumes
-    the run from its last step. It needs the extra `learn`.
+def resume(run: Run, trainer: Trainer, saved: Checkpoint) -> None:
+    """Bring the run and its trainer to the state of their last checkpoint."""
+    run.step, run.best_loss = saved.notes["step"], saved.notes["best_loss"]
+    run.started -= saved.notes["seconds"]
+    trainer.restore(saved.trainer)
+    _tell_curriculum(run, max(run.step - 1, 0))
+    print(f"Resuming after step {run.step} of {run.config.steps}")
+    if not (best := run.folder / run.best_files[0]).exists():
+        print(f"{best} is missing, so the latest weights replace it")
+        run.best_loss = math.inf
+        validate(run, trainer)
 
-    Args:
-        agent: What to train. This is the name of a shipped agent, such as "gcn-lgs", or a
-            `torch.nn.Module`, given as its class, as an instance or as "file:Class".
-        out: The run's folder. It must be new, be empty, or hold a run with the same settings.
-        config: The path of a TOML file of settings, which override the agent's defaults.
-        minutes: A limit on this call's wall-clock time. The run validates and pauses in time to
-            meet it, but makes at least one step. None means no limit.
-        workers: The number of processes that run episodes. None means one for each core.
-        device: The PyTorch device on which your own module runs, such as "cuda".
-        scheduler: The address of a Dask cluster's scheduler, such as "tcp://host:8786", to run the
-            episodes there in place of local processes.
-        callback: A function `callback(step, figures)` that is called after each validation, once
-            everything is saved. `figures` maps the log's names, such as "validation/loss", to this
-            step's values. If it returns true or raises, the run stops and can be resumed.
-        **settings: Settings that override those of `config`, such as `steps`, `seed`, `devices`,
-            `control`, `features` and `tasks`. `objective` may be a function of a `Result`, whose
-            mean is minimised. `scenarios` may be a function of a seed, and also of `step` for a
-            curriculum. Either function may be given as "file:function". The manual's page
-            "Training settings and results" lists every setting with its default.
 
-    Returns:
-        The path of `best.safetensors` in `out`, which holds the weights of the best validation.
-        Open it with `hetbp_agents.load`, and pass `module=` if you trained your own module.
+def train_until(run: Run, trainer: Trainer, deadline: float, callback: Callback | None) -> None:
+    """Train until the last step, the `deadline` in monotonic time, or the callback's stop."""
+    config = run.config
+    with closing(Log(run.folder, run.step + 1)) as log:
+        for index in track(range(run.step, config.steps), f"Training {config.agent}"):
+            # Update the model.
+            began = time.monotonic()
+            _tell_curriculum(run, index)
+            figures = {f"train/{name}": value for name, value in trainer.step(index).items()}
+            run.step = index + 1
 
-    Raises:
-        ValueError: If a setting is unknown or invalid; if `out` holds other files, or a run whose
-            settings, module, features, objective, teacher or scenarios differ from these; or if
-            your module or objective returns NaN or infinity.
+            # Pause if another step and the run's end would pass the deadline.
+            now = time.monotonic()
+            pausing = now + (now - began) + trainer.seconds_to_end() > deadline
 
-    Example:
-        This run is far too small to learn anything, and only shows the calls.
-
-        >>> import hetbp_agents
-        >>> from hetbp_train import train
-        >>> tiny = {"steps": 2, "batch": 2, "devices": 10, "validation_scenarios": 2}
-        >>> best = train("gcn-lgs", "runs/tiny", workers=1, **tiny)
-        step 2, ... against the reference...
-        >>> best.name
-        'best.safetensors'
-        >>> policy = hetbp_agents.load(best)
-        >>> hb.simulate(hb.random_scenario(20, slots=50), policy).delivered > 0
-        True
-    """
-    started = time.monotonic()
-    if callback is not None and not callable(callback):
-        raise ValueError(f"callback must be a function of (step, figures), not {callback!r:.60}")
-    require_extra(
-        "learn", "Training", "tensorboard", "torch", "torch_geometric", "stable_baselines3"
-    )
-    from hetbp_train.training import consistency
-    from hetbp_train.training.controlled_run import ControlledRun
-    from hetbp_train.training.run import BEST, LAST, Run
-    from hetbp_train.training.starting_model import untrained
-
-    deadline = started + (math.inf if minutes is None else 60 * checks.number("minutes", minutes))
-    folder, processes = Path(out), worker_count(workers)
-    is_in_a_file = isinstance(agent, str) and is_own(agent)
-    with user_files.opened(user_files.folder_of(agent) if is_in_a_file else None):
-        name, module, features = _subject(agent, settings)
-        if is_own(name) and _began_without_lessons(folder):
-            settings.setdefault("self_taught", False)
-        chosen = make_config(name, config, **settings)
-        if (declared := getattr(module, "CONTROL", None)) not in (None, *chosen.controls):
-            warnings.warn(
-                f"this run trains the stage {chosen.control}, although the class has "
-                f"CONTROL = {declared!r}. To train that one, give --control {declared}",
-                stacklevel=3,
+            # Validate. To meet a deadline, a long finish needs the time of a validation early.
+            is_due = run.step % config.validate_every == 0 or run.step == config.steps
+            is_untimed = (
+                deadline < math.inf and trainer.finishing_cost and not run.validation_seconds
             )
-        folders.check_free(folder, FORMAT, chosen.stored())
-        consistency.check_scenarios(chosen)
-        start = untrained(chosen, module, features, device, folder / LAST)
-        inputs = consistency.Inputs(chosen, start)
-        hb.simulate(
-            hb.random_scenario(4, slots=2), start.policy()
-        )  # compiles, once for all workers
+            if pausing or is_due or is_untimed:
+                figures |= validate(run, trainer)
 
-        probe = inputs.workers_probe() if is_remote(processes, scheduler) else None
-        preload = "torch_geometric" if is_own(name) else "hetbp_gym"
-        with (
-            mapping(processes, scheduler, preload, probe) as run,
-            folders.claimed(folder, FORMAT, chosen.stored(), **inputs.notes()),
-        ):
-            manifest = folders.read_manifest(folder, FORMAT)
-            inputs.check(folder, manifest)
-            training = (ControlledRun if is_own(name) else Run)(chosen, folder, run, start, started)
-            if "inputs" not in manifest and inputs.has_code:
-                training.repeat_best_validation()
-            training.until(deadline, callback)
-    return folder / BEST
+            # Save everything, and only then call the user's code.
+            log.write(run.step, run.seconds, figures)
+            run.save(LAST, trainer.model(), trainer.state())
+            if "validation/loss" in figures:
+                draw_curve(run.folder)
+                with outside_the_command():
+                    if callback is not None and callback(run.step, dict(figures)):
+                        pausing, deadline = True, -math.inf
+            if pausing and run.step < config.steps:
+                print(f"Paused after step {run.step}; repeat the command to resume")
+                break
+        if figures := trainer.finish(deadline):
+            log.write(run.step, run.seconds, figures)
 
 
-def _began_without_lessons(folder: Path) -> bool:
-    """Whether the folder's run began without `self_taught`, and so must keep its old defaults."""
-    begun = (folder / folders.MANIFEST).exists()
-    return begun and "self_taught" not in folders.read_manifest(folder, FORMAT)["settings"]
+def validate(run: Run, trainer: Trainer) -> dict[str, float]:
+    """Validate the model, save it if it is the best, print a line, and return the log's figures."""
+    began, loss = time.monotonic(), run.config.loss
+    value, changes = run.validation(trainer.model())
+    run.validation_seconds = time.monotonic() - began
+
+    def listed(changes: Mapping[str, float]) -> str:
+        return ", ".join(loss.shown(*each) for each in changes.items())
+
+    line = f"step {run.step}, {run.seconds:.0f} s: {listed(changes)} against the reference"
+    if value < run.best_loss:
+        run.best_loss, line = value, f"{line} (best)"
+        run.save_best(trainer.model())
+    if trainer.baseline_changes:
+        line += f"; linear baseline: {listed(trainer.baseline_changes)}"
+    print(line, flush=True)
+
+    figures = {"validation/loss": value}
+    for prefix, own in {
+        "validation/": changes,
+        "validation/control_": trainer.baseline_changes,
+    }.items():
+        figures |= {loss.log_name(prefix, name): own[name] for name in own}
+    return figures
 
 
-def _subject(agent: Any, settings: dict[str, Any]) -> tuple[str, Any, Any]:
-    """Return the agent's name, the user's module or None, and the features as given.
-
-    In `settings`, each `Feature` object is replaced by its name.
-    """
-    features = settings.get("features")
-    if isinstance(features, list | tuple):
-        settings["features"] = [getattr(each, "name", each) for each in features]
-    if isinstance(agent, str):
-        return agent, user_files.import_object(agent, "model") if is_own(agent) else None, features
-    from hetbp_agents.user_modules import name_of
-
-    return name_of(agent), agent, features
+def _tell_curriculum(run: Run, index: int) -> None:
+    if isinstance(run.config.scenarios, OwnScenarios):
+        run.config.scenarios.step = index

@@ -1,18 +1,33 @@
-"""What a run is judged by: its objective, or families of tasks with their own measures."""
+"""What a run is judged by: its objective, or families of tasks with their own measures.
 
+A `Loss` holds everything that depends on the objective, so no other code asks which it is.
+"""
+
+import math
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+import hetbp_gym as hb
 from hetbp_gym import TASKS, checks
-from hetbp_gym.toolkit import limits, schema
+from hetbp_gym.checks import Array
+from hetbp_gym.measures import MEASURES
+from hetbp_gym.toolkit import limits, run_side_by_side, schema
+from hetbp_train.evaluation.intervals import Estimate, Interval, average, log_ratio, mean_of
 from hetbp_train.own_functions import OwnFunction
+from hetbp_train.training.sampling import before_scheduling, scheduled_weights
 
 Positive = Annotated[float, Field(gt=0, le=1e4)]
+Devices = Annotated[int, Field(ge=2, le=limits.MAX_DEVICES)]
+Groups = dict[str, list[list[int]]]  # for each measure, its cases' indices in each family
 
-OWN = "objective"  # the measure of a trial that a user's function judges
 _MEASURES = tuple(dict.fromkeys(task.measure for task in TASKS.values()))
+# Heavy traffic costs more to simulate and is less noisy, so it gets one case in three.
+_BOTH = ("delay", "delay", "goodput")
 
 
 class Family(BaseModel):
@@ -29,7 +44,7 @@ class Family(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     task: str
-    devices: int | None = Field(default=None, ge=2, le=limits.MAX_DEVICES)
+    devices: Devices | None = None
     load: tuple[Positive, Positive] = (1.0, 1.0)
     measure: str | None = None
     settings: dict[str, Any] = {}
@@ -76,3 +91,138 @@ def judged_by(objective: str | None, usual: str, tasks: Any) -> list[Family]:
         elif measure != task.measure or not task.scored:
             families[place] = family.model_copy(update={"measure": measure})
     return families
+
+
+@dataclass
+class Loss:
+    """A weighted sum of the logarithms of built-in measures, whose changes are in per cent.
+
+    Attributes:
+        measures: The measures that successive cases take in turn.
+        goodput_weight: The weight of goodput, where any other measure has the weight 1.
+        function: The user's function, in a subclass that calls one.
+    """
+
+    measures: Sequence[str]
+    goodput_weight: float = 1.0
+    function: OwnFunction | None = None
+
+    suffix, form, unit = "percent", "+.1f", " %"  # of a change, in the log and in print
+
+    def measure(
+        self, policy: hb.Policy, scenarios: Sequence[hb.Scenario], measures: Sequence[str]
+    ) -> list[float]:
+        """Run `policy` on the scenarios in a batch, and return the matching measure of each."""
+        results = (each.result() for each in run_side_by_side(scenarios, policy, quiet=True))
+        return [*map(self.value, results, measures)]
+
+    def value(self, result: hb.Result, measure: str) -> float:
+        """Return one episode's measure, kept positive for its logarithm."""
+        value = getattr(result, measure)
+        return 1.0 if math.isnan(value) else max(value, 1e-6)
+
+    def terms(self, values: Array) -> Array:
+        """Return what the episodes' `values` add to the loss, before `weight` is applied."""
+        return np.log(values)
+
+    def weight(self, measure: str) -> float:
+        """Return the factor on a measure's term, which is negative if higher is better."""
+        return -MEASURES[measure].better * (self.goodput_weight if measure == "goodput" else 1.0)
+
+    def against(
+        self, values: Array, reference: Array, groups: Groups
+    ) -> tuple[float, dict[str, float]]:
+        """Return the loss, which is 0 for the `reference`, and the change of each measure."""
+
+        def mean(each: Array, families: list[list[int]]) -> float:  # geometric, over the families
+            return math.prod(float(each[own].mean()) ** (1 / len(families)) for own in families)
+
+        ratios = {name: mean(values, own) / mean(reference, own) for name, own in groups.items()}
+        loss = sum(self.weight(name) * math.log(ratio) for name, ratio in ratios.items())
+        return loss, {name: 100 * (ratio - 1) for name, ratio in ratios.items()}
+
+    def estimate(self, values: Array, base: Array, families: list[list[int]]) -> Estimate:
+        """Estimate the change in one measure's term: the families' mean log ratio of means."""
+        places = np.arange(len(values))
+
+        def mean(each: Array, family: list[int]) -> Estimate:
+            return mean_of(np.where(np.isin(places, family), each, np.nan), places)
+
+        return average([log_ratio(mean(values, own), mean(base, own)) for own in families])
+
+    def change(self, estimate: Estimate) -> Interval:
+        """Express a result of `estimate` as the measure's change, with its interval."""
+        return estimate.interval().exp().percent()
+
+    def log_name(self, prefix: str, measure: str) -> str:
+        """Return the log's name for a change in `measure`, such as validation/delay_percent."""
+        return f"{prefix}{measure}_{self.suffix}"
+
+    def shown(self, measure: str, change: float) -> str:
+        """Format a change for printing, as in "delay -8.7 %"."""
+        return f"{measure} {change:{self.form}}{self.unit}"
+
+
+class FunctionLoss(Loss):
+    """The mean of a user's function. It may be 0 or negative, so its changes are differences."""
+
+    function: OwnFunction
+    suffix, form, unit = "change", "+.4g", ""
+
+    def value(self, result: hb.Result, measure: str) -> float:
+        """Return the function's value."""
+        return self.function.number(result)
+
+    def terms(self, values: Array) -> Array:
+        """Return the values as they are."""
+        return values
+
+    def weight(self, measure: str) -> float:
+        """Return 1, since lower is better."""
+        return 1.0
+
+    def against(
+        self, values: Array, reference: Array, groups: Groups
+    ) -> tuple[float, dict[str, float]]:
+        """Return the mean difference, first over the reference's typical size and then as it is."""
+        change = float((values - reference).mean())
+        return change / (float(np.abs(reference).mean()) or 1.0), dict.fromkeys(groups, change)
+
+    def estimate(self, values: Array, base: Array, families: list[list[int]]) -> Estimate:
+        """Estimate the mean difference over all the families together."""
+        return mean_of(values - base, np.arange(len(values)))
+
+    def change(self, estimate: Estimate) -> Interval:
+        """Return the difference in the function's own units."""
+        return estimate.interval()
+
+
+class MwisLoss(Loss):
+    """The weight of a scheduler's schedules over that of LGS, on slots of the reference."""
+
+    def measure(
+        self, policy: hb.Policy, scenarios: Sequence[hb.Scenario], measures: Sequence[str]
+    ) -> list[float]:
+        """Return the mean of that ratio in each scenario, which is 1 for LGS itself."""
+        stages = [policy.scheduler] if isinstance(policy.scheduler, hb.ModelStage) else []
+
+        def mean_ratio(scenario: hb.Scenario) -> float:
+            totals = (scheduled_weights(each, stages) for each in before_scheduling(scenario))
+            ratios = [each[-1] / each[0] for each in totals if each[0] > 0]
+            return max(float(np.mean(ratios or [1.0])), 1e-6)
+
+        return [*map(mean_ratio, scenarios)]
+
+    def weight(self, measure: str) -> float:
+        """Return -1, since a heavier schedule is better."""
+        return -1.0
+
+
+def loss_of(objective: str | OwnFunction, tasks: Sequence[Family], goodput_weight: float) -> Loss:
+    """Return the loss of a run with these settings."""
+    if isinstance(objective, OwnFunction):
+        return FunctionLoss(["objective"] * (len(tasks) or 1), function=objective)
+    if objective == "mwis":
+        return MwisLoss([objective])
+    of_tasks = [each.measure or TASKS[each.task].measure for each in tasks]
+    return Loss(of_tasks or (_BOTH if objective == "both" else [objective]), goodput_weight)

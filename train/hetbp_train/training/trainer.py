@@ -1,31 +1,64 @@
 """What the training loop needs of a method."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
+import numpy as np
+
+from hetbp_agents.model import Model
 from hetbp_gym.checks import Array
 from hetbp_train.training.config import Config
+from hetbp_train.training.run import Run
 
+UNTRAINED = "No validation has beaten the reference, so the best checkpoint is still untrained."
 _FINAL_RATE = 0.02
 
-# Calls a function with each tuple of arguments, on the workers, and keeps the order.
-Mapper = Callable[[Callable[..., Any], Iterable[tuple]], list[Any]]
 
+class Trainer(ABC):
+    """A training method, or a phase of one, which advances by one step at a time.
 
-class Trainer(Protocol):
-    """A training method, which a run advances by one step at a time."""
+    A subclass defines `step` and `model`. To be resumable, it either lists its state in `saved` or
+    overrides `state` and `restore`.
 
+    Attributes:
+        saved: The names of the attributes that resuming needs, each an array or a number.
+        baseline_changes: The latest validation of a linear baseline, to show beside the model's.
+        finishing_cost: How long `finish` takes at least, as a multiple of a validation.
+    """
+
+    saved: tuple[str, ...] = ()
+    baseline_changes: Mapping[str, float] = {}
+    finishing_cost = 0.0
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    @abstractmethod
     def step(self, index: int) -> dict[str, float]:
-        """Make update `index`, and return figures for the log."""
+        """Make update `index`, counted from 0, and return figures for the log."""
 
-    def model(self) -> Any:
-        """Return the model to validate and save: a `Model`, a `ModuleModel` or a `Stack`."""
+    @abstractmethod
+    def model(self) -> Model:
+        """Return the model to validate and save."""
 
     def state(self) -> dict[str, Array]:
         """Return all the arrays that `restore` needs."""
+        return {name: np.asarray(getattr(self, name)) for name in self.saved}
 
     def restore(self, state: dict[str, Array]) -> None:
         """Resume from the arrays that `state` returned."""
+        for name in self.saved:
+            setattr(self, name, state[name].copy() if state[name].ndim else state[name].item())
+
+    def seconds_to_end(self) -> float:
+        """Estimate the time of a last validation and of `finish`."""
+        return (1 + self.finishing_cost) * self.run.validation_seconds
+
+    def finish(self, deadline: float) -> dict[str, float]:
+        """Report on a run that ends or pauses, and return figures for the log."""
+        if self.run.best_loss == 0:
+            print(UNTRAINED)
+        return {}
 
 
 def falling_rate(config: Config, index: int) -> float:

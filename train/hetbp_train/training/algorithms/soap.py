@@ -1,4 +1,6 @@
-"""Adam along the principal axes of each parameter matrix's gradients (the method SOAP).
+"""SOAP: Adam along the principal axes of each parameter matrix's gradients.
+
+Source: Vyas and others, "SOAP: Improving and Stabilizing Shampoo using Adam", 2024.
 
 Features and messages are strongly correlated, and on such inputs this fits a small network in far
 fewer updates than Adam. Its state is plain arrays, so that workers' states can be averaged and
@@ -16,7 +18,7 @@ _WIDEST_ROTATED = 256
 _USUAL_INPUTS = 48  # a matrix with more inputs gets a lower learning rate
 
 
-class RotatedAdam:
+class Soap:
     """The optimiser of distillation, for named parameters. An empty `state` starts afresh."""
 
     def __init__(self, parameters: dict[str, Tensor], state: dict[str, Array]) -> None:

@@ -1,18 +1,19 @@
-"""Training the scheduler to imitate the exact maximum weight independent set (MWIS).
+"""Imitation of the exact maximum weight independent set (MWIS) by the scheduler.
 
 LGS returns a given maximal set exactly when every link outside it conflicts with a heavier link
-inside it. The loss is a smooth count of the outside links for which that fails.
+inside it. The loss is a smooth count of the outside links for which that fails. It is derived from
+that rule alone.
 """
+
+from functools import partial
 
 import numpy as np
 import torch
 
-from hetbp_agents.model import Model
 from hetbp_gym.toolkit import conflicts_among
-from hetbp_train.training.config import Config
-from hetbp_train.training.labels import Example, solve_slots
-from hetbp_train.training.supervised import Supervised
-from hetbp_train.training.trainer import Mapper
+from hetbp_train.training.algorithms.labels import Example, solve_slots
+from hetbp_train.training.algorithms.supervised import Supervised
+from hetbp_train.training.run import ShippedRun
 
 _SHARPNESS = 3.0  # of the comparison between two links' log weights
 _LARGEST_MARGIN = 30.0
@@ -21,8 +22,11 @@ _LARGEST_MARGIN = 30.0
 class MwisImitation(Supervised):
     """The method `imitation`, which fits `gcn-lgs` to exactly solved slots of the reference."""
 
-    def __init__(self, config: Config, run: Mapper, start: Model) -> None:
-        super().__init__(config, run, start, solve_slots, updates=50, minibatch=8)
+    updates, minibatch = 50, 8
+
+    def __init__(self, run: ShippedRun) -> None:
+        (net,) = run.start.architecture.stages.values()
+        super().__init__(run, run.start, partial(solve_slots, net.features))
 
     def loss(self, examples: Example, output: torch.Tensor) -> torch.Tensor:
         """Penalise each link of the optimum for the outside neighbours that it fails to block."""

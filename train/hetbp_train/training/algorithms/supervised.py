@@ -1,6 +1,9 @@
-"""Fitting one stage's network to labelled links by gradient descent."""
+"""Supervised learning of one stage's shipped network from labelled links, by Adam.
 
-from abc import ABC, abstractmethod
+`duty_cycle` and `mwis_imitation` supply the labels and the loss.
+"""
+
+from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
 
@@ -8,14 +11,13 @@ import numpy as np
 import torch
 from scipy.sparse import block_diag
 
-from hetbp_agents.model import Model
 from hetbp_agents.networks import LinkNet
-from hetbp_gym.checks import Array
-from hetbp_train.training import torch_state
-from hetbp_train.training.config import Config
-from hetbp_train.training.labels import Example
-from hetbp_train.training.trainer import Mapper, falling_rate
-from hetbp_train.training.trials import Trial, training_trials
+from hetbp_agents.shipped_model import ShippedModel
+from hetbp_train.training.algorithms.labels import Example
+from hetbp_train.training.algorithms.torch_trainer import TorchTrainer
+from hetbp_train.training.cases import Case, training_cases
+from hetbp_train.training.run import ShippedRun
+from hetbp_train.training.trainer import falling_rate
 
 _REMEMBERED_STEPS = 100  # steps whose examples are reused; a resumed run collects new ones
 
@@ -33,25 +35,22 @@ def joined(examples: Sequence[Example]) -> Example:
     )
 
 
-class Supervised(ABC):
+class Supervised(TorchTrainer):
     """Each step labels new scenarios, then makes `updates` on minibatches of recent examples."""
 
+    network: LinkNet
+    updates: int
+    minibatch: int
+
     def __init__(
-        self,
-        config: Config,
-        run: Mapper,
-        start: Model,
-        label: Callable[[Trial], list[Example]],
-        updates: int,
-        minibatch: int,
+        self, run: ShippedRun, start: ShippedModel, label: Callable[[Case], list[Example]]
     ) -> None:
-        self.config, self.run, self.label = config, run, label
-        self.updates, self.minibatch = updates, minibatch
-        self.architecture = start.architecture
+        super().__init__(run)
+        self.start, self.label = start, label
         (self.stage,) = start.architecture.stages
         self.network = LinkNet.of(start, self.stage)
         self.optimiser = torch.optim.Adam(self.network.parameters())
-        self.recent: deque[list[Example]] = deque(maxlen=_REMEMBERED_STEPS * config.batch)
+        self.recent: deque[list[Example]] = deque(maxlen=_REMEMBERED_STEPS * run.config.batch)
 
     @abstractmethod
     def loss(self, examples: Example, output: torch.Tensor) -> torch.Tensor:
@@ -59,13 +58,14 @@ class Supervised(ABC):
 
     def step(self, index: int) -> dict[str, float]:
         """Label new scenarios, make the updates, and return figures for the log."""
-        rng = np.random.default_rng([self.config.seed, index])
-        trials = training_trials(self.config, self.config.batch, rng)
-        self.recent.extend(self.run(self.label, [(trial,) for trial in trials]))
+        config = self.run.config
+        rng = np.random.default_rng([config.seed, index])
+        cases = training_cases(config, config.batch, rng)
+        self.recent.extend(self.run.workers(self.label, [(case,) for case in cases]))
         examples = [each for own in self.recent for each in own if each.labels.any()]
         if not examples:
             return {}
-        rate = self.optimiser.param_groups[0]["lr"] = falling_rate(self.config, index)
+        rate = self.optimiser.param_groups[0]["lr"] = falling_rate(config, index)
         draws = rng.integers(len(examples), size=(self.updates, self.minibatch))
         losses = [self._update(joined([examples[each] for each in drawn])) for drawn in draws]
         return {"learning_rate": rate, "loss": float(np.mean(losses))}
@@ -85,14 +85,6 @@ class Supervised(ABC):
         self.optimiser.step()
         return loss.item()
 
-    def model(self) -> Model:
+    def model(self) -> ShippedModel:
         """Return the model with the network's current weights."""
-        return Model(self.architecture, self.network.weights(self.stage))
-
-    def state(self) -> dict[str, Array]:
-        """Return the network and the optimiser as arrays. The examples are not stored."""
-        return torch_state.as_arrays(self.network, self.optimiser)
-
-    def restore(self, state: dict[str, Array]) -> None:
-        """Load the network and the optimiser from the arrays of `state`."""
-        torch_state.load_arrays(self.network, self.optimiser, state)
+        return self.start.with_weights(self.network.weights(self.stage))

@@ -8,7 +8,8 @@ from scipy.sparse import csr_array
 import hetbp_gym as hb
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import TOPOLOGY_FEATURES, start
-from hetbp_train.training.trials import Trial, before_scheduling
+from hetbp_train.training.cases import Case
+from hetbp_train.training.sampling import before_scheduling
 
 
 class Example(NamedTuple):
@@ -21,9 +22,9 @@ class Example(NamedTuple):
     labels: Array  # (n,)
 
 
-def observe_duty_cycles(trial: Trial) -> list[Example]:
+def observe_duty_cycles(case: Case) -> list[Example]:
     """Run the reference, and label each link with its duty cycle over the mean duty cycle."""
-    simulation = start(trial.scenario(), "reference")
+    simulation = start(case.scenario(), "reference")
     features = hb.StageView("bias", TOPOLOGY_FEATURES)(hb.SlotState(simulation)).x.T
     simulation.run_to(simulation.end)
     graph, active = simulation.graph, simulation.state.activity.slots
@@ -31,11 +32,10 @@ def observe_duty_cycles(trial: Trial) -> list[Example]:
     return [Example(features, graph.link_ends.T, np.ones(len(duty)), graph.nearby, duty)]
 
 
-def solve_slots(trial: Trial) -> list[Example]:
+def solve_slots(features: tuple[str, ...], case: Case) -> list[Example]:
     """Sample slots of the reference, and label the offers that the exact scheduler chooses."""
-    used = trial.config.architecture().stages["scheduler"].features
-    examples, view = [], hb.StageView("scheduler", used)
-    for simulation in before_scheduling(trial.scenario()):
+    examples, view = [], hb.StageView("scheduler", features)
+    for simulation in before_scheduling(case.scenario()):
         state = hb.SlotState(simulation)
         offers = view(state)
         chosen = np.isin(offers.link, hb.ExactScheduler()(state))

@@ -1,0 +1,1 @@
+"""The training algorithms, one in each file, and the parts that several of them share."""

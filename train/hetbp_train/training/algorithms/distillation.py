@@ -1,0 +1,248 @@
+"""Distillation: fitting a module to a teacher's outputs, on states from the teacher's episodes.
+
+Source: Rusu and others, "Policy Distillation", 2016.
+
+A step is split into jobs, each of which draws its own scenarios and makes its own updates. Their
+weights are then averaged, so no graph is sent between processes, and the result does not depend on
+the number of workers.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import hetbp_gym as hb
+from hetbp_agents.adapter import Adapter, ModuleModel, bounded, episodes_of
+from hetbp_agents.parts import Stack, policy_of, prefixed, under
+from hetbp_gym.checks import Array
+from hetbp_gym.toolkit import SPECS, seeded
+from hetbp_train.datasets import labels_of
+from hetbp_train.training.algorithms.soap import Soap
+from hetbp_train.training.cases import Case, in_groups, training_cases
+from hetbp_train.training.presets import TUNING
+from hetbp_train.training.run import ModuleRun
+from hetbp_train.training.sampling import paused
+from hetbp_train.training.teachers import Stages, Teacher
+from hetbp_train.training.trainer import Trainer
+
+_SCENARIOS_IN_A_JOB = 8
+_SLOTS = 16  # labelled in each episode
+_SIDE_BY_SIDE = 4  # episodes in a minibatch; a stage that decides once has enough nodes in one
+_PASSES = 2
+_LARGER = 1.5  # a factor on the setting `devices`, which it raises to at most 100
+_AVERAGED_SHARE = 0.05  # the share of the steps so far that the average mostly covers
+_LEAST_SHARE = 0.02  # the importance of a link that has no prospect of being scheduled
+
+
+class DistillationSettings(NamedTuple):
+    """The schedule of distillation, whose learning rate is the setting `teaching_rate`.
+
+    Attributes:
+        warm_up_steps: The steps over which the learning rate rises at first.
+        halving_steps: The steps after which it has fallen to half.
+        steps_after_teacher: The most steps that follow the end of the teacher's own training.
+    """
+
+    warm_up_steps: int
+    halving_steps: int
+    steps_after_teacher: int
+
+
+class Student(NamedTuple):
+    """One stage's module with its latest weights, and its optimiser's moments."""
+
+    model: ModuleModel
+    moments: dict[str, Array]
+
+
+class Distillation(Trainer):
+    """Fits the module of each controlled stage to the teacher's stage."""
+
+    run: ModuleRun
+
+    def __init__(self, run: ModuleRun, teacher: Teacher, settings: DistillationSettings) -> None:
+        super().__init__(run)
+        self.teacher, self.settings = teacher, settings
+        self.averages = [*map(_averageable, run.start.parts)]  # of each stage's recent weights
+        self.students = [Student(model, {}) for model in self.averages]
+
+    def step(self, index: int) -> dict[str, float]:
+        """Make one step on the workers, and return its learning rate and its mean loss."""
+        config, losses = self.run.config, []
+        rate = config.teaching_rate / (1 + index / self.settings.halving_steps)
+        rate *= min((index + 1) / self.settings.warm_up_steps, 1.0)
+
+        # Draw larger networks than a search does, since labels are cheaper.
+        devices = min(int(_LARGER * config.devices), max(config.devices, 100))
+        larger = config.model_copy(update={"devices": devices})
+        cases = training_cases(larger, config.batch, np.random.default_rng([config.seed, index, 1]))
+        groups, teacher = in_groups(cases, _SCENARIOS_IN_A_JOB), self.teacher.current()
+
+        for place, (student, average) in enumerate(zip(self.students, self.averages, strict=True)):
+            # Fit a copy of the student in each job, and take the mean of the copies.
+            jobs = [(student, teacher, group, rate) for group in groups]
+            weights, moments, own_losses = zip(*self.run.workers(fit, jobs), strict=True)
+            latest = student.model.with_weights(_mean(weights))
+            self.students[place] = Student(latest, _mean(moments))
+            losses.append(np.mean([*chain(*own_losses)] or [0.0]))
+
+            # Update the running average, which is what the run validates and saves.
+            blend = _mean([average.weights, latest.weights], (_AVERAGED_SHARE * index, 1.0))
+            self.averages[place] = average.with_weights(blend)
+        return {"learning_rate": rate, "loss": float(np.mean(losses))}
+
+    def model(self) -> Stack[ModuleModel]:
+        """Return each stage's module with the average of its recent weights."""
+        return Stack(tuple(self.averages))
+
+    def state(self) -> dict[str, Array]:
+        """Return the averaged weights, the latest ones, and the optimisers' moments."""
+        state = prefixed("module.", self.model().weights)
+        for place, (model, moments) in enumerate(self.students):
+            state |= prefixed(f"student{place}.latest.", model.weights)
+            state |= prefixed(f"student{place}.moment.", moments)
+        return state
+
+    def restore(self, state: dict[str, Array]) -> None:
+        """Resume from `state`. A student without arrays of its own starts from the average."""
+        stored = self.run.start.with_weights(under("module.", state))
+        self.averages = [*map(_averageable, stored.parts)]
+        for place, model in enumerate(self.averages):
+            own = under(f"student{place}.", state)
+            latest = model.with_weights(under("latest.", own) or model.weights)
+            self.students[place] = Student(latest, under("moment.", own))
+
+
+def _averageable(model: ModuleModel) -> ModuleModel:
+    """Return the same function with the one fixed head that lets weights be averaged."""
+    adapter = model.adapter()
+    adapter.read_out_by(adapter.readout)
+    return model.with_weights(ModuleModel.weights_of(adapter))
+
+
+def _mean(parts: Any, shares: Any = None) -> dict[str, Array]:
+    """Average dictionaries of arrays. Integer arrays, such as counters, are taken from the last."""
+    mean = {}
+    for name in dict.fromkeys(chain(*parts)):
+        arrays = [part[name] for part in parts if name in part]
+        mean[name] = last = arrays[-1]
+        if last.dtype.kind == "f" and last.size:
+            mean[name] = np.asarray(np.average(np.array(arrays, float), 0, shares), last.dtype)
+    return mean
+
+
+def fit(
+    student: Student, teacher: Callable[[], Stages], cases: list[Case], rate: float
+) -> tuple[dict[str, Array], dict[str, Array], list[float]]:
+    """Run one job on `cases`. Return the new weights and moments, and each update's loss."""
+    # Record the teacher's outputs.
+    model, moments = student
+    adapter = model.adapter().to(model.device)
+    batches = _minibatches(adapter, _labelled(model, teacher(), cases))
+    losses: list[float] = []
+    if not batches:
+        return model.weights, moments, losses
+
+    # Train the mixing matrix and the head as one readout, in units of its inputs' sizes.
+    with torch.no_grad(), seeded(cases[0].seed):  # a deep module's activations may be huge
+        sizes = _inputs(adapter, batches[0].parts).square().mean(dim=0).sqrt().clamp(min=1)[:, None]
+    readout = (adapter.readout * sizes).requires_grad_()
+    parameters = {"readout": readout, **dict(adapter.network.named_parameters("network"))}
+    optimiser, rng = Soap(parameters, moments), np.random.default_rng(cases[0].seed)
+
+    # Minimise a smooth L1 loss, in a few passes over the minibatches.
+    with seeded(cases[0].seed):
+        adapter.network.train()  # for dropout and batch statistics
+        for place in chain(*(rng.permutation(len(batches)) for _ in range(_PASSES))):
+            data, parts, labels = batches[place]
+            output = (_inputs(adapter, parts) @ (readout / sizes))[:, : labels.shape[1]]
+            importance = _importance(adapter.shape.control, data, output.detach(), labels)
+            errors = nn.functional.smooth_l1_loss(output, labels, reduction="none")
+            loss = (importance * errors).sum()
+            if not loss.isfinite():
+                raise ValueError(
+                    f"the {adapter.shape.control} model's output holds NaN or infinity"
+                )
+            readout.grad = None
+            adapter.zero_grad()
+            loss.backward()
+            if not math.isfinite(nn.utils.clip_grad_norm_(parameters.values(), 1.0)):
+                raise ValueError("the model's gradient holds NaN or infinity")
+            optimiser.step(rate)
+            losses.append(loss.item())
+    adapter.read_out_by(readout.detach() / sizes)
+    return ModuleModel.weights_of(adapter), optimiser.state(), losses
+
+
+class _Minibatch(NamedTuple):
+    data: Any
+    parts: list[Any]  # for each call of the module: `data`, or else each of its episodes
+    labels: Tensor
+
+
+def _minibatches(
+    adapter: Adapter, labelled: list[tuple[hb.StageGraph, Tensor]]
+) -> list[_Minibatch]:
+    """Convert the graphs to PyG, with one graph per episode if the module would mix episodes."""
+    device, batches = adapter.head.device, []
+    apart = adapter.mixes_episodes([graph for graph, _ in labelled])
+    for graph, labels in labelled:
+        if apart and 1 in np.diff(graph.ptr):  # too few nodes for batch statistics
+            continue
+        data = graph.to_pyg().to(device)
+        parts = [each.to_pyg().to(device) for each in episodes_of(graph)] if apart else [data]
+        batches.append(_Minibatch(data, parts, labels))
+    return batches
+
+
+def _inputs(adapter: Adapter, parts: list[Any]) -> Tensor:
+    """Return the standardised features, the module's activations and a 1 for each node."""
+    x, own = map(torch.cat, zip(*(adapter.activations(each, None) for each in parts), strict=True))
+    return torch.cat([x, own, x.new_ones(len(x), 1)], dim=1)
+
+
+def _labelled(
+    model: ModuleModel, stages: Stages, cases: list[Case]
+) -> list[tuple[hb.StageGraph, Tensor]]:
+    """Run the teacher, and return batched graphs of sampled slots with its outputs on them."""
+    view, outputs = model.view(), model.architecture.outputs
+    policy, stage, batches = policy_of(stages.values()), stages[view.control], []
+    rng = np.random.default_rng(cases[0].seed)
+    for group in in_groups(cases, 1 if SPECS[view.control].per_episode else _SIDE_BY_SIDE):
+        runs = [paused(case.scenario(), policy, view.control, _SLOTS, rng) for case in group]
+        for simulations in zip(*runs, strict=False):
+            observations = [view.look(each) for each in simulations]
+            graph = view.graph(simulations, observations)
+            if len(graph.x) < 2:  # too few for batch statistics
+                continue
+            pairs = zip(simulations, observations, strict=True)
+            labels = np.vstack([labels_of(stage, *pair, gated=outputs > 1) for pair in pairs])
+            y = torch.tensor(labels[:, :outputs], dtype=torch.float32, device=model.device)
+            batches.append((graph, bounded(y)))
+    return batches
+
+
+def _importance(control: str, data: Any, output: Tensor, labels: Tensor) -> Tensor:
+    """Return each node's share of the loss, as (nodes, 1).
+
+    A scheduler's errors count most on the links that the teacher or the student might schedule.
+    """
+    importance = torch.ones_like(data.weight)
+    if TUNING[control].nodes_compete:
+        importance = _LEAST_SHARE + _share(data, labels) + _share(data, output)
+    return (importance / importance.sum())[:, None]
+
+
+def _share(data: Any, y: Tensor) -> Tensor:
+    """Return each link's rescaled weight, as a share of the total at its busier end."""
+    weight = data.weight * y[:, 0].clamp(-15, 15).exp()
+    if y.shape[1] > 1:
+        weight = weight * (1 + y[:, 1]).clamp(0.05, 1e3)
+    at_ends = weight.new_zeros(int(data.ends.max()) + 1)
+    at_ends.index_add_(0, data.ends.flatten(), weight.repeat(2))
+    return weight / at_ends[data.ends].amax(dim=0)

@@ -1,0 +1,153 @@
+"""The evaluation cases of training, validation and the final comparison, and running on them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import hetbp_gym as hb
+from hetbp_agents.model import Model
+from hetbp_gym.toolkit import TRAINING_SEEDS
+from hetbp_train import user_files
+from hetbp_train.own_functions import OwnScenarios
+from hetbp_train.training.config import Config, ModuleConfig
+from hetbp_train.training.objectives import Family
+from hetbp_train.training.presets import PRESETS
+
+FIRST_VALIDATION_SEED = 2 * TRAINING_SEEDS[1]
+FIRST_FINAL_SEED = 2 * FIRST_VALIDATION_SEED
+_TEST_DEVICES = 100
+_SCENARIOS_FOR_SCALES = 12
+
+
+class Case(NamedTuple):
+    """One scenario, judged by one measure."""
+
+    config: Config
+    measure: str
+    seed: int
+    slots: int
+    family: int = 0  # among `config.tasks`, if there are any
+    step: int | None = None  # the step that a curriculum is told; None means the run's last
+
+    @property
+    def devices(self) -> int:
+        """The number of devices that this case asks of a random scenario or a task."""
+        config = self.config
+        return (config.tasks and config.tasks[self.family].devices) or config.devices
+
+    @property
+    def weight(self) -> float:
+        """The weight of its measure in the loss, over the share of the cases with that measure."""
+        loss = self.config.loss
+        share = 1.0 if self.config.tasks else loss.measures.count(self.measure) / len(loss.measures)
+        return loss.weight(self.measure) / share
+
+    def scenario(self) -> hb.Scenario:
+        """Build the case's scenario, from a task, the user's scenarios or the generator."""
+        config = self.config
+        if config.tasks:
+            return self._of_family(config.tasks[self.family])
+        if isinstance(config.scenarios, OwnScenarios):
+            return config.scenarios.draw(
+                self.seed, config.steps if self.step is None else self.step
+            )
+        if config.scenarios:
+            given = scenario_file(config.scenarios[self.seed % len(config.scenarios)])
+            return given.replace(seed=self.seed)
+        settings = {**config.generator, "slots": self.slots}
+        if self.measure != "goodput":
+            return hb.random_scenario(config.devices, "mixed", self.seed, **settings)
+        low, high = sorted(config.heavy_rates)
+        settings["rate"] = np.random.default_rng(self.seed).uniform(low, high)
+        return hb.random_scenario(config.devices, "streaming", self.seed, **settings)
+
+    def _of_family(self, family: Family) -> hb.Scenario:
+        size = {"num_devices": self.devices, "slots": self.slots}
+        scenario = hb.TASKS[family.task].scenario(self.seed, **size | family.settings)
+        load = np.exp(np.random.default_rng(self.seed).uniform(*np.log(sorted(family.load))))
+        return scenario.replace(flows=[replace(f, rate=f.rate * load) for f in scenario.flows])
+
+
+def scenario_file(path: str) -> hb.Scenario:
+    """Load a scenario file, only once in each command."""
+    return user_files.once(("scenario", path), lambda: hb.load_scenario(path))
+
+
+def _case(config: Config, turn: int, seed: int, slots: int) -> Case:
+    measures = config.loss.measures
+    turn %= len(measures)
+    return Case(config, measures[turn], seed, slots, turn if config.tasks else 0)
+
+
+def training_cases(config: Config, count: int, rng: np.random.Generator) -> list[Case]:
+    """Draw `count` cases with new training seeds."""
+    seeds = rng.integers(*TRAINING_SEEDS, count).tolist()
+    first = int(rng.integers(len(config.loss.measures)))
+    cases = [_case(config, first + index, seed, config.slots) for index, seed in enumerate(seeds)]
+    return [each._replace(step=getattr(config.scenarios, "step", None)) for each in cases]
+
+
+def validation_cases(config: Config) -> list[Case]:
+    """Return the validation cases, whose seeds are the same in every run."""
+    return [
+        _case(config, index, FIRST_VALIDATION_SEED + index, config.validation_slots)
+        for index in range(config.validation_scenarios)
+    ]
+
+
+def scale_scenarios(config: Config, at_least: int = 0) -> list[hb.Scenario]:
+    """Return the training scenarios on which the features' means and scales are measured."""
+    count = max(_SCENARIOS_FOR_SCALES, at_least)
+    cases = training_cases(config, count, np.random.default_rng(config.seed))
+    return [case._replace(step=None).scenario() for case in cases]
+
+
+def final_cases(config: ModuleConfig) -> list[Case]:
+    """Return the cases of the final comparison, whose seeds are the same in every run."""
+    sizes = [config.final_devices or hb.TASKS[f.task].settings["num_devices"] for f in config.tasks]
+    is_preset = any(config.generator == each.get("generator") for each in PRESETS["defaults"])
+    changes = {
+        "devices": config.final_devices or _TEST_DEVICES,
+        "tasks": [
+            f.model_copy(update={"devices": n}) for f, n in zip(config.tasks, sizes, strict=True)
+        ],
+        "generator": {} if is_preset else config.generator,
+    }
+    final, first = config.model_copy(update=changes), FIRST_FINAL_SEED
+    count = config.final_scenarios or math.ceil(1.5 * config.validation_scenarios)
+    return [_case(final, index, first + index, config.final_slots) for index in range(count)]
+
+
+def size_of(cases: Sequence[Case]) -> int:
+    """Return a number to which the time of running the cases is roughly proportional."""
+    return sum(case.devices * case.slots for case in cases)
+
+
+def measure_policy(
+    policy: hb.Policy, scenarios: Sequence[hb.Scenario], cases: Sequence[Case]
+) -> list[float]:
+    """Run `policy` on the scenarios in a batch, and return the matching case's measure of each."""
+    return cases[0].config.loss.measure(policy, scenarios, [case.measure for case in cases])
+
+
+def measure_cases(cases: Sequence[Case], model: Model | None) -> list[float]:
+    """Return one model's measure on each case, or the reference's if `model` is None."""
+    scenarios = [case.scenario() for case in cases]
+    return measure_policy(model.policy() if model else hb.Policy(), scenarios, cases)
+
+
+def measure_pairs(cases: Sequence[Case], pairs: Sequence[Sequence[Model]]) -> list[list[float]]:
+    """Return, for each case, the measures of its own pair of models."""
+    values = []
+    for case, pair in zip(cases, pairs, strict=True):
+        scenario = case.scenario()
+        values.append([measure_policy(model.policy(), [scenario], [case])[0] for model in pair])
+    return values
+
+
+def in_groups(items: Any, size: int) -> list[Any]:
+    """Cut a sequence into consecutive slices of at most `size` items."""
+    return [items[first : first + size] for first in range(0, len(items), size)]

@@ -1,0 +1,59 @@
+"""The training methods that the setting `method` can name."""
+
+from typing import NamedTuple
+
+from hetbp_agents.architecture import AGENT_STAGES
+
+
+class Method(NamedTuple):
+    """What a training method can train, and where its code is.
+
+    The code is named as `module:object`, so that a run imports only its own method's libraries.
+
+    Attributes:
+        for_agents: Builds the `Trainer` of a shipped agent from the `Run`.
+        for_modules: Builds the `Trainer` of a user's module from the `Run` and its
+            `LinearBaseline`. The recipe trains that baseline and makes the final comparison.
+        agents: The shipped agents that it trains, if it has `for_agents`.
+        options: The keys of `Config.options` that it supports. A run with any other is refused.
+        objective: An objective that goes with this method, and with no other.
+        reads_noise: Whether the setting `noise` has an effect.
+        gives_edge_attr: Whether a user's module receives `edge_attr`, and not None.
+    """
+
+    for_agents: str | None = None
+    for_modules: str | None = None
+    agents: tuple[str, ...] = tuple(AGENT_STAGES)
+    options: tuple[str, ...] = ()
+    objective: str | None = None
+    reads_noise: bool = True
+    gives_edge_attr: bool = True
+
+
+METHODS = {
+    "es": Method(
+        for_agents="hetbp_train.training.algorithms.evolution:NetworkSearch",
+        for_modules="hetbp_train.training.recipe:DistilThenSearch",
+        options=(
+            *("tasks", "start", "a curriculum", "this objective", "control of several stages"),
+            *("teacher", "self_taught", "arguments", "interferers", "the per-device view"),
+        ),
+    ),
+    "ppo": Method(
+        for_agents="hetbp_train.training.algorithms.ppo:for_agent",
+        for_modules="hetbp_train.training.algorithms.ppo:for_module",
+        agents=("gcn-lgs", "gnn-bias"),
+        gives_edge_attr=False,
+    ),
+    "duty-cycle": Method(
+        for_agents="hetbp_train.training.algorithms.duty_cycle:DutyCycle",
+        agents=("gnn-bias",),
+        reads_noise=False,
+    ),
+    "imitation": Method(
+        for_agents="hetbp_train.training.algorithms.mwis_imitation:MwisImitation",
+        agents=("gcn-lgs",),
+        objective="mwis",
+        reads_noise=False,
+    ),
+}
