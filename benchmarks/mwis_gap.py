@@ -15,7 +15,7 @@ import hetbp_gym as hb
 from hetbp_train.evaluation.intervals import ratio_of
 from hetbp_train.evaluation.tables import markdown_table
 from hetbp_train.progress import track
-from hetbp_train.training.sampling import before_scheduling, scheduled_weights
+from hetbp_train.sampling import before_scheduling, scheduled_weights
 
 SCENARIOS, SLOTS = 30, 10
 

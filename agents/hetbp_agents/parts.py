@@ -124,6 +124,23 @@ class LinearStage(hb.ModelStage):
 class LinearRule(StoredModule):
     """A stored linear model, such as a run's linear baseline."""
 
+    @classmethod
+    def untrained(cls, view: hb.StageView, outputs: int) -> Self:
+        """Return a linear model of the view's features, with all weights at zero."""
+        shape = Adaptation(
+            module="",
+            control=view.control,
+            features=view.names,
+            later_features=later_features(view),
+            rivals=view.rivals,
+            per_device=view.per_device,
+            tap=None,
+            width=1,
+            outputs=outputs,
+            linear=True,
+        )
+        return cls(shape, {RULE: np.zeros((outputs, len(view.names) + 1))}, features=view.features)
+
     def stage(self) -> LinearStage:
         """Return the model as a `LinearStage`."""
         shape = self.architecture

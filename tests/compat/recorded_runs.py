@@ -1,7 +1,8 @@
 """Small seeded runs of each released training method.
 
 `python recorded_runs.py FOLDER`, with an earlier commit on the import path, makes these runs there
-and writes their weights to `FOLDER/weights.npz`. It uses only public names.
+and writes their weights to `FOLDER/weights.npz`. It uses only public names. `tests/data/runs.npz`
+is that file from the trainer as it was before its redesign, and must not be recorded again.
 """
 
 import sys
@@ -43,7 +44,7 @@ def growing(seed, step):
     return hb.random_scenario(8 + step, "bursty", seed, slots=20)
 
 
-COMMON = {"steps": 4, "batch": 3, "validate_every": 1, "validation_scenarios": 3, "seed": 3}
+COMMON = {"steps": 4, "batch": 3, "validate_every": 3, "validation_scenarios": 3, "seed": 3}
 SIZES = {"devices": 10, "slots": 24, "validation_slots": 24}
 FINAL = {"final_devices": 10, "final_slots": 20, "final_scenarios": 3}
 OWN = SIZES | FINAL | {"features": "raw"}
@@ -70,16 +71,21 @@ RUNS = {
     "module, edges": (Edges, TAUGHT | {"tasks": ["sinr"]}),
     "module, ppo": (Sage, OWN | {"method": "ppo"}),
 }
+CONVERGING = "module"
 
 
 def run(name, folder, pausing):
-    """Make a run, unbroken or with pauses after its first and third steps."""
+    """Make a run, unbroken or with pauses after its first and third steps.
+
+    To save time, a callback ends most runs at their last step, before the baseline has converged.
+    """
     agent, settings = RUNS[name]
     settings = COMMON | settings | {"workers": 1}
     if pausing:
         train(agent, folder, minutes=0, **settings)
         train(agent, folder, callback=lambda step, figures: step == 3, **settings)
-    train(agent, folder, **settings)
+    last = None if name == CONVERGING else COMMON["steps"]
+    train(agent, folder, callback=lambda step, figures: step == last, **settings)
 
 
 def weights_in(folder):
@@ -93,8 +99,14 @@ def weights_in(folder):
     return vectors
 
 
+def arithmetic():
+    """The axes of a singular matrix, which depend on rounding as those of the optimiser SOAP do."""
+    x = torch.randn(9, 2, generator=torch.Generator().manual_seed(0)).tanh()
+    return torch.linalg.eigh((x @ x.T).double())[1].numpy()
+
+
 def record(out):
-    found = {}
+    found = {"arithmetic": arithmetic()}
     for name in RUNS:
         for how in ("unbroken", "paused"):
             run(name, out / name / how, how == "paused")

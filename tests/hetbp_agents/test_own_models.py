@@ -167,7 +167,7 @@ def test_equal_results_in_the_trainer_a_policy_and_an_environment():
     head = model.weights["head"]
     head[0] = np.random.default_rng(0).normal(0, 0.2, head.shape[1])
     case = training_cases(config, 1, np.random.default_rng(1))[0]
-    delays = head_search.explore(model, [case], head.reshape(1, 1, -1))
+    delays = head_search.HeadSearch.measure_pairs([(case, [model])]).ravel().tolist()
 
     env, adapter = make_for(case.scenario(), view="graph").unwrapped, model.parts[0].adapter()
     observation, _ = env.reset()

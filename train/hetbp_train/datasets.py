@@ -10,8 +10,8 @@ from hetbp_gym import checks
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import OUTPUT_RANGE, ShownRows, Simulation, as_scenario, pyg
 from hetbp_train.progress import track
+from hetbp_train.sampling import paused
 from hetbp_train.specs import loaded_policy
-from hetbp_train.training.sampling import paused
 
 
 def dataset(

@@ -12,7 +12,6 @@ import torch_geometric.nn as gnn
 from stable_baselines3 import PPO
 from torch import nn
 
-import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents import GnnPolicy, from_module
 from hetbp_agents.adapter import ModuleModel, adapt
@@ -122,19 +121,18 @@ def test_the_search_of_the_head_measures_each_episode_as_it_runs_alone(module):
     model, rng = with_random_head(module), np.random.default_rng(0)
     cases = training_cases(make_config("any:Net", devices=12, slots=30), 2, rng)
     heads = rng.normal(size=(2, 2, model.weights["head"].size)).astype(np.float32)
-    expected = []
-    for case, pair in zip(cases, heads, strict=True):
-        for head in pair:
-            own = ModuleModel(model.architecture, model.weights | {"head": head[None]}, module)
-            expected.append(hb.simulate(case.scenario(), own.policy()).delay)
-    assert head_search.explore(Stack((model,)), cases, heads) == expected
+    pairs = [
+        (case, [Stack((model.with_weights(model.weights | {"head": h[None]}),)) for h in pair])
+        for case, pair in zip(cases, heads, strict=True)
+    ]
+    expected = [[hb.simulate(c.scenario(), own.policy()).delay for own in two] for c, two in pairs]
+    assert head_search.HeadSearch.measure_pairs(pairs).tolist() == expected
 
 
 def test_distillation_treats_a_norm_without_batch_as_one_with_it():
     cases = training_cases(
         make_config("any:Net", devices=12, slots=20), 4, np.random.default_rng(0)
     )
-    teacher = {"scheduler": hetbp_agents.load("formula").scheduler}
     models = [with_random_head(module) for module in (Normed, NormedByGraph)]
     np.testing.assert_allclose(*(np.abs(each.weights["mix"]) for each in models), atol=0.02)
     losses = [
@@ -142,7 +140,8 @@ def test_distillation_treats_a_norm_without_batch_as_one_with_it():
             distillation.Student(
                 ModuleModel(models[0].architecture, models[0].weights, module), {}
             ),
-            lambda: teacher,
+            "formula",
+            ["scheduler"],
             cases,
             0.0,
         )[2]

@@ -17,13 +17,13 @@ import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.networks import RivalNet
 from hetbp_train import benchmark, evaluate, load_evaluation, train
+from hetbp_train.sampling import paused
 from hetbp_train.training import recipe, starting_model
 from hetbp_train.training.algorithms.soap import Soap
 from hetbp_train.training.baseline import LinearBaseline
 from hetbp_train.training.cases import final_cases, scale_scenarios, validation_cases
 from hetbp_train.training.presets import make_config
 from hetbp_train.training.run import Run
-from hetbp_train.training.sampling import paused
 from support import DATA, Nothing
 
 STAND_IN = DATA / "formats/training-1-stand-in"
@@ -261,7 +261,7 @@ def test_a_control_on_raw_features_does_not_stay_in_a_poor_optimum(tmp_path):
     config = make_config("a:B", batch=1, validation_scenarios=4, features=["fading", "raw"])
     start = starting_model.wrapped_module(config, Nothing)
     run = Run(config, start, lambda function, jobs: [function(*job) for job in jobs], tmp_path, 0)
-    validation = run.validation
+    validation = run.validate
     control = LinearBaseline(run, recipe.BASELINE._replace(validate_every=1, second_start=2))
     control.update()
     assert control.changes["delay"] > -5

@@ -1,6 +1,6 @@
 """Training of the shipped agents and of users' modules.
 
-Four files show the steps of `hetbp train`:
+After `cli/train.py`, four files show the steps of `hetbp train`:
 
 - `api.py` checks the arguments, builds the untrained model and chooses the method.
 - `loop.py` updates, validates and saves it, step by step.

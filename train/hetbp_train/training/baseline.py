@@ -9,8 +9,7 @@ import numpy as np
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.parts import RULE, LinearRule, Stack
 from hetbp_gym.checks import Array
-from hetbp_train.training.algorithms.evolution import Pace
-from hetbp_train.training.algorithms.linear_search import LinearSearch, rule_on
+from hetbp_train.training.algorithms.evolution import LinearSearch, Pace
 from hetbp_train.training.run import ModuleRun
 
 # The best known linear scheduler on the raw features. Most searches from zero end in a local
@@ -41,9 +40,9 @@ class LinearBaseline:
     """A search for linear models that validates itself, and keeps its best weights."""
 
     def __init__(self, run: ModuleRun, settings: BaselineSettings) -> None:
-        rules = [rule_on(part.view(), part.architecture.outputs) for part in run.start.parts]
+        rules = [LinearRule.untrained(p.view(), p.architecture.outputs) for p in run.start.parts]
         self.search = LinearSearch(run, rules, settings.pace)
-        self.settings, self.validation = settings, run.validation
+        self.run, self.settings = run, settings
         self.best, self.best_loss = self.search.vector.copy(), run.untrained_loss
         self.record, self.record_step = math.inf, 0  # the last loss that was a real improvement
         self.changes: dict[str, float] = {}  # of the last validation
@@ -57,7 +56,7 @@ class LinearBaseline:
     def update(self) -> None:
         """Make one update, and validate if that is due."""
         search, settings = self.search, self.settings
-        search.advance()
+        search.update()
         if search.steps % settings.validate_every:
             return
         loss = self._validate()
@@ -90,12 +89,12 @@ class LinearBaseline:
         return known is not None and np.array_equal(known, self.best)
 
     def _validate(self) -> float:
-        loss, self.changes = self.validation(self.search.model())
+        loss, self.changes = self.run.validate(self.search.model())
         self._keep_if_best(self.search.average, loss)
         return loss
 
     def _loss_of(self, vector: Array) -> float:
-        return self.validation(self.search.model_of(vector))[0]
+        return self.run.validate(self.search.model_of(vector))[0]
 
     def _keep_if_best(self, vector: Array, loss: float) -> None:
         if loss < self.best_loss:
@@ -109,8 +108,9 @@ class LinearBaseline:
             shape, weights = part.architecture, part.weights[RULE]
             is_alike = (shape.control, shape.outputs) == (wanted.control, wanted.outputs)
             if is_alike and {*wanted.features} <= {*shape.features}:
+                columns = [shape.features.index(name) for name in wanted.features]
                 weights[:] = 0
-                weights[:, [*map(shape.features.index, wanted.features), -1]] = known.weights[RULE]
+                weights[:, [*columns, -1]] = known.weights[RULE]
                 return self.search.vector_of(model)
         return None
 

@@ -13,11 +13,11 @@ from hetbp_gym.toolkit import TRAINING_SEEDS
 from hetbp_train import user_files
 from hetbp_train.own_functions import OwnScenarios
 from hetbp_train.training.config import Config, ModuleConfig
-from hetbp_train.training.objectives import Family
+from hetbp_train.training.objectives import Family, Groups
 from hetbp_train.training.presets import PRESETS
 
 FIRST_VALIDATION_SEED = 2 * TRAINING_SEEDS[1]
-FIRST_FINAL_SEED = 2 * FIRST_VALIDATION_SEED
+_FIRST_FINAL_SEED = 2 * FIRST_VALIDATION_SEED
 _TEST_DEVICES = 100
 _SCENARIOS_FOR_SCALES = 12
 
@@ -51,9 +51,8 @@ class Case(NamedTuple):
         if config.tasks:
             return self._of_family(config.tasks[self.family])
         if isinstance(config.scenarios, OwnScenarios):
-            return config.scenarios.draw(
-                self.seed, config.steps if self.step is None else self.step
-            )
+            step = config.steps if self.step is None else self.step
+            return config.scenarios.draw(self.seed, step)
         if config.scenarios:
             given = scenario_file(config.scenarios[self.seed % len(config.scenarios)])
             return given.replace(seed=self.seed)
@@ -67,7 +66,8 @@ class Case(NamedTuple):
     def _of_family(self, family: Family) -> hb.Scenario:
         size = {"num_devices": self.devices, "slots": self.slots}
         scenario = hb.TASKS[family.task].scenario(self.seed, **size | family.settings)
-        load = np.exp(np.random.default_rng(self.seed).uniform(*np.log(sorted(family.load))))
+        rng = np.random.default_rng(self.seed)
+        load = np.exp(rng.uniform(*np.log(sorted(family.load))))
         return scenario.replace(flows=[replace(f, rate=f.rate * load) for f in scenario.flows])
 
 
@@ -90,12 +90,10 @@ def training_cases(config: Config, count: int, rng: np.random.Generator) -> list
     return [each._replace(step=getattr(config.scenarios, "step", None)) for each in cases]
 
 
-def validation_cases(config: Config) -> list[Case]:
-    """Return the validation cases, whose seeds are the same in every run."""
-    return [
-        _case(config, index, FIRST_VALIDATION_SEED + index, config.validation_slots)
-        for index in range(config.validation_scenarios)
-    ]
+def validation_cases(config: Config, spare: int = 0) -> list[Case]:
+    """Return the validation cases, and `spare` more. Their seeds are the same in every run."""
+    indices = range(config.validation_scenarios + spare)
+    return [_case(config, n, FIRST_VALIDATION_SEED + n, config.validation_slots) for n in indices]
 
 
 def scale_scenarios(config: Config, at_least: int = 0) -> list[hb.Scenario]:
@@ -107,18 +105,24 @@ def scale_scenarios(config: Config, at_least: int = 0) -> list[hb.Scenario]:
 
 def final_cases(config: ModuleConfig) -> list[Case]:
     """Return the cases of the final comparison, whose seeds are the same in every run."""
-    sizes = [config.final_devices or hb.TASKS[f.task].settings["num_devices"] for f in config.tasks]
-    is_preset = any(config.generator == each.get("generator") for each in PRESETS["defaults"])
-    changes = {
-        "devices": config.final_devices or _TEST_DEVICES,
-        "tasks": [
-            f.model_copy(update={"devices": n}) for f, n in zip(config.tasks, sizes, strict=True)
-        ],
-        "generator": {} if is_preset else config.generator,
-    }
-    final, first = config.model_copy(update=changes), FIRST_FINAL_SEED
+    tasks = []
+    for family in config.tasks:
+        devices = config.final_devices or hb.TASKS[family.task].settings["num_devices"]
+        tasks.append(family.model_copy(update={"devices": devices}))
+    changes = {"devices": config.final_devices or _TEST_DEVICES, "tasks": tasks}
+    if any(config.generator == each.get("generator") for each in PRESETS["defaults"]):
+        changes["generator"] = {}  # the paper's traffic, in place of the presets' stronger bursts
+    final = config.model_copy(update=changes)
     count = config.final_scenarios or math.ceil(1.5 * config.validation_scenarios)
-    return [_case(final, index, first + index, config.final_slots) for index in range(count)]
+    return [_case(final, n, _FIRST_FINAL_SEED + n, config.final_slots) for n in range(count)]
+
+
+def by_family(cases: Sequence[Case]) -> Groups:
+    """Return, for each measure, a list of the cases' indices for each family of tasks."""
+    places: dict[str, dict[int, list[int]]] = {}
+    for place, case in enumerate(cases):
+        places.setdefault(case.measure, {}).setdefault(case.family, []).append(place)
+    return {measure: list(families.values()) for measure, families in places.items()}
 
 
 def size_of(cases: Sequence[Case]) -> int:
@@ -126,26 +130,11 @@ def size_of(cases: Sequence[Case]) -> int:
     return sum(case.devices * case.slots for case in cases)
 
 
-def measure_policy(
-    policy: hb.Policy, scenarios: Sequence[hb.Scenario], cases: Sequence[Case]
-) -> list[float]:
-    """Run `policy` on the scenarios in a batch, and return the matching case's measure of each."""
-    return cases[0].config.loss.measure(policy, scenarios, [case.measure for case in cases])
-
-
 def measure_cases(cases: Sequence[Case], model: Model | None) -> list[float]:
     """Return one model's measure on each case, or the reference's if `model` is None."""
     scenarios = [case.scenario() for case in cases]
-    return measure_policy(model.policy() if model else hb.Policy(), scenarios, cases)
-
-
-def measure_pairs(cases: Sequence[Case], pairs: Sequence[Sequence[Model]]) -> list[list[float]]:
-    """Return, for each case, the measures of its own pair of models."""
-    values = []
-    for case, pair in zip(cases, pairs, strict=True):
-        scenario = case.scenario()
-        values.append([measure_policy(model.policy(), [scenario], [case])[0] for model in pair])
-    return values
+    policy = model.policy() if model else hb.Policy()
+    return cases[0].config.loss.measure(policy, scenarios, [case.measure for case in cases])
 
 
 def in_groups(items: Any, size: int) -> list[Any]:

@@ -9,10 +9,10 @@ from hetbp_agents.model import Model
 from hetbp_agents.parts import Stack
 from hetbp_train.evaluation.intervals import Estimate, Interval, average
 from hetbp_train.training.baseline import LinearBaseline
-from hetbp_train.training.cases import Case, scale_scenarios
+from hetbp_train.training.cases import Case, by_family, scale_scenarios
+from hetbp_train.training.objectives import Loss
 from hetbp_train.training.run import BEST, LAYERS, LINEAR, ModuleRun
 from hetbp_train.training.trainer import UNTRAINED
-from hetbp_train.training.validation import Workers, by_family, measure_all
 
 # The pairs that are compared, by their names in the log.
 _PAIRS = {
@@ -36,38 +36,20 @@ class Comparison(NamedTuple):
     changes: dict[str, dict[str, Interval]]
     loss: Interval
 
-    def figures(self) -> dict[str, float]:
+    def figures(self, loss: Loss) -> dict[str, float]:
         """Return each change and the ends of its interval, by their names in the log."""
-        loss = self.cases[0].config.loss
         figures: dict[str, float] = {}
         for pair, changes in self.changes.items():
-            for measure, change in changes.items():
-                figures |= change.columns(loss.log_name(f"final/{pair}_", measure))
+            for name, change in loss.logged(f"final/{pair}_", changes).items():
+                figures |= change.columns(name)
         return figures
 
-    def lines(self) -> list[str]:
-        """Return a heading, and a line for each pair of policies."""
-        config = self.cases[0].config
 
-        def shown(measure: str, change: Interval) -> str:
-            bounds = f"[{change.low:{config.loss.form}}, {change.high:{config.loss.form}}]"
-            bounds = "(no interval)" if math.isnan(change.low) else bounds
-            return f"{config.loss.shown(measure, change.value)} {bounds}"
-
-        sizes = " or ".join(map(str, sorted({case.devices for case in self.cases})))
-        what = "draws of your scenarios" if config.scenarios else f"networks of {sizes} devices"
-        lines = [f"On {len(self.cases)} unseen {what}, with paired 95 % intervals:"]
-        for pair, (one, other) in _PAIRS.items():
-            changes = ", ".join(shown(*each) for each in self.changes[pair].items())
-            lines.append(f"  the {one} compared with the {other}: {changes}")
-        return lines
-
-
-def compare(cases: Sequence[Case], module: Model, baseline: Model, workers: Workers) -> Comparison:
+def compare(cases: Sequence[Case], module: Model, baseline: Model, run: ModuleRun) -> Comparison:
     """Run the module, the linear baseline and the reference on `cases`, and compare each pair."""
-    loss, groups = cases[0].config.loss, by_family(cases)
+    loss, groups = run.config.loss, by_family(cases)
     models = {"reference": None, "linear baseline": baseline, "module": module}
-    values = {name: measure_all(cases, model, workers) for name, model in models.items()}
+    values = {name: run.measure(cases, model) for name, model in models.items()}
     estimates = {
         pair: {name: loss.estimate(values[one], values[other], groups[name]) for name in groups}
         for pair, (one, other) in _PAIRS.items()
@@ -87,9 +69,15 @@ def report(
     run: ModuleRun, comparison: Comparison, module: Stack[ModuleModel], baseline: LinearBaseline
 ) -> list[str]:
     """Return the lines of the report: the comparison, its verdict, and what limits it."""
-    scenarios = scale_scenarios(run.config)
+    config, cases, scenarios = run.config, comparison.cases, scale_scenarios(run.config)
     is_linear = all(part.adapter().is_linear(part.samples(scenarios)) for part in module.parts)
-    lines = [*comparison.lines(), _verdict(comparison.loss, baseline.is_done, is_linear)]
+    sizes = " or ".join(map(str, sorted({case.devices for case in cases})))
+    what = "draws of your scenarios" if config.scenarios else f"networks of {sizes} devices"
+    lines = [f"On {len(cases)} unseen {what}, with paired 95 % intervals:"]
+    for pair, (one, other) in _PAIRS.items():
+        changes = [_shown(config.loss, *each) for each in comparison.changes[pair].items()]
+        lines.append(f"  the {one} compared with the {other}: {', '.join(changes)}")
+    lines.append(_verdict(comparison.loss, baseline.is_done, is_linear))
     if BEST in run.best_files:
         lines.append(f"{BEST} holds the module, and {LINEAR} the linear baseline.")
     else:
@@ -104,9 +92,15 @@ def report(
             "The linear baseline is a pretrained one that comes with the package, because this "
             "run's own search has not found a better linear model."
         )
-    if run.step < min(_STEPS_TO_JUDGE, run.config.distillation_steps) and not is_linear:
+    if run.step < min(_STEPS_TO_JUDGE, config.distillation_steps) and not is_linear:
         lines.append(f"The module is only at step {run.step}, too early to judge it.")
     return lines
+
+
+def _shown(loss: Loss, measure: str, change: Interval) -> str:
+    bounds = f"[{change.low:{loss.form}}, {change.high:{loss.form}}]"
+    bounds = "(no interval)" if math.isnan(change.low) else bounds
+    return f"{loss.listed({measure: change.value})} {bounds}"
 
 
 def _verdict(loss: Interval, has_converged: bool, is_linear: bool) -> str:

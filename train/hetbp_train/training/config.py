@@ -7,15 +7,8 @@ defaults in effect.
 
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    InstanceOf,
-    JsonValue,
-    field_serializer,
-    model_validator,
-)
+import pydantic
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf, JsonValue
 
 from hetbp_agents.architecture import Architecture, architecture_of
 from hetbp_gym import checks
@@ -95,11 +88,11 @@ class Config(BaseModel):
     validation_scenarios: Count = 24
     validation_slots: Slots = 1000
 
-    @field_serializer("objective", "scenarios")
+    @pydantic.field_serializer("objective", "scenarios")
     def _as_text(self, value: Any) -> Any:
         return repr(value) if isinstance(value, OwnFunction) else value
 
-    @model_validator(mode="after")
+    @pydantic.model_validator(mode="after")
     def _check_combination(self) -> Self:
         method = METHODS[checks.one_of("method", self.method, METHODS)]
         if self.trainer is None:
@@ -219,7 +212,7 @@ class ModuleConfig(Config):
     final_scenarios: Count | None = None
     final_slots: Slots = 1000
 
-    @model_validator(mode="after")
+    @pydantic.model_validator(mode="after")
     def _check_start(self) -> Self:
         if self.start:
             raise ValueError("start is for the shipped networks; your model can have a teacher")

@@ -20,18 +20,12 @@ from hetbp_train import folders, user_files
 from hetbp_train.evaluation.cases import distinct_digests
 from hetbp_train.own_functions import OwnFunction, OwnScenarios
 from hetbp_train.remote import DIFFERENT_CODE, Probe
+from hetbp_train.sampling import paused
 from hetbp_train.specs import loaded_policy
 from hetbp_train.suite.cases import scenario_hash
-from hetbp_train.training.cases import (
-    FIRST_FINAL_SEED,
-    final_cases,
-    measure_cases,
-    scenario_file,
-    validation_cases,
-)
+from hetbp_train.training.cases import final_cases, measure_cases, scenario_file, validation_cases
 from hetbp_train.training.config import Config, ModuleConfig
 from hetbp_train.training.run import LAST
-from hetbp_train.training.sampling import paused
 from hetbp_train.user_code import digest_of_bytes, edited_sources, is_users
 
 _PROBED_CASES = 4
@@ -42,10 +36,8 @@ Behaviour = dict[str, list[Any]]
 
 def check_scenarios(config: Config) -> None:
     """Build some scenarios, so that a fault in their settings leaves no folder behind."""
-    validation = validation_cases(config)
-    final = [validation[0]._replace(seed=FIRST_FINAL_SEED)]
-    if isinstance(config, ModuleConfig):
-        final = final_cases(config)
+    validation = validation_cases(config, spare=1)  # so that at least two seeds are compared
+    final = final_cases(config) if isinstance(config, ModuleConfig) else []
     if isinstance(config.scenarios, OwnScenarios):
         distinct_digests(config.scenarios, [case.scenario() for case in validation + final])
         return

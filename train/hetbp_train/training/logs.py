@@ -1,12 +1,11 @@
-"""A run's log, written both to log.csv and for TensorBoard."""
+"""A run's log: log.csv, the same figures for TensorBoard, and the learning curve."""
 
 import csv
-import time
+import re
 from pathlib import Path
 
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.event_file_writer import EventFileWriter
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
 
 from hetbp_gym.storage import naming_failures, replacing
 
@@ -14,27 +13,41 @@ _HEADING = ["step", "seconds", "name", "value"]
 
 
 class Log:
-    """The open log of a run's folder."""
+    """The log of a run's folder. Close its `events` when the run ends."""
 
     def __init__(self, folder: Path, first_step: int) -> None:
         """Open the log, and drop its entries from `first_step` on, since those steps are redone."""
         self.path = folder / "log.csv"
-        lines = self.path.read_text().splitlines()[1:] if self.path.exists() else []
-        kept = [row for row in csv.reader(lines) if len(row) == 4 and int(row[0]) < first_step]
+        kept = [row for row in self._rows() if int(row[0]) < first_step]
         with replacing(self.path) as draft, draft.open("w", newline="") as file:
             csv.writer(file).writerows([_HEADING, *kept])
-        self.events = EventFileWriter(str(folder / "tensorboard"))
-        restart = SessionLog(status=SessionLog.START)
-        self.events.add_event(Event(wall_time=time.time(), step=first_step, session_log=restart))
+        self.events = SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)
+
+    def _rows(self) -> list[list[str]]:
+        lines = self.path.read_text().splitlines()[1:] if self.path.exists() else []
+        return [row for row in csv.reader(lines) if len(row) == len(_HEADING)]
 
     def write(self, step: int, seconds: float, figures: dict[str, float]) -> None:
         """Append the figures of one step, at `seconds` of training."""
         with naming_failures(self.path), self.path.open("a", newline="") as file:
             csv.writer(file).writerows([step, f"{seconds:.1f}", *item] for item in figures.items())
-        values = [Summary.Value(tag=name, simple_value=value) for name, value in figures.items()]
-        event = Event(wall_time=time.time(), step=step, summary=Summary(value=values))
-        self.events.add_event(event)
+        for name, value in figures.items():
+            self.events.add_scalar(name, value, step)
 
-    def close(self) -> None:
-        """Flush and close TensorBoard's event file."""
-        self.events.close()
+    def draw_curve(self, unit: str) -> None:
+        """Draw the validations, whose changes are in `unit`, against time. Save it as curve.png."""
+        points: dict[str, list[tuple[float, float]]] = {}
+        for _, seconds, name, value in self._rows():
+            if found := re.fullmatch("validation/(.*)_(percent|change)", name):
+                label = found[1].replace("control_", "linear baseline, ")
+                points.setdefault(label, [(0, 0)]).append((float(seconds), float(value)))
+        figure = Figure((6, 3.2), 120, layout="constrained")
+        change = f"change from the reference,{unit}".rstrip(",")
+        axes = figure.add_subplot(xlabel="seconds of training", ylabel=change)
+        axes.axhline(0, color="gray", linewidth=0.8)
+        for label, own in points.items():
+            axes.plot(*zip(*own, strict=True), marker="o", markersize=4, label=label)
+        axes.legend(frameon=False)
+        axes.spines[["top", "right"]].set_visible(False)
+        with replacing(self.path.with_name("curve.png")) as draft:
+            figure.savefig(draft)

@@ -2,13 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from contextlib import closing
+from collections.abc import Callable
 
 from hetbp_agents.checkpoint import Checkpoint
 from hetbp_train.own_functions import OwnScenarios
 from hetbp_train.progress import track
-from hetbp_train.training.curve import draw_curve
 from hetbp_train.training.logs import Log
 from hetbp_train.training.run import LAST, Run
 from hetbp_train.training.trainer import Trainer
@@ -40,8 +38,8 @@ def resume(run: Run, trainer: Trainer, saved: Checkpoint) -> None:
 
 def train_until(run: Run, trainer: Trainer, deadline: float, callback: Callback | None) -> None:
     """Train until the last step, the `deadline` in monotonic time, or the callback's stop."""
-    config = run.config
-    with closing(Log(run.folder, run.step + 1)) as log:
+    config, log = run.config, Log(run.folder, run.step + 1)
+    with log.events:
         for index in track(range(run.step, config.steps), f"Training {config.agent}"):
             # Update the model.
             began = time.monotonic()
@@ -55,51 +53,41 @@ def train_until(run: Run, trainer: Trainer, deadline: float, callback: Callback 
 
             # Validate. To meet a deadline, a long finish needs the time of a validation early.
             is_due = run.step % config.validate_every == 0 or run.step == config.steps
-            is_untimed = (
-                deadline < math.inf and trainer.finishing_cost and not run.validation_seconds
-            )
-            if pausing or is_due or is_untimed:
+            is_untimed = trainer.finishing_cost > 0 and run.validation_seconds == 0
+            if pausing or is_due or (is_untimed and deadline < math.inf):
                 figures |= validate(run, trainer)
 
             # Save everything, and only then call the user's code.
             log.write(run.step, run.seconds, figures)
             run.save(LAST, trainer.model(), trainer.state())
             if "validation/loss" in figures:
-                draw_curve(run.folder)
+                log.draw_curve(config.loss.unit)
                 with outside_the_command():
                     if callback is not None and callback(run.step, dict(figures)):
                         pausing, deadline = True, -math.inf
             if pausing and run.step < config.steps:
                 print(f"Paused after step {run.step}; repeat the command to resume")
                 break
-        if figures := trainer.finish(deadline):
-            log.write(run.step, run.seconds, figures)
+        figures = trainer.finish(deadline)
+        log.write(run.step, run.seconds, figures)
 
 
 def validate(run: Run, trainer: Trainer) -> dict[str, float]:
     """Validate the model, save it if it is the best, print a line, and return the log's figures."""
     began, loss = time.monotonic(), run.config.loss
-    value, changes = run.validation(trainer.model())
+    value, changes = run.validate(trainer.model())
     run.validation_seconds = time.monotonic() - began
 
-    def listed(changes: Mapping[str, float]) -> str:
-        return ", ".join(loss.shown(*each) for each in changes.items())
-
-    line = f"step {run.step}, {run.seconds:.0f} s: {listed(changes)} against the reference"
+    line = f"step {run.step}, {run.seconds:.0f} s: {loss.listed(changes)} against the reference"
     if value < run.best_loss:
         run.best_loss, line = value, f"{line} (best)"
         run.save_best(trainer.model())
     if trainer.baseline_changes:
-        line += f"; linear baseline: {listed(trainer.baseline_changes)}"
+        line += f"; linear baseline: {loss.listed(trainer.baseline_changes)}"
     print(line, flush=True)
 
-    figures = {"validation/loss": value}
-    for prefix, own in {
-        "validation/": changes,
-        "validation/control_": trainer.baseline_changes,
-    }.items():
-        figures |= {loss.log_name(prefix, name): own[name] for name in own}
-    return figures
+    figures = {"validation/loss": value} | loss.logged("validation/", changes)
+    return figures | loss.logged("validation/control_", trainer.baseline_changes)
 
 
 def _tell_curriculum(run: Run, index: int) -> None:

@@ -82,7 +82,7 @@ def _repeat_best_validation(run: Run, trainer: Trainer) -> None:
     if not (path := run.folder / run.best_files[0]).exists():
         return
     best = read_checkpoint(path)
-    loss = run.validation(trainer.model().with_weights(best.model.weights))[0]
+    loss = run.validate(trainer.model().with_weights(best.model.weights))[0]
     gap = abs(loss - best.notes["best_loss"])
     change = f"the validation loss of {path.name} differs by {gap:.2g} from the stored one"
     if _PROCESSORS_GAP < gap < math.inf:

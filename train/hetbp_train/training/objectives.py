@@ -5,9 +5,9 @@ A `Loss` holds everything that depends on the objective, so no other code asks w
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -19,10 +19,11 @@ from hetbp_gym.measures import MEASURES
 from hetbp_gym.toolkit import limits, run_side_by_side, schema
 from hetbp_train.evaluation.intervals import Estimate, Interval, average, log_ratio, mean_of
 from hetbp_train.own_functions import OwnFunction
-from hetbp_train.training.sampling import before_scheduling, scheduled_weights
+from hetbp_train.sampling import before_scheduling, scheduled_weights
 
 Positive = Annotated[float, Field(gt=0, le=1e4)]
 Devices = Annotated[int, Field(ge=2, le=limits.MAX_DEVICES)]
+Change = TypeVar("Change", float, Interval)
 Groups = dict[str, list[list[int]]]  # for each measure, its cases' indices in each family
 
 _MEASURES = tuple(dict.fromkeys(task.measure for task in TASKS.values()))
@@ -154,13 +155,13 @@ class Loss:
         """Express a result of `estimate` as the measure's change, with its interval."""
         return estimate.interval().exp().percent()
 
-    def log_name(self, prefix: str, measure: str) -> str:
-        """Return the log's name for a change in `measure`, such as validation/delay_percent."""
-        return f"{prefix}{measure}_{self.suffix}"
+    def logged(self, prefix: str, changes: Mapping[str, Change]) -> dict[str, Change]:
+        """Return the changes by their names in the log, such as validation/delay_percent."""
+        return {f"{prefix}{measure}_{self.suffix}": changes[measure] for measure in changes}
 
-    def shown(self, measure: str, change: float) -> str:
-        """Format a change for printing, as in "delay -8.7 %"."""
-        return f"{measure} {change:{self.form}}{self.unit}"
+    def listed(self, changes: Mapping[str, float]) -> str:
+        """Format the changes for printing, as in "delay -8.7 %, goodput +2.0 %"."""
+        return ", ".join(f"{name} {changes[name]:{self.form}}{self.unit}" for name in changes)
 
 
 class FunctionLoss(Loss):

@@ -109,7 +109,9 @@ def _kind_of(agent: str) -> tuple[type[ShippedConfig | ModuleConfig], dict[str, 
 
 def _in_standard_form(agent: str, given: dict[str, Any]) -> dict[str, Any]:
     """Convert the settings that can be given in several forms, and add those that others imply."""
-    given |= {key: [given[key]] for key in ("features", "tasks") if isinstance(given.get(key), str)}
+    for name in ("features", "tasks"):
+        if isinstance(given.get(name), str):
+            given[name] = [given[name]]
     if given.get("control") is not None:
         given["control"] = _stages(given["control"])
         if AGENT_STAGES.get(agent) == (given["control"],):  # it says what the agent does anyway

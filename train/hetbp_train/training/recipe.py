@@ -67,7 +67,7 @@ class Recipe(Trainer):
         self.baseline = LinearBaseline(run, BASELINE)
         self.method: Trainer = resolve_name(str(run.config.trainer))(run, self.baseline)
         self.cases = final_cases(run.config)
-        self.finishing_cost = size_of(self.cases) / size_of(run.validation.cases)
+        self.finishing_cost = size_of(self.cases) / size_of(run.validation_cases)
 
     def step(self, index: int) -> dict[str, float]:
         """Advance the linear baseline, and then the method."""
@@ -101,14 +101,14 @@ class Recipe(Trainer):
         # Phase 5: the comparison.
         print("Comparing the module with the linear baseline", flush=True)
         module = run.start.with_weights(read_checkpoint(run.folder / LAYERS).model.weights)
-        comparison = compare(self.cases, module, baseline.model(), run.workers)
+        comparison = compare(self.cases, module, baseline.model(), run)
         if baseline.is_done and comparison.loss.high < 0:
             run.best_files = LAYERS, BEST  # even if an earlier release saved its baseline there
         run.copy(*run.best_files)
         text = "\n".join(report(run, comparison, module, baseline))
         write_text(run.folder / REPORT, text + "\n")
         print(text)
-        return comparison.figures()
+        return comparison.figures(run.config.loss)
 
     def model(self) -> Model:
         """Return the method's model."""
@@ -120,7 +120,8 @@ class Recipe(Trainer):
 
     def restore(self, state: dict[str, Array]) -> None:
         """Resume the method and the baseline."""
-        self.method.restore({k: a for k, a in state.items() if not k.startswith(BASELINE_KEY)})
+        own = {key: state[key] for key in state if not key.startswith(BASELINE_KEY)}
+        self.method.restore(own)
         self.baseline.restore(under(BASELINE_KEY, state))
 
 

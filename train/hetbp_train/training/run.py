@@ -3,9 +3,12 @@
 import math
 import shutil
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
 
 from hetbp_agents.checkpoint import Checkpoint, write_checkpoint
 from hetbp_agents.model import Model
@@ -13,11 +16,12 @@ from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.checks import Array
 from hetbp_gym.storage import replacing
 from hetbp_gym.toolkit import SPECS
+from hetbp_train.training.cases import Case, by_family, in_groups, measure_cases, validation_cases
 from hetbp_train.training.config import Config, ModuleConfig, ShippedConfig
-from hetbp_train.training.validation import Validation, Workers
 
 if TYPE_CHECKING:
-    pass
+    from hetbp_agents.adapter import ModuleModel
+    from hetbp_agents.parts import Stack
 
 FORMAT = "hetbp-training/1"
 BEST, LAST = "best.safetensors", "last.safetensors"
@@ -35,29 +39,39 @@ class Run(Generic[AnyConfig, AnyModel]):
     Attributes:
         config: The settings.
         start: The untrained model.
-        workers: Runs a list of jobs, in other processes if there are any.
+        workers: Calls a function with each tuple of arguments, in other processes if there are any,
+            and returns the results in order.
         folder: Where the run's files are.
         started: The value of `time.monotonic` at which the run would have begun without pauses.
         step: The number of finished steps.
         best_loss: The lowest validation loss so far, where the reference has 0.
         best_files: The files that hold the model of that validation.
-        validation: Gives a model's validation loss, and the change of each measure.
         validation_seconds: How long the latest validation took, or 0 before the first.
     """
 
     config: AnyConfig
     start: AnyModel
-    workers: Workers
+    workers: Callable[[Callable[..., Any], Iterable[tuple]], list[Any]]
     folder: Path
     started: float
     step: int = 0
     best_loss: float = 0.0
     best_files: tuple[str, ...] = (BEST,)
-    validation: Validation = field(init=False)
     validation_seconds: float = 0.0
 
     def __post_init__(self) -> None:
-        self.validation = Validation(self.config, self.workers)
+        self.validation_cases = validation_cases(self.config)
+        self._reference = self.measure(self.validation_cases, None)
+
+    def measure(self, cases: Sequence[Case], model: Model | None) -> Array:
+        """Return each case's measure, which is the reference's if `model` is None."""
+        groups = in_groups(cases, self.config.side_by_side)
+        return np.concatenate(self.workers(measure_cases, [(group, model) for group in groups]))
+
+    def validate(self, model: Model) -> tuple[float, dict[str, float]]:
+        """Return a model's validation loss, and each measure's change from the reference."""
+        values = self.measure(self.validation_cases, model)
+        return self.config.loss.against(values, self._reference, by_family(self.validation_cases))
 
     @property
     def untrained_loss(self) -> float:
@@ -93,4 +107,4 @@ class Run(Generic[AnyConfig, AnyModel]):
 
 
 ShippedRun = Run[ShippedConfig, ShippedModel]
-ModuleRun = Run[ModuleConfig, "Stack[ModuleModel]"]
+ModuleRun: TypeAlias = "Run[ModuleConfig, Stack[ModuleModel]]"

@@ -19,7 +19,7 @@ from hetbp_train.training.config import ModuleConfig, ShippedConfig
 from hetbp_train.training.methods import METHODS
 from hetbp_train.training.migrate import EarlierChoices
 from hetbp_train.training.presets import TUNING
-from hetbp_train.training.teachers import named_stages
+from hetbp_train.training.teachers import stages_of
 
 _NEW_RUN = EarlierChoices()
 
@@ -78,8 +78,8 @@ def wrapped_module(
 def _given_features(config: ModuleConfig, module: ModuleLike, features: Any) -> Any:
     """Return the run's setting with the user's own `Feature` objects, or else `FEATURES`."""
     declared = declared_features(module)
-    own = [each for each in (*(features or ()), *(declared or ())) if isinstance(each, hb.Feature)]
-    by_name = {each.name: each for each in reversed(own)}
+    listed = *(features or ()), *(declared or ())
+    by_name = {each.name: each for each in reversed(listed) if isinstance(each, hb.Feature)}
     return [by_name.get(name, name) for name in config.features] or declared
 
 
@@ -92,7 +92,7 @@ def _usual_features(
     objective, so that runs with different objectives have the same features and can be compared.
     """
     if config.teacher:
-        return named_stages(config)[control].view.features
+        return stages_of(config.teacher, config.controls)[control].view.features
     if TUNING[control].shipped_features:
         return INPUTS[control]
     is_costly = any(m.energy != 1 for each in scenarios for m in each.network.modalities)

@@ -1,28 +1,23 @@
 """What a module imitates: a named agent, or a linear model that the run trains for it."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import INPUTS
-from hetbp_agents.parts import RULE, LinearRule, LinearStage, Stack
+from hetbp_agents.model import Model
+from hetbp_agents.parts import RULE, LinearRule, LinearStage
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import SETS, ShownRows, Simulation, exposure
 from hetbp_train.specs import resolve_policy
-from hetbp_train.training.algorithms.evolution import Pace
-from hetbp_train.training.algorithms.linear_search import LinearSearch, rule_on
+from hetbp_train.training.algorithms.evolution import LinearSearch, Pace
 from hetbp_train.training.baseline import LinearBaseline
 from hetbp_train.training.cases import scale_scenarios
-from hetbp_train.training.config import ModuleConfig
 from hetbp_train.training.presets import TUNING
 from hetbp_train.training.run import ModuleRun
-
-Stages = dict[str, hb.ModelStage]  # by controlled stage
+from hetbp_train.training.trainer import Resumable
 
 
 class TeacherSettings(NamedTuple):
@@ -32,108 +27,73 @@ class TeacherSettings(NamedTuple):
     updates: int
 
 
-class Teacher(ABC):
-    """The source of distillation's labels. By default, it has no training and no state."""
+@dataclass
+class NamedTeacher(Resumable):
+    """The agent or checkpoint that the setting `teacher` names. It has no training to end."""
 
-    @abstractmethod
-    def current(self) -> Callable[[], Stages]:
-        """Return a function that a worker calls to build the teacher as it is now."""
+    name: str
+    is_done = False
 
-    @property
-    def is_done(self) -> bool:
-        """Whether a training of the teacher has ended, after which distillation ends too."""
-        return False
+    def update(self) -> None:
+        """Do nothing, since it is fixed."""
 
-    def update(self) -> None:  # noqa: B027
-        """Make one update of the teacher's own training."""
-
-    def state(self) -> dict[str, Array]:
-        """Return the arrays that `restore` needs."""
-        return {}
-
-    def restore(self, state: dict[str, Array]) -> None:  # noqa: B027
-        """Resume from the arrays of `state`."""
+    def model(self) -> str:
+        """Return the name, by which each worker loads it."""
+        return self.name
 
 
 @dataclass
-class NamedTeacher(Teacher):
-    """The agent or checkpoint that the setting `teacher` names."""
-
-    config: ModuleConfig
-
-    def current(self) -> Callable[[], Stages]:
-        """Let each worker load it."""
-        return partial(named_stages, self.config)
-
-
-@dataclass
-class BaselineTeacher(Teacher):
-    """The linear baseline's latest weights, where a teacher would have no further features."""
+class BaselineTeacher(Resumable):
+    """The linear baseline as the teacher, where a teacher would have no further features."""
 
     baseline: LinearBaseline
-
-    def current(self) -> Callable[[], Stages]:
-        """Send the baseline's averaged weights."""
-        return partial(_stages_of, self.baseline.search.model())
 
     @property
     def is_done(self) -> bool:
         """Whether the baseline has converged."""
         return self.baseline.is_done
 
+    def update(self) -> None:
+        """Do nothing, since the baseline has its own turn."""
 
-@dataclass
-class LinearTeacher(Teacher):
-    """A linear model with more features than its student, which is trained for `updates`."""
+    def model(self) -> Model:
+        """Return the baseline with its latest weights, which may not be its best."""
+        return self.baseline.search.model()
 
-    search: LinearSearch
-    updates: int
 
-    def current(self) -> Callable[[], Stages]:
-        """Send the search's averaged weights."""
-        return partial(_stages_of, self.search.model())
+class LinearTeacher(LinearSearch):
+    """A linear model with more features than its student."""
+
+    def __init__(self, run: ModuleRun, rules: list[LinearRule], settings: TeacherSettings) -> None:
+        super().__init__(run, rules, settings.pace)
+        self.updates = settings.updates
 
     @property
     def is_done(self) -> bool:
         """Whether the search has made all its updates."""
-        return self.search.steps >= self.updates
+        return self.steps >= self.updates
 
-    def update(self) -> None:
-        """Make one update of the search."""
-        self.search.advance()
 
-    def state(self) -> dict[str, Array]:
-        """Return the search's arrays."""
-        return self.search.state()
-
-    def restore(self, state: dict[str, Array]) -> None:
-        """Resume the search."""
-        self.search.restore(state)
+Teacher = NamedTeacher | BaselineTeacher | LinearTeacher
 
 
 def teacher_for(run: ModuleRun, baseline: LinearBaseline, settings: TeacherSettings) -> Teacher:
     """Return the run's teacher. A run that neither names one nor trains one never asks it."""
     if run.config.teacher or not run.config.self_taught:
-        return NamedTeacher(run.config)
+        return NamedTeacher(run.config.teacher or "")
     rules = _wider_rules(run)
-    pairs = zip(rules, baseline.model().parts, strict=True)
-    if all(wide.weights[RULE].shape == plain.weights[RULE].shape for wide, plain in pairs):
+    if sum(rule.weights[RULE].size for rule in rules) == baseline.best.size:
         return BaselineTeacher(baseline)
-    return LinearTeacher(LinearSearch(run, rules, settings.pace), settings.updates)
+    return LinearTeacher(run, rules, settings)
 
 
-def named_stages(config: ModuleConfig) -> Stages:
-    """Return the stages of the setting `teacher`."""
-    assert config.teacher is not None
-    policy = resolve_policy(config.teacher)
-    for control in config.controls:
+def stages_of(teacher: Model | str, controls: list[str]) -> dict[str, hb.ModelStage]:
+    """Return the stages `controls` of a teacher's `model()`."""
+    policy = resolve_policy(teacher) if isinstance(teacher, str) else teacher.policy()
+    for control in controls:
         if not isinstance(getattr(policy, control), hb.ModelStage):
-            raise ValueError(f"the teacher {config.teacher} has no trained {control} stage")
-    return {control: getattr(policy, control) for control in config.controls}
-
-
-def _stages_of(model: Stack[LinearRule]) -> Stages:
-    return {part.architecture.control: part.stage() for part in model.parts}
+            raise ValueError(f"the teacher {teacher} has no trained {control} stage")
+    return {control: getattr(policy, control) for control in controls}
 
 
 def _wider_rules(run: ModuleRun) -> list[LinearRule]:
@@ -150,7 +110,7 @@ def _wider_rules(run: ModuleRun) -> list[LinearRule]:
         usual = SETS[view.control]["local"] if view.knows == "local" else INPUTS[view.control]
         more = [name for name in usual if name not in view.names]
         wider = hb.StageView(view.control, [*view.features, *more], view.rivals, view.per_device)
-        rule = rule_on(wider, student.architecture.outputs)
+        rule = LinearRule.untrained(wider, student.architecture.outputs)
         if under_sinr and view.interferers and TUNING[view.control].teacher_exposure:
             weights = {RULE: np.pad(rule.weights[RULE], [(0, 0), (0, 1)])}
             rule = _ExposedRule(rule.architecture, weights, features=rule.features)

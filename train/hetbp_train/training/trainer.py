@@ -14,19 +14,36 @@ UNTRAINED = "No validation has beaten the reference, so the best checkpoint is s
 _FINAL_RATE = 0.02
 
 
-class Trainer(ABC):
+class Resumable:
+    """Something whose state a checkpoint holds.
+
+    A subclass either overrides both methods, or lists in `saved` the attributes that resuming
+    needs, each of which is an array or a number.
+    """
+
+    saved: tuple[str, ...] = ()
+
+    def state(self) -> dict[str, Array]:
+        """Return all the arrays that `restore` needs."""
+        return {name: np.asarray(getattr(self, name)) for name in self.saved}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        """Resume from the arrays that `state` returned."""
+        for name in self.saved:
+            array = state[name]
+            setattr(self, name, array.copy() if array.ndim else array.item())
+
+
+class Trainer(Resumable, ABC):
     """A training method, or a phase of one, which advances by one step at a time.
 
-    A subclass defines `step` and `model`. To be resumable, it either lists its state in `saved` or
-    overrides `state` and `restore`.
+    A subclass defines `step` and `model`, and says what its state is.
 
     Attributes:
-        saved: The names of the attributes that resuming needs, each an array or a number.
         baseline_changes: The latest validation of a linear baseline, to show beside the model's.
         finishing_cost: How long `finish` takes at least, as a multiple of a validation.
     """
 
-    saved: tuple[str, ...] = ()
     baseline_changes: Mapping[str, float] = {}
     finishing_cost = 0.0
 
@@ -40,15 +57,6 @@ class Trainer(ABC):
     @abstractmethod
     def model(self) -> Model:
         """Return the model to validate and save."""
-
-    def state(self) -> dict[str, Array]:
-        """Return all the arrays that `restore` needs."""
-        return {name: np.asarray(getattr(self, name)) for name in self.saved}
-
-    def restore(self, state: dict[str, Array]) -> None:
-        """Resume from the arrays that `state` returned."""
-        for name in self.saved:
-            setattr(self, name, state[name].copy() if state[name].ndim else state[name].item())
 
     def seconds_to_end(self) -> float:
         """Estimate the time of a last validation and of `finish`."""

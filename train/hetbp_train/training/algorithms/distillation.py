@@ -8,7 +8,6 @@ the number of workers.
 """
 
 import math
-from collections.abc import Callable
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -18,16 +17,17 @@ from torch import Tensor, nn
 
 import hetbp_gym as hb
 from hetbp_agents.adapter import Adapter, ModuleModel, bounded, episodes_of
+from hetbp_agents.model import Model
 from hetbp_agents.parts import Stack, policy_of, prefixed, under
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import SPECS, seeded
 from hetbp_train.datasets import labels_of
+from hetbp_train.sampling import paused
 from hetbp_train.training.algorithms.soap import Soap
 from hetbp_train.training.cases import Case, in_groups, training_cases
 from hetbp_train.training.presets import TUNING
 from hetbp_train.training.run import ModuleRun
-from hetbp_train.training.sampling import paused
-from hetbp_train.training.teachers import Stages, Teacher
+from hetbp_train.training.teachers import Teacher, stages_of
 from hetbp_train.training.trainer import Trainer
 
 _SCENARIOS_IN_A_JOB = 8
@@ -81,11 +81,11 @@ class Distillation(Trainer):
         devices = min(int(_LARGER * config.devices), max(config.devices, 100))
         larger = config.model_copy(update={"devices": devices})
         cases = training_cases(larger, config.batch, np.random.default_rng([config.seed, index, 1]))
-        groups, teacher = in_groups(cases, _SCENARIOS_IN_A_JOB), self.teacher.current()
+        groups, teacher = in_groups(cases, _SCENARIOS_IN_A_JOB), self.teacher.model()
 
         for place, (student, average) in enumerate(zip(self.students, self.averages, strict=True)):
             # Fit a copy of the student in each job, and take the mean of the copies.
-            jobs = [(student, teacher, group, rate) for group in groups]
+            jobs = [(student, teacher, config.controls, group, rate) for group in groups]
             weights, moments, own_losses = zip(*self.run.workers(fit, jobs), strict=True)
             latest = student.model.with_weights(_mean(weights))
             self.students[place] = Student(latest, _mean(moments))
@@ -132,25 +132,28 @@ def _mean(parts: Any, shares: Any = None) -> dict[str, Array]:
         arrays = [part[name] for part in parts if name in part]
         mean[name] = last = arrays[-1]
         if last.dtype.kind == "f" and last.size:
-            mean[name] = np.asarray(np.average(np.array(arrays, float), 0, shares), last.dtype)
+            average = np.average(np.array(arrays, float), 0, shares)
+            mean[name] = np.asarray(average, last.dtype)
     return mean
 
 
 def fit(
-    student: Student, teacher: Callable[[], Stages], cases: list[Case], rate: float
+    student: Student, teacher: Model | str, controls: list[str], cases: list[Case], rate: float
 ) -> tuple[dict[str, Array], dict[str, Array], list[float]]:
     """Run one job on `cases`. Return the new weights and moments, and each update's loss."""
     # Record the teacher's outputs.
     model, moments = student
-    adapter = model.adapter().to(model.device)
-    batches = _minibatches(adapter, _labelled(model, teacher(), cases))
+    adapter, control = model.adapter().to(model.device), model.architecture.control
+    batches = _minibatches(adapter, _labelled(model, stages_of(teacher, controls), cases))
     losses: list[float] = []
     if not batches:
         return model.weights, moments, losses
 
-    # Train the mixing matrix and the head as one readout, in units of its inputs' sizes.
-    with torch.no_grad(), seeded(cases[0].seed):  # a deep module's activations may be huge
-        sizes = _inputs(adapter, batches[0].parts).square().mean(dim=0).sqrt().clamp(min=1)[:, None]
+    # Train the mixing matrix and the head as one readout. It is scaled by the sizes of its inputs,
+    # since a deep module's activations may be huge.
+    with torch.no_grad(), seeded(cases[0].seed):
+        inputs = _inputs(adapter, batches[0].parts)
+    sizes = inputs.square().mean(dim=0).sqrt().clamp(min=1)[:, None]
     readout = (adapter.readout * sizes).requires_grad_()
     parameters = {"readout": readout, **dict(adapter.network.named_parameters("network"))}
     optimiser, rng = Soap(parameters, moments), np.random.default_rng(cases[0].seed)
@@ -161,13 +164,11 @@ def fit(
         for place in chain(*(rng.permutation(len(batches)) for _ in range(_PASSES))):
             data, parts, labels = batches[place]
             output = (_inputs(adapter, parts) @ (readout / sizes))[:, : labels.shape[1]]
-            importance = _importance(adapter.shape.control, data, output.detach(), labels)
+            importance = _importance(control, data, output.detach(), labels)
             errors = nn.functional.smooth_l1_loss(output, labels, reduction="none")
             loss = (importance * errors).sum()
             if not loss.isfinite():
-                raise ValueError(
-                    f"the {adapter.shape.control} model's output holds NaN or infinity"
-                )
+                raise ValueError(f"the {control} model's output holds NaN or infinity")
             readout.grad = None
             adapter.zero_grad()
             loss.backward()
@@ -202,12 +203,13 @@ def _minibatches(
 
 def _inputs(adapter: Adapter, parts: list[Any]) -> Tensor:
     """Return the standardised features, the module's activations and a 1 for each node."""
-    x, own = map(torch.cat, zip(*(adapter.activations(each, None) for each in parts), strict=True))
+    activations = [adapter.activations(each, None) for each in parts]
+    x, own = map(torch.cat, zip(*activations, strict=True))
     return torch.cat([x, own, x.new_ones(len(x), 1)], dim=1)
 
 
 def _labelled(
-    model: ModuleModel, stages: Stages, cases: list[Case]
+    model: ModuleModel, stages: dict[str, hb.ModelStage], cases: list[Case]
 ) -> list[tuple[hb.StageGraph, Tensor]]:
     """Run the teacher, and return batched graphs of sampled slots with its outputs on them."""
     view, outputs = model.view(), model.architecture.outputs

@@ -5,8 +5,8 @@ Reinforcement Learning", 2017.
 
 Each perturbation of the weights is run with both signs on one scenario. The two episodes have the
 same topology, packets and fading, so their difference is due to the weights alone, and no run of
-the reference is needed. `Search` is the algorithm, and `NetworkSearch` applies it to a shipped
-agent. The files `linear_search` and `head_search` apply it in the run of a user's module.
+the reference is needed. `Search` is the algorithm. `LinearSearch` applies it to the linear baseline
+and the teacher, `NetworkSearch` to a shipped agent, and the file `head_search` to a wrapper's head.
 """
 
 import math
@@ -15,17 +15,11 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from hetbp_agents.parts import LinearStage
+from hetbp_agents.parts import LinearRule, LinearStage, Stack
 from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.checks import Array
-from hetbp_train.training.algorithms.whitening import for_one_output, sample_inputs
-from hetbp_train.training.cases import (
-    Case,
-    in_groups,
-    measure_pairs,
-    scale_scenarios,
-    training_cases,
-)
+from hetbp_train.training.algorithms.whitening import for_one_output, sample_inputs, whitening
+from hetbp_train.training.cases import Case, in_groups, scale_scenarios, training_cases
 from hetbp_train.training.presets import TUNING
 from hetbp_train.training.run import AnyModel, Run, ShippedRun
 from hetbp_train.training.trainer import Trainer, falling_rate
@@ -84,7 +78,11 @@ class Search(Trainer, Generic[AnyModel]):
 
         # Run each scenario with the weights moved along its direction, and against it.
         offsets = self.pace.noise * directions
-        values = self.measure(cases, self.vector + np.stack([offsets, -offsets], axis=1))
+        vectors = self.vector + np.stack([offsets, -offsets], axis=1)
+        models = [[*map(self.model_of, pair)] for pair in vectors]
+        pairs = list(zip(cases, models, strict=True))
+        jobs = [(group,) for group in in_groups(pairs, self.pairs_in_a_job)]
+        values = np.concatenate(self.run.workers(self.measure_pairs, jobs))
         losses, weights = config.loss.terms(values), [case.weight for case in cases]
         differences = (losses[:, 0] - losses[:, 1]) * weights
 
@@ -106,11 +104,14 @@ class Search(Trainer, Generic[AnyModel]):
         """Return the learning rate of update `index`."""
         return self.pace.learning_rate / (1 + index / self.pace.halving_steps) * self.pace.share
 
-    def measure(self, cases: list[Case], vectors: Array) -> Array:
-        """Run each case with its two `vectors`, (cases, 2, weights), and return (cases, 2)."""
-        pairs = [[*map(self.model_of, pair)] for pair in vectors]
-        jobs = zip(*(in_groups(each, self.pairs_in_a_job) for each in (cases, pairs)), strict=True)
-        return np.concatenate(self.run.workers(measure_pairs, jobs))
+    @staticmethod
+    def measure_pairs(pairs: Sequence[tuple[Case, Sequence[AnyModel]]]) -> Array:
+        """On a worker, run each case with both its models, and return the measures, (cases, 2)."""
+        values = []
+        for case, models in pairs:
+            scenario, loss = case.scenario(), case.config.loss
+            values += [loss.measure(model.policy(), [scenario], [case.measure]) for model in models]
+        return np.reshape(values, (-1, 2))
 
     def model(self) -> AnyModel:
         """Return the model with the running average of the recent weights."""
@@ -118,20 +119,34 @@ class Search(Trainer, Generic[AnyModel]):
 
     def model_of(self, vector: Array) -> AnyModel:
         """Return the model with the weights in `vector`."""
-        arrays = split(vector, [self.start.weights[name].shape for name in self.names])
-        changed = dict(zip(self.names, arrays, strict=True))
-        return self.start.with_weights(self.start.weights | changed)
+        weights, rest = dict(self.start.weights), vector.astype(np.float32)
+        for name in self.names:
+            own, rest = np.split(rest, [weights[name].size])
+            weights[name] = own.reshape(weights[name].shape)
+        return self.start.with_weights(weights)
 
     def vector_of(self, model: AnyModel) -> Array:
         """Join the model's searched weights into one vector."""
-        return np.concatenate([model.weights[name] for name in self.names], axis=None).astype(float)
+        arrays = [model.weights[name] for name in self.names]
+        return np.concatenate(arrays, axis=None, dtype=float)
 
 
-def split(vectors: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
-    """Cut the last axis of `vectors` into one float32 array of (..., *shape) for each shape."""
-    bounds = np.cumsum([*map(math.prod, shapes)])[:-1]
-    parts = zip(np.split(vectors.astype(np.float32), bounds, axis=-1), shapes, strict=True)
-    return [part.reshape(*vectors.shape[:-1], *shape) for part, shape in parts]
+class LinearSearch(Search[Stack[LinearRule]]):
+    """The search for a linear model of each stage, with whitened noise. It counts its `steps`."""
+
+    saved = (*Search.saved, "steps")
+    pairs_in_a_job = 2
+
+    def __init__(self, run: Run, rules: Sequence[LinearRule], pace: Pace) -> None:
+        scenarios, start = scale_scenarios(run.config), Stack(tuple(rules))
+        scale = whitening(rules, [sample_inputs(rule.stage(), scenarios) for rule in rules])
+        super().__init__(run, start, [*start.weights], scale, pace)
+        self.steps = 0
+
+    def update(self) -> None:
+        """Make the next update."""
+        self.step(self.steps)
+        self.steps += 1
 
 
 class NetworkSearch(Search[ShippedModel]):

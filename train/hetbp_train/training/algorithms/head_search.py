@@ -16,9 +16,9 @@ from hetbp_agents.adapter import Adapter, ModuleModel, bounded
 from hetbp_agents.parts import RULE, LinearRule, Stack, policy_of
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import SPECS, Memories, Simulation
-from hetbp_train.training.algorithms.evolution import Pace, Search, split
+from hetbp_train.training.algorithms.evolution import Pace, Search
 from hetbp_train.training.algorithms.whitening import whitening
-from hetbp_train.training.cases import Case, in_groups, measure_policy, scale_scenarios
+from hetbp_train.training.cases import Case, scale_scenarios
 from hetbp_train.training.run import ModuleRun
 
 
@@ -53,7 +53,7 @@ def best_blend(
         return [part.with_weights(weights | {"head": head}) for head in heads]
 
     blends = map(Stack, zip(*map(blends_of, model.parts, baseline.parts), strict=True))
-    return min(blends, key=lambda blend: run.validation(blend)[0])
+    return min(blends, key=lambda blend: run.validate(blend)[0])
 
 
 class HeadSearch(Search[Stack[ModuleModel]]):
@@ -70,47 +70,40 @@ class HeadSearch(Search[Stack[ModuleModel]]):
         pace = Pace(config.learning_rate, config.noise, settings.halving_steps, share)
         super().__init__(run, start, start.names_of("head"), scale, pace)
 
-    def measure(self, cases: list[Case], vectors: Array) -> Array:
-        """Run each case with its two heads, and return the measures as (cases, 2)."""
-        jobs = zip(
-            *(in_groups(each, self.pairs_in_a_job) for each in (cases, vectors)), strict=True
-        )
-        values = self.run.workers(explore, [(self.start, *job) for job in jobs])
-        return np.concatenate(values).reshape(-1, 2)
+    @staticmethod
+    def measure_pairs(pairs: Sequence[tuple[Case, Sequence[Stack[ModuleModel]]]]) -> Array:
+        """On a worker, run all the episodes in one batch, and return the measures, (cases, 2)."""
+        measures = [case.measure for case, own in pairs for _ in own]
+        models = [model.parts for _, own in pairs for model in own]
+        # A stage tells the episodes apart by their scenarios, so each gets an object of its own.
+        scenarios: list[hb.Scenario] = []
+        for case, own in pairs:
+            scenarios += map(copy.copy, [case.scenario()] * len(own))
+        stages = [_ExploringStage(parts, scenarios) for parts in zip(*models, strict=True)]
+        # Beside a stage that decides once, none is batched: that changes the rounding, and so the
+        # seeded results.
+        for stage in stages:
+            stage.batched = not any(SPECS[each.control].per_episode for each in stages)
+        values = pairs[0][0].config.loss.measure(policy_of(stages), scenarios, measures)
+        return np.array(values).reshape(len(pairs), -1)
 
 
 @torch.no_grad()
 def _sample_basis(model: ModuleModel, scenarios: list[hb.Scenario]) -> Array:
     """Return the head's inputs under the reference, without the constant, as (inputs, nodes)."""
     adapter = model.adapter()
-    return torch.cat([adapter.basis(data) for data in model.samples(scenarios)]).numpy().T[:-1]
-
-
-def explore(model: Stack[ModuleModel], cases: list[Case], vectors: Array) -> list[float]:
-    """Run each case with each of its heads, (cases, 2, weights), and return all the measures."""
-    repeated = [case for case in cases for _ in range(vectors.shape[1])]
-    drawn = [case.scenario() for case in cases]
-    # A stage tells the episodes apart by their scenarios, so each gets an object of its own.
-    scenarios = [copy.copy(each) for each in drawn for _ in range(vectors.shape[1])]
-    shapes = [part.weights["head"].shape for part in model.parts]
-    heads = split(vectors.reshape(len(scenarios), -1), shapes)
-    pairs = zip(model.parts, heads, strict=True)
-    stages = [_ExploringStage(part, scenarios, own) for part, own in pairs]
-    # Beside a stage that decides once, none is batched: that changes the rounding, and so the
-    # seeded results.
-    together = not any(SPECS[stage.control].per_episode for stage in stages)
-    for stage in stages:
-        stage.batched = together
-    return measure_policy(policy_of(stages), scenarios, repeated)
+    bases = [adapter.basis(data) for data in model.samples(scenarios)]
+    return torch.cat(bases).numpy().T[:-1]
 
 
 class _ExploringStage(hb.ModelStage):
     """A stage with a head for each scenario, whether its episodes share a batch or run alone."""
 
-    def __init__(self, part: ModuleModel, scenarios: list[hb.Scenario], heads: Array) -> None:
-        plain = part.stage(_Basis(part.adapter()))
+    def __init__(self, parts: Sequence[ModuleModel], scenarios: list[hb.Scenario]) -> None:
+        plain = parts[0].stage(_Basis(parts[0].adapter()))
         super().__init__(plain.view, plain.model, plain.knows)
-        self.heads, self.places = heads, {id(each): place for place, each in enumerate(scenarios)}
+        self.heads = np.array([part.weights["head"] for part in parts])
+        self.places = {id(each): place for place, each in enumerate(scenarios)}
 
     def _result(
         self, memories: Memories, simulations: Sequence[Simulation], graph: hb.StageGraph

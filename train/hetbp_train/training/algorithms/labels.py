@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 import hetbp_gym as hb
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import TOPOLOGY_FEATURES, start
+from hetbp_train.sampling import before_scheduling
 from hetbp_train.training.cases import Case
-from hetbp_train.training.sampling import before_scheduling
 
 
 class Example(NamedTuple):

@@ -100,7 +100,8 @@ class Ppo(TorchTrainer):
     def step(self, index: int) -> dict[str, float]:
         """Collect one rollout, update the policy on it, and return figures for the log."""
         if not self.started:
-            seed = int(np.random.default_rng([self.run.config.seed, index]).integers(2**31))
+            rng = np.random.default_rng([self.run.config.seed, index])
+            seed = int(rng.integers(2**31))
             self.ppo.set_random_seed(seed)
             self.env.seed(TRAINING_SEEDS[0] + seed)
         self.ppo.learn(1, log_interval=10**9, reset_num_timesteps=not self.started)

@@ -13,8 +13,8 @@ from hetbp_agents.parts import LinearStage, StoredModule
 from hetbp_agents.traits import TRAITS
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import SPECS
+from hetbp_train.sampling import paused
 from hetbp_train.training.presets import TUNING
-from hetbp_train.training.sampling import paused
 
 _SAMPLED_SLOTS = 10
 
