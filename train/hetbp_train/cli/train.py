@@ -15,49 +15,67 @@ from hetbp_train.cli.options import Several
 def train(
     agent: Annotated[
         str,
-        Argument(help="A shipped agent, such as gcn-lgs, or your own model as FILE:CLASS."),
+        Argument(
+            help="What to train: a shipped agent, such as gcn-lgs, or your own PyTorch module as "
+            "FILE:CLASS, such as mygnn:Net for the class Net in mygnn.py."
+        ),
     ],
     control: Annotated[
         str | None,
         Option(
-            help="The stages that your model controls, separated by commas: bias, modality, "
-            "routing, scheduler or joint.  [default: scheduler]"
+            metavar="STAGES",
+            help="The decisions that your model controls, separated by commas: bias (the lengths "
+            "of links, which shape the routes), modality (the radio that a packet uses), routing "
+            "(the packets that a link offers to send), scheduler (the links that transmit) or "
+            "joint (the last three as one).  [default: scheduler]",
         ),
     ] = None,
     features: Annotated[
         Several,
         Option(
-            help="Your model's features, as names or as the sets raw, local and flows. Without "
-            "this, it gets its class's FEATURES, or else the named teacher's, or else the local "
-            "ones (for the bias, those of gnn-bias)."
+            metavar="NAMES",
+            help="Your model's inputs, as names of features or of these sets: raw (what the "
+            "reference policy reads), local (also summaries of the neighbourhood) and flows (also "
+            "facts about every flow).  [default: the class's FEATURES, or else the features of "
+            "--teacher, or else local; for the bias, those of gnn-bias]",
         ),
     ] = None,
     teacher: Annotated[
         str | None,
         Option(
-            help="An agent or checkpoint for your model to imitate. Without this, the run trains "
-            "a linear teacher."
+            metavar="AGENT",
+            help="A shipped agent or a checkpoint whose outputs your model first learns to "
+            "imitate. Without this, the run trains a linear model for that purpose.",
         ),
     ] = None,
     view: Annotated[
         str,
         Option(
-            help="What your model sees: graph for the whole observation graph, or compact for "
-            "only the best offers of each device."
+            metavar="NAME",
+            help="What your scheduler sees. With graph, it sees every link that has packets to "
+            f"send. With compact, it gets the per-device view: each device's {OFFERS_SHOWN} such "
+            "links of greatest weight.",
         ),
     ] = "graph",
     device: Annotated[
         str,
-        Option("--torch-device", "--device", help="Where PyTorch runs your model, such as cuda."),
+        Option(
+            "--torch-device",
+            "--device",
+            metavar="NAME",
+            help="Where PyTorch runs your model, such as cuda.",
+        ),
     ] = "cpu",
     config: Annotated[
-        Path | None, Option(help="A TOML file of training settings. Flags override it.")
+        Path | None,
+        Option(metavar="FILE", help="A TOML file of training settings. Flags override it."),
     ] = None,
     out: Annotated[
         Path | None,
         Option(
             "--out",
             "-o",
+            metavar="FOLDER",
             help="The folder for the run's checkpoints and logs.  [default: runs/NAME, after the "
             "agent or the class]",
         ),
@@ -65,31 +83,38 @@ def train(
     method: Annotated[
         str | None,
         Option(
-            help="The training method: es (evolution strategies), ppo, duty-cycle or imitation.  "
-            "[default: es, or imitation for the objective mwis]"
+            metavar="NAME",
+            help="The training method: es (evolution strategies), ppo (proximal policy "
+            "optimisation), duty-cycle (gnn-bias learns how often each link transmits) or "
+            "imitation (gcn-lgs learns from an exact scheduler).  [default: es, or imitation for "
+            "the objective mwis]",
         ),
     ] = None,
     objective: Annotated[
         str | None,
         Option(
-            help="What to optimise: delay, goodput, both, another task's measure, mwis, or your "
-            "function of a result as FILE:FUNCTION.  [default: delay for your model, or both if it "
-            "is only the bias; a shipped agent has its own]"
+            metavar="NAME",
+            help="What to optimise: delay, goodput (the rate of delivered packets), both, "
+            "weighted_on_time_ratio, delay_and_energy, mwis (the total weight of each schedule), "
+            "or your function of an episode's result as FILE:FUNCTION.  [default: delay for your "
+            "model, or both if it controls only the bias; a shipped agent has its own]",
         ),
     ] = None,
     seed: Annotated[
         int | None,
         Option(
-            help="The seed of the initial weights, the training scenarios and the noise.  "
-            "[default: 0, or 1 for linear-joint and gnn-joint]"
+            metavar="N",
+            help="The seed of the initial weights, the training scenarios and the exploration.  "
+            "[default: 0, or 1 for linear-joint and gnn-joint]",
         ),
     ] = None,
     steps: Annotated[
         int | None,
         Option(
-            help="The number of training steps. It cannot be changed once the run has begun.  "
-            "[default: 500 for your model, or 1000 if it is only the bias; shipped agents and "
-            "other methods have their own]"
+            metavar="N",
+            help="The number of training steps, each of which learns from a batch of new episodes. "
+            "It cannot be changed once the run has begun.  [default: 500 for your model, or 1000 "
+            "if it controls only the bias; shipped agents and other methods have their own]",
         ),
     ] = None,
     devices: Annotated[
@@ -97,6 +122,7 @@ def train(
         Option(
             "--devices",
             "-n",
+            metavar="N",
             help="The number of devices in each training and validation network.  [default: 60 "
             "for your model; shipped agents and PPO have their own]",
         ),
@@ -104,13 +130,18 @@ def train(
     scenario: Annotated[
         list[Path] | None,
         Option(
+            metavar="FILE",
             help="Train on this scenario file, in place of random networks. Repeat the flag for "
-            "several files, or give a function of a seed as FILE:FUNCTION."
+            "several files, or give a function of a seed as FILE:FUNCTION.",
         ),
     ] = None,
     tasks: Annotated[
         Several,
-        Option(help="Train on scenarios like those of these benchmark tasks, such as mixed,sinr."),
+        Option(
+            metavar="NAMES",
+            help="Train on scenarios like those of these tasks of hetbp benchmark, such as "
+            "mixed,sinr.",
+        ),
     ] = None,
     settings: Annotated[
         Several,
@@ -123,8 +154,9 @@ def train(
     minutes: Annotated[
         float | None,
         Option(
+            metavar="MINUTES",
             help="Pause the run within about this many minutes, after at least one step.  "
-            "[default: no limit]"
+            "[default: no limit]",
         ),
     ] = None,
     workers: options.Workers = None,
@@ -139,7 +171,12 @@ def train(
         ),
     ] = None,
 ) -> None:
-    """Train a shipped agent or your own model. Repeat the command to resume an unfinished run."""
+    """Train a shipped agent or your own model. Repeat the command to resume an unfinished run.
+
+    A model learns to adjust the decisions of the reference policy, which is the paper's
+    backpressure algorithm. A shipped agent is a trained model that comes with the package. The
+    manual's page "Training settings and results" lists every setting.
+    """
     from hetbp_train.training import api
 
     compact = one_of("view", view, ("graph", "compact")) == "compact"

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from hetbp_train.training import consistency
 from hetbp_train.training.config import ModuleConfig
 from hetbp_train.training.presets import make_config
 from hetbp_train.training.run import BEST, FORMAT, LAST, Run
+from hetbp_train.training.trainer import Trainer
 from hetbp_train.workers import is_remote, mapping, worker_count
 
 if TYPE_CHECKING:
@@ -118,7 +120,8 @@ def train(
         if isinstance(chosen, ModuleConfig):
             module = user_files.import_object(agent, "model") if isinstance(agent, str) else agent
             start: Model = starting_model.wrapped_module(chosen, module, features, device, earlier)
-            build_trainer, preload = Recipe, "torch_geometric"
+            build_trainer: Callable[..., Trainer] = Recipe
+            preload = "torch_geometric"
         else:
             start = starting_model.shipped_network(chosen, device)
             build_trainer, preload = resolve_name(str(chosen.trainer)), "hetbp_gym"
@@ -132,7 +135,7 @@ def train(
             folders.claimed(folder, FORMAT, chosen.stored(), **inputs.notes()),
         ):
             inputs.check(folder, folders.read_manifest(folder, FORMAT))
-            run: Run = Run(chosen, start, on_workers, folder, started)
+            run = Run(chosen, start, on_workers, folder, started)
             trainer = build_trainer(run)
             if (folder / LAST).exists():
                 saved = read_checkpoint(folder / LAST)

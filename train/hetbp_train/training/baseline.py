@@ -10,7 +10,7 @@ from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.parts import RULE, LinearRule, Stack
 from hetbp_gym.checks import Array
 from hetbp_train.training.algorithms.evolution import LinearSearch, Pace
-from hetbp_train.training.run import ModuleRun
+from hetbp_train.training.run import ModuleRun, State
 
 # The best known linear scheduler on the raw features. Most searches from zero end in a local
 # optimum with half its gain. The file's notes say which run found it.
@@ -114,13 +114,13 @@ class LinearBaseline:
                 return self.search.vector_of(model)
         return None
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         """Return the search's arrays, the best weights and the progress towards convergence."""
         losses = np.minimum([self.record, self.best_loss], _NO_LOSS)
         own = {"best": self.best, "losses": losses, "record_step": np.array(self.record_step)}
         return self.search.state() | own
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         """Resume from the arrays of `state`."""
         self.search.restore(state)
         self.best, self.record_step = state["best"].copy(), int(state["record_step"])

@@ -11,8 +11,8 @@ class Method(NamedTuple):
     The code is named as `module:object`, so that a run imports only its own method's libraries.
 
     Attributes:
-        for_agents: Builds the `Trainer` of a shipped agent from the `Run`.
-        for_modules: Builds the `Trainer` of a user's module from the `Run` and its
+        for_agents: Builds the `Trainer` of a shipped agent from its run.
+        for_modules: Builds the `Trainer` of a user's module from its run and its
             `LinearBaseline`. The recipe trains that baseline and makes the final comparison.
         agents: The shipped agents that it trains, if it has `for_agents`.
         options: The keys of `Config.options` that it supports. A run with any other is refused.

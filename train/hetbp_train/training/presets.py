@@ -16,6 +16,8 @@ from hetbp_train.training.config import ModuleConfig, ShippedConfig
 from hetbp_train.training.methods import METHODS
 from hetbp_train.training.objectives import judged_by, objective_of
 
+Values = dict[str, Any]  # of settings, by name
+
 
 class StageTuning(NamedTuple):
     """How the algorithms treat one stage. The defaults suit a new stage.
@@ -48,7 +50,7 @@ class StageTuning(NamedTuple):
     network_least_variance: float | None = None
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
+def read_toml(path: PathLike) -> Values:
     """Return the settings in a TOML file. Errors name the file."""
     with text.naming(path):
         try:
@@ -91,7 +93,7 @@ def make_config(
     return config
 
 
-def _kind_of(agent: str) -> tuple[type[ShippedConfig | ModuleConfig], dict[str, Any]]:
+def _kind_of(agent: str) -> tuple[type[ShippedConfig | ModuleConfig], Values]:
     """Return the class of the agent's settings, and the defaults of this agent alone."""
     if ":" in agent:
         return ModuleConfig, {"agent": agent}
@@ -107,7 +109,7 @@ def _kind_of(agent: str) -> tuple[type[ShippedConfig | ModuleConfig], dict[str, 
     return ShippedConfig, read_toml(own_file)
 
 
-def _in_standard_form(agent: str, given: dict[str, Any]) -> dict[str, Any]:
+def _in_standard_form(agent: str, given: Values) -> Values:
     """Convert the settings that can be given in several forms, and add those that others imply."""
     for name in ("features", "tasks"):
         if isinstance(given.get(name), str):
@@ -138,14 +140,14 @@ def _stages(given: Any) -> str:
     return ",".join(stage for stage in SPECS if stage in listed)
 
 
-def _holds(when: dict[str, Any], facts: dict[str, Any]) -> bool:
+def _holds(when: Values, facts: Values) -> bool:
     return all(
         facts.get(name) if wanted is True else facts.get(name) == wanted
         for name, wanted in when.items()
     )
 
 
-def _resolve_tasks(given: dict[str, Any], defaults: dict[str, Any]) -> None:
+def _resolve_tasks(given: Values, defaults: Values) -> None:
     """Move the given number of devices and the objective into the tasks, in place."""
     for name in _changed(("generator", "heavy_rates"), given, defaults):
         raise ValueError(f"{name} has no effect beside tasks, which have settings")
@@ -156,7 +158,7 @@ def _resolve_tasks(given: dict[str, Any], defaults: dict[str, Any]) -> None:
     given["tasks"] = judged_by(named, usual, tasks)
 
 
-def _changed(names: tuple[str, ...], given: dict[str, Any], defaults: dict[str, Any]) -> list[str]:
+def _changed(names: tuple[str, ...], given: Values, defaults: Values) -> list[str]:
     """Return those of the settings `names` that were given a value other than their default."""
 
     def differs(name: str) -> bool:  # as JSON, which does not tell lists from tuples

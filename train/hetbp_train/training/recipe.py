@@ -20,7 +20,6 @@ from hetbp_agents.adapter import ModuleModel
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.model import Model
 from hetbp_agents.parts import Stack, prefixed, under
-from hetbp_gym.checks import Array
 from hetbp_gym.storage import write_text
 from hetbp_train.training.algorithms.distillation import Distillation, DistillationSettings
 from hetbp_train.training.algorithms.evolution import Pace
@@ -28,7 +27,7 @@ from hetbp_train.training.algorithms.head_search import HeadSearch, HeadSettings
 from hetbp_train.training.baseline import BaselineSettings, LinearBaseline
 from hetbp_train.training.cases import final_cases, size_of
 from hetbp_train.training.comparison import compare, report
-from hetbp_train.training.run import BEST, LAST, LAYERS, LINEAR, REPORT, ModuleRun
+from hetbp_train.training.run import BEST, LAST, LAYERS, LINEAR, REPORT, ModuleRun, State
 from hetbp_train.training.teachers import Teacher, TeacherSettings, teacher_for
 from hetbp_train.training.trainer import Trainer
 
@@ -114,11 +113,11 @@ class Recipe(Trainer):
         """Return the method's model."""
         return self.method.model()
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         """Return the arrays of the method and of the baseline."""
         return self.method.state() | prefixed(BASELINE_KEY, self.baseline.state())
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         """Resume the method and the baseline."""
         own = {key: state[key] for key in state if not key.startswith(BASELINE_KEY)}
         self.method.restore(own)
@@ -160,14 +159,14 @@ class DistilThenSearch(Trainer):
         """Return the wrapped module of each stage, as the current phase has it."""
         return (self.search or self.distillation).model()
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         """Return the weights, the end of distillation, and the state of the current phase."""
         state = prefixed("module.", self.model().weights) | {"lessons": np.array(self.search_from)}
         if self.search is not None:
             return state | self.search.state()
         return state | self.distillation.state() | prefixed("teacher.", self.teacher.state())
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         """Resume the phase that `state` was taken in."""
         self.search_from = int(state["lessons"])
         if "vector" in state:

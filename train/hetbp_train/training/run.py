@@ -28,13 +28,14 @@ BEST, LAST = "best.safetensors", "last.safetensors"
 LAYERS = "layers.safetensors"  # a user's module at its best, for programs that name this file
 LINEAR, REPORT = "linear.safetensors", "report.txt"
 
-AnyConfig = TypeVar("AnyConfig", bound=Config)
-AnyModel = TypeVar("AnyModel", bound=Model)
+State = dict[str, Array]  # what a trainer needs in order to resume
+_Config = TypeVar("_Config", bound=Config, covariant=True)
+_Model = TypeVar("_Model", bound=Model, covariant=True)
 
 
 @dataclass
-class Run(Generic[AnyConfig, AnyModel]):
-    """What the loop and a trainer share.
+class RunOf(Generic[_Config, _Model]):
+    """What the loop and a trainer share, for one kind of settings and model.
 
     Attributes:
         config: The settings.
@@ -49,8 +50,8 @@ class Run(Generic[AnyConfig, AnyModel]):
         validation_seconds: How long the latest validation took, or 0 before the first.
     """
 
-    config: AnyConfig
-    start: AnyModel
+    config: _Config
+    start: _Model
     workers: Callable[[Callable[..., Any], Iterable[tuple]], list[Any]]
     folder: Path
     started: float
@@ -84,7 +85,7 @@ class Run(Generic[AnyConfig, AnyModel]):
         """The wall-clock time of the run so far, including its earlier calls."""
         return time.monotonic() - self.started
 
-    def save(self, name: str, model: Model, state: dict[str, Array] | None = None) -> None:
+    def save(self, name: str, model: Model, state: State | None = None) -> None:
         """Write a checkpoint with the run's progress, and with a trainer's `state` if given."""
         notes = {
             "config": self.config.stored(),
@@ -106,5 +107,6 @@ class Run(Generic[AnyConfig, AnyModel]):
                 shutil.copyfile(self.folder / source, draft)
 
 
-ShippedRun = Run[ShippedConfig, ShippedModel]
-ModuleRun: TypeAlias = "Run[ModuleConfig, Stack[ModuleModel]]"
+Run = RunOf[Config, Model]
+ShippedRun = RunOf[ShippedConfig, ShippedModel]
+ModuleRun: TypeAlias = "RunOf[ModuleConfig, Stack[ModuleModel]]"

@@ -19,6 +19,8 @@ from hetbp_train.training.presets import TUNING
 from hetbp_train.training.run import ModuleRun
 from hetbp_train.training.trainer import Resumable
 
+_EXPOSURES = 3  # the measures that `exposure` gives for each offer
+
 
 class TeacherSettings(NamedTuple):
     """The pace of a linear teacher's search, and the number of its updates."""
@@ -112,14 +114,15 @@ def _wider_rules(run: ModuleRun) -> list[LinearRule]:
         wider = hb.StageView(view.control, [*view.features, *more], view.rivals, view.per_device)
         rule = LinearRule.untrained(wider, student.architecture.outputs)
         if under_sinr and view.interferers and TUNING[view.control].teacher_exposure:
-            weights = {RULE: np.pad(rule.weights[RULE], [(0, 0), (0, 1)])}
+            outputs, inputs = rule.weights[RULE].shape
+            weights = {RULE: np.zeros((outputs, inputs + _EXPOSURES))}
             rule = _ExposedRule(rule.architecture, weights, features=rule.features)
         rules.append(rule)
     return rules
 
 
 class _ExposedRule(LinearRule):
-    """A linear teacher whose last input is each offer's exposure to interference."""
+    """A linear teacher whose last inputs are each offer's exposure to interference."""
 
     def stage(self) -> LinearStage:
         return _ExposedStage(self.view(), self.weights[RULE])

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from hetbp_agents.model import Model
-from hetbp_gym.checks import Array
 from hetbp_train.training.config import Config
-from hetbp_train.training.run import Run
+from hetbp_train.training.run import Run, State
 
 UNTRAINED = "No validation has beaten the reference, so the best checkpoint is still untrained."
 _FINAL_RATE = 0.02
@@ -23,11 +22,11 @@ class Resumable:
 
     saved: tuple[str, ...] = ()
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         """Return all the arrays that `restore` needs."""
         return {name: np.asarray(getattr(self, name)) for name in self.saved}
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         """Resume from the arrays that `state` returned."""
         for name in self.saved:
             array = state[name]

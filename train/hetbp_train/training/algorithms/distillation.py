@@ -26,7 +26,7 @@ from hetbp_train.sampling import paused
 from hetbp_train.training.algorithms.soap import Soap
 from hetbp_train.training.cases import Case, in_groups, training_cases
 from hetbp_train.training.presets import TUNING
-from hetbp_train.training.run import ModuleRun
+from hetbp_train.training.run import ModuleRun, State
 from hetbp_train.training.teachers import Teacher, stages_of
 from hetbp_train.training.trainer import Trainer
 
@@ -100,7 +100,7 @@ class Distillation(Trainer):
         """Return each stage's module with the average of its recent weights."""
         return Stack(tuple(self.averages))
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         """Return the averaged weights, the latest ones, and the optimisers' moments."""
         state = prefixed("module.", self.model().weights)
         for place, (model, moments) in enumerate(self.students):
@@ -108,7 +108,7 @@ class Distillation(Trainer):
             state |= prefixed(f"student{place}.moment.", moments)
         return state
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         """Resume from `state`. A student without arrays of its own starts from the average."""
         stored = self.run.start.with_weights(under("module.", state))
         self.averages = [*map(_averageable, stored.parts)]

@@ -11,23 +11,26 @@ and the teacher, `NetworkSearch` to a shipped agent, and the file `head_search` 
 
 import math
 from collections.abc import Sequence
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from hetbp_agents.model import Model
 from hetbp_agents.parts import LinearRule, LinearStage, Stack
 from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.checks import Array
 from hetbp_train.training.algorithms.whitening import for_one_output, sample_inputs, whitening
 from hetbp_train.training.cases import Case, in_groups, scale_scenarios, training_cases
 from hetbp_train.training.presets import TUNING
-from hetbp_train.training.run import AnyModel, Run, ShippedRun
+from hetbp_train.training.run import Run, ShippedRun
 from hetbp_train.training.trainer import Trainer, falling_rate
 
 _LARGEST_DIFFERENCE = 2.0  # between a pair's losses, in units of the typical difference
 _MEMORY = 0.9  # the decay per step of the running mean of squared differences
 _AVERAGED_SHARE = 0.25  # the share of the steps so far that the average mostly covers
 _HIDDEN_NOISE = 0.5  # on a shipped network's hidden path, where its linear path has 1
+
+Searched = TypeVar("Searched", bound=Model)
 
 
 class Pace(NamedTuple):
@@ -47,7 +50,7 @@ class Pace(NamedTuple):
     share: float = 1.0
 
 
-class Search(Trainer, Generic[AnyModel]):
+class Search(Trainer, Generic[Searched]):
     """Minimises the loss over the weights `names` of `start`, which are joined in `vector`.
 
     `scale` shapes the standard normal noise. It is either a factor for each weight, (weights,), or
@@ -58,7 +61,7 @@ class Search(Trainer, Generic[AnyModel]):
     pairs_in_a_job = 1
 
     def __init__(
-        self, run: Run, start: AnyModel, names: Sequence[str], scale: Array, pace: Pace
+        self, run: Run, start: Searched, names: Sequence[str], scale: Array, pace: Pace
     ) -> None:
         super().__init__(run)
         self.start, self.names, self.scale, self.pace = start, names, scale, pace
@@ -105,7 +108,7 @@ class Search(Trainer, Generic[AnyModel]):
         return self.pace.learning_rate / (1 + index / self.pace.halving_steps) * self.pace.share
 
     @staticmethod
-    def measure_pairs(pairs: Sequence[tuple[Case, Sequence[AnyModel]]]) -> Array:
+    def measure_pairs(pairs: Sequence[tuple[Case, Sequence[Searched]]]) -> Array:
         """On a worker, run each case with both its models, and return the measures, (cases, 2)."""
         values = []
         for case, models in pairs:
@@ -113,11 +116,11 @@ class Search(Trainer, Generic[AnyModel]):
             values += [loss.measure(model.policy(), [scenario], [case.measure]) for model in models]
         return np.reshape(values, (-1, 2))
 
-    def model(self) -> AnyModel:
+    def model(self) -> Searched:
         """Return the model with the running average of the recent weights."""
         return self.model_of(self.average)
 
-    def model_of(self, vector: Array) -> AnyModel:
+    def model_of(self, vector: Array) -> Searched:
         """Return the model with the weights in `vector`."""
         weights, rest = dict(self.start.weights), vector.astype(np.float32)
         for name in self.names:
@@ -125,7 +128,7 @@ class Search(Trainer, Generic[AnyModel]):
             weights[name] = own.reshape(weights[name].shape)
         return self.start.with_weights(weights)
 
-    def vector_of(self, model: AnyModel) -> Array:
+    def vector_of(self, model: Searched) -> Array:
         """Join the model's searched weights into one vector."""
         arrays = [model.weights[name] for name in self.names]
         return np.concatenate(arrays, axis=None, dtype=float)

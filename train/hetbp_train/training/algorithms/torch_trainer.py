@@ -4,7 +4,7 @@ import torch
 
 from hetbp_agents.building import load_weights, weights_of
 from hetbp_agents.parts import prefixed, under
-from hetbp_gym.checks import Array
+from hetbp_train.training.run import State
 from hetbp_train.training.trainer import Trainer
 
 
@@ -14,7 +14,7 @@ class TorchTrainer(Trainer):
     network: torch.nn.Module
     optimiser: torch.optim.Optimizer
 
-    def state(self) -> dict[str, Array]:
+    def state(self) -> State:
         """Return copies of the network's weights and the optimiser's moments, by name."""
         arrays = prefixed("module.", weights_of(self.network))
         for index, moments in self.optimiser.state_dict()["state"].items():
@@ -22,7 +22,7 @@ class TorchTrainer(Trainer):
                 arrays[f"optimiser.{index}.{name}"] = value.cpu().numpy().copy()
         return arrays
 
-    def restore(self, state: dict[str, Array]) -> None:
+    def restore(self, state: State) -> None:
         """Load the network and the optimiser from the arrays of `state`, in place."""
         load_weights(self.network, under("module.", state))
         saved = self.optimiser.state_dict()
