@@ -15,17 +15,25 @@ RECORDED = np.load(DATA / "runs.npz")
 # Distillation's optimiser turns another processor's rounding into other weights altogether.
 ROUNDS_ALIKE = np.array_equal(arithmetic(), RECORDED["arithmetic"])
 TOLERANCE = {"rtol": 1e-4, "atol": 1e-5}
+# A pause changes these methods' results. For the others, the paused run covers both recordings.
+CHANGED_BY_A_PAUSE = ("duty cycle", "imitation", "ppo", "module, ppo")
 
 
-@pytest.mark.parametrize("how", ["unbroken", "paused"])
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [*((name, "paused") for name in RUNS), *((name, "unbroken") for name in CHANGED_BY_A_PAUSE)],
+)
 def test_a_seeded_run_gives_its_recorded_weights(tmp_path, name, how):
     run(name, tmp_path, how == "paused")
     now, prefix = weights_in(tmp_path), f"{name}/{how}/"
     assert {prefix + file for file in now} == {key for key in RECORDED if key.startswith(prefix)}
-    is_distilled = "teacher_steps" in RUNS[name][1]
-    for file in ["linear"] if is_distilled and not ROUNDS_ALIKE else now:
-        np.testing.assert_allclose(now[file], RECORDED[prefix + file], err_msg=file, **TOLERANCE)
+    expected = [(file, prefix + file) for file in now]
+    if name not in CHANGED_BY_A_PAUSE:
+        expected.append(("last", f"{name}/unbroken/last"))
+    is_repeatable = ROUNDS_ALIKE or "teacher_steps" not in RUNS[name][1]
+    for file, key in expected:
+        if is_repeatable or file == "linear":
+            np.testing.assert_allclose(now[file], RECORDED[key], err_msg=key, **TOLERANCE)
 
 
 @pytest.mark.parametrize(
@@ -40,9 +48,10 @@ def test_a_seeded_run_gives_its_recorded_weights(tmp_path, name, how):
 def test_a_released_folder_resumes_to_its_recorded_weights(tmp_path, capsys, sample):
     folder = shutil.copytree(DATA / "formats" / sample, tmp_path / "run")
     settings = json.loads((folder / "manifest.json").read_text())["settings"]
-    train(settings.pop("agent"), folder, workers=1, callback=lambda *_: True, **settings)
+    agent, steps = settings.pop("agent"), settings["steps"]
+    train(agent, folder, workers=1, callback=lambda step, _: step == steps, **settings)
     assert "Resuming after step" in capsys.readouterr().out
-    assert read_checkpoint(folder / "last.safetensors").notes["step"] == settings["steps"]
+    assert read_checkpoint(folder / "last.safetensors").notes["step"] == steps
     now, recorded = weights_in(folder)["last"], np.load(DATA / "resumed.npz")[sample]
     assert now.shape == recorded.shape
     if ROUNDS_ALIKE or not (settings.get("teacher") or settings.get("self_taught")):
