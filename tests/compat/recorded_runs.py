@@ -100,9 +100,10 @@ def weights_in(folder):
 
 
 def arithmetic():
-    """The axes of a singular matrix, which depend on rounding as those of the optimiser SOAP do."""
+    """The axes of a singular matrix by torch and by NumPy, which show how the processor rounds."""
     x = torch.randn(9, 2, generator=torch.Generator().manual_seed(0)).tanh()
-    return torch.linalg.eigh((x @ x.T).double())[1].numpy()
+    square = (x @ x.T).double()
+    return np.array([torch.linalg.eigh(square)[1].numpy(), np.linalg.eigh(square.numpy())[1]])
 
 
 def record(out):

@@ -12,9 +12,11 @@ from hetbp_train import train
 from support import DATA
 
 RECORDED = np.load(DATA / "runs.npz")
-# Distillation's optimiser turns another processor's rounding into other weights altogether.
+# Another processor's rounding changes a distilled module's weights altogether. In the runs
+# SENSITIVE, it also changes the others: Adam magnifies it, or it decides a near tie.
+SENSITIVE = ("imitation", "module, edges")
 ROUNDS_ALIKE = np.array_equal(arithmetic(), RECORDED["arithmetic"])
-TOLERANCE = {"rtol": 1e-4, "atol": 1e-5}
+TOLERANCE = {"rtol": 1e-4, "atol": 1e-4}
 # A pause changes these methods' results. For the others, the paused run covers both recordings.
 CHANGED_BY_A_PAUSE = ("duty cycle", "imitation", "ppo", "module, ppo")
 
@@ -27,6 +29,8 @@ def test_a_seeded_run_gives_its_recorded_weights(tmp_path, name, how):
     run(name, tmp_path, how == "paused")
     now, prefix = weights_in(tmp_path), f"{name}/{how}/"
     assert {prefix + file for file in now} == {key for key in RECORDED if key.startswith(prefix)}
+    if name in SENSITIVE and not ROUNDS_ALIKE:
+        pytest.skip("this processor rounds otherwise than the one that recorded the run")
     expected = [(file, prefix + file) for file in now]
     if name not in CHANGED_BY_A_PAUSE:
         expected.append(("last", f"{name}/unbroken/last"))

@@ -16,8 +16,9 @@ def train(
     agent: Annotated[
         str,
         Argument(
+            metavar="AGENT",
             help="What to train: a shipped agent, such as gcn-lgs, or your own PyTorch module as "
-            "FILE:CLASS, such as mygnn:Net for the class Net in mygnn.py."
+            "FILE:CLASS, such as mygnn:Net for the class Net in mygnn.py.",
         ),
     ],
     control: Annotated[
