@@ -29,6 +29,10 @@ class StageSpec:
             changes lengths or weights in place.
         function_steers: Those that `run` writes. It needs none if it does the stage's work itself.
         is_relative: Whether only the differences between the nodes' outputs matter.
+        zero_policy: The named policy that a model gives if all its outputs are zero.
+        per_episode: Whether the stage decides at the start of an episode, and not in each slot.
+        replaces: The stages that it stands for, and so cannot be controlled along with.
+        gate: The output that silences a node when it is -1 or less, if there is one.
     """
 
     phase: int
@@ -42,6 +46,10 @@ class StageSpec:
     model_steers: tuple[str, ...] = ()
     function_steers: tuple[str, ...] = ()
     is_relative: bool = True
+    zero_policy: str = "reference"
+    per_episode: bool = False
+    replaces: tuple[str, ...] = ()
+    gate: int | None = None
 
     @property
     def follows_schedule(self) -> bool:
@@ -53,20 +61,22 @@ _SHIFT, _CHOICE, _WEIGHT = ("preference",), ("commodity_scale",), ("link_scale",
 _JOINT, _POWER = (*_SHIFT, *_CHOICE, *_WEIGHT, "pair_scale"), ("power_scale",)
 # fmt: off
 SPECS = {
-    "bias": StageSpec(ARRIVE, ARRIVE, bias, True, 3, (), user.run_bias, is_relative=False),
+    "bias": StageSpec(ARRIVE, ARRIVE, bias, True, 3, (), user.run_bias,
+                      is_relative=False, per_episode=True),
     "modality": StageSpec(SWITCH, SWITCH, modality, False, 1, _SHIFT, user.run_modality,
                           model_steers=_SHIFT),
     "routing": StageSpec(ROUTE, ROUTE, routing, False, 1, _CHOICE, user.run_routing,
                          model_steers=_CHOICE),
-    "scheduler": StageSpec(SCHEDULE, STEER, scheduler, True, 2, _WEIGHT, user.run_scheduler),
+    "scheduler": StageSpec(SCHEDULE, STEER, scheduler, True, 2, _WEIGHT, user.run_scheduler, gate=1),
     "joint": StageSpec(ROUTE, ROUTE, joint, False, 4, _JOINT, user.run_joint,
-                       model_steers=_JOINT, function_steers=_JOINT),
+                       model_steers=_JOINT, function_steers=_JOINT, zero_policy="joint", gate=3,
+                       replaces=("modality", "routing", "scheduler")),
     "power": StageSpec(RADIATE, RADIATE, power, True, 1, _POWER, user.run_power,
                        model_steers=_POWER, function_steers=_POWER, is_relative=False),
 }
 # fmt: on
 STAGES = tuple(SPECS)[:4]  # the four stages of the reference policy
-JOINED = STAGES[1:]  # the three that joint control replaces
+JOINED = SPECS["joint"].replaces
 
 
 def steered_by(controls: tuple[str, ...]) -> tuple[str, ...]:
