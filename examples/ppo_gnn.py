@@ -100,7 +100,8 @@ def train(minutes, seed, out):
             with torch.no_grad():
                 schedules = RandomLGS(model.logits(data), data)
                 times = schedules.sample()
-                observation, _, _, ended, info = envs.step(hb.to_action(observation, times.isfinite()))
+                action = hb.to_action(observation, times.isfinite())
+                observation, _, _, ended, info = envs.step(action)
                 # A link is credited with what its whole layer earned, since it affects the others.
                 rewards = torch.from_numpy(info["link_rewards"][mask])
                 earned = scatter(rewards, group, dim_size=ENVS * LAYERS)
@@ -138,6 +139,7 @@ if __name__ == "__main__":
     parser.add_argument("--networks", default="10", help="test networks of 100 devices")
     options = parser.parse_args()
     train(options.minutes, options.seed, options.out)
-    command = ["evaluate", f"{Path(__file__).with_suffix('')}:Scheduler@{options.out}", "sinr-greedy"]
-    command += ["--radio", "all", "--devices", "100", "--topologies", options.networks]
-    subprocess.run([sys.executable, "-m", "hetbp_train", *command, "--flow-sets", "1"], check=True)
+    policy = f"{Path(__file__).with_suffix('')}:Scheduler@{options.out}"
+    command = ["evaluate", policy, "sinr-greedy", "--radio", "all", "--devices", "100"]
+    command += ["--topologies", options.networks, "--flow-sets", "1"]
+    subprocess.run([sys.executable, "-m", "hetbp_train", *command], check=True)

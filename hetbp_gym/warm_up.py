@@ -9,6 +9,7 @@ import numpy as np
 
 import hetbp_gym as hb
 from hetbp_gym.compiling import ENTRIES, Linked, addresses_of
+from hetbp_gym.envs.conversions import carried_by
 from hetbp_gym.envs.running.threads import await_bell
 from hetbp_gym.features.interferers import exposure
 from hetbp_gym.features.stage_specs import SPECS, STAGES
@@ -39,6 +40,7 @@ def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:
         partial(await_bell, np.zeros(1, np.int64), 0),
         partial(_step, vector, control=STAGES),
         partial(_step, vector, view="graph", reward=lambda step: step.ages.sum(axis=-1)),
+        _step_with_schedules,
         partial(_step, hb.parallel_env),
         partial(_step, hb.parallel_env, view="compact"),
     ]
@@ -62,6 +64,17 @@ def _set_powers() -> None:
     hb.simulate(scenario, hb.ModelStage(hb.StageView("power"), _nothing).policy())
     by_snr = hb.Policy(scheduler=lambda state: state.lgs(state.snr_db), sinr_test="sinr-greedy")
     hb.simulate(scenario, by_snr)
+
+
+def _step_with_schedules() -> None:
+    extras: dict[str, Any] = {"link_rewards": True, "reward": "delay", "interferers": 1}
+    envs = gym.make_vec("HetMuNet-Sinr-v0", 2, view="graph", num_devices=6, slots=4, **extras)
+    observation, _ = envs.reset(seed=0)
+    for _ in range(4):
+        if carried := carried_by(observation):  # what `to_pyg` does, without torch
+            carried.joined(np.ascontiguousarray(observation["rivals"]))
+        nobody = np.zeros(observation["row_mask"].sum(), bool)
+        observation, *_ = envs.step(hb.to_action(observation, nobody))
 
 
 def _step(make: Callable[..., Any], **arguments: Any) -> None:

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch_geometric.data import HeteroData
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import LARGEST_OUTPUT, Adaptation
@@ -103,8 +104,9 @@ class Adapter(nn.Module):
         if self.remembers and not self.in_episode:  # a graph outside an episode has no history
             clear_memory(self.network)
         data = copy.copy(data)
-        x = (data.x - self.mean) * self.scale
-        data.x, tapped = x.clone(), []  # a module may change its input in place
+        nodes = nodes_of(data)
+        x = (nodes.x - self.mean) * self.scale
+        nodes.x, tapped = x.clone(), []  # a module may change its input in place
         if not self.shape.edges and vars(data).get("later") is not no_edge_attr:
             data.edge_attr = None
         layer = self.network.get_submodule(self.shape.tap or "")
@@ -192,7 +194,7 @@ class Adapter(nn.Module):
     def forward(self, data: Any) -> Tensor:
         """Return the clipped outputs, (nodes, outputs), for a PyG graph."""
         for feature in WITH_UNIT.keys() & self.shape.later_features:
-            self._warn_of_another_unit(data.x, feature)
+            self._warn_of_another_unit(nodes_of(data).x, feature)
         return bounded(self.basis(data, seed=None) @ self.head.T)
 
     def _warn_of_another_unit(self, x: Tensor, feature: str) -> None:
@@ -208,6 +210,11 @@ class Adapter(nn.Module):
                 f"{unit_free!r}",
                 stacklevel=2,
             )
+
+
+def nodes_of(data: Any) -> Any:
+    """Return the store of the nodes that get an output, in a plain or a heterogeneous graph."""
+    return data["row"] if isinstance(data, HeteroData) else data
 
 
 def episodes_of(graph: hb.StageGraph) -> list[hb.StageGraph]:

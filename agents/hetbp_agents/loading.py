@@ -49,7 +49,8 @@ def load(
         device: The PyTorch device on which your module runs, such as "cuda". The shipped agents and
             linear baselines always run on the CPU.
         control: The controlled stage of a plain state dict: "bias", "modality", "routing",
-            "scheduler" or "joint". Leave it out for a checkpoint, which names its own stages.
+            "scheduler", "joint" or "power". Leave it out for a checkpoint, which names its own
+            stages.
 
     Returns:
         A `Policy` for `simulate` or `evaluate`. Its learned stages, such as `policy.scheduler`, are

@@ -47,7 +47,7 @@ class _Forward:
 
     def _hidden(self, graph: hb.StageGraph, x: Array) -> Array:
         assert graph.surroundings is not None
-        subnodes, devices, queues, on, _, (source, target) = graph.surroundings
+        subnodes, devices, queues, on, _, (source, target), _ = graph.surroundings
         (sender, receiver), (centre, near) = graph.ends, graph.nearby
         zone_size = np.bincount(centre)
         radios = np.hstack([subnodes, np.log(zone_size, dtype=np.float32)[:, None], devices[on]])

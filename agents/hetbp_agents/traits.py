@@ -17,6 +17,7 @@ class Traits(NamedTuple):
             an episode in which they are 0 can leave them out.
         largest_scale: The most by which standardising may multiply a feature.
         oldest_format: The first version of the checkpoint's format that had this stage.
+        needs_link_budget: Whether the stage runs only in a scenario with a link budget.
     """
 
     outputs: int = 1
@@ -24,6 +25,7 @@ class Traits(NamedTuple):
     extra_inputs: tuple[str, ...] = ()
     largest_scale: float = math.inf
     oldest_format: int = 3
+    needs_link_budget: bool = False
 
 
 TRAITS = dict.fromkeys(SPECS, Traits()) | {
@@ -33,6 +35,7 @@ TRAITS = dict.fromkeys(SPECS, Traits()) | {
     "routing": Traits(oldest_format=1),
     "scheduler": Traits(messages=True, oldest_format=1),
     "joint": Traits(outputs=3, messages=True, extra_inputs=("energy",)),
+    "power": Traits(needs_link_budget=True),
 }
 
 

@@ -40,7 +40,7 @@ def from_module(
     per_device: int | None = None,
     knows: str = "local",
     device: Device = _CPU,
-    interferers: int = 0,
+    interferers: int | None = None,
 ) -> hb.Policy:
     """Return a policy in which a PyTorch module adjusts one stage of the reference.
 
@@ -58,7 +58,8 @@ def from_module(
             number of features as its first argument, unless that parameter has a default with
             which the module runs, as in `heads=2`. The initial weights of a class, and those of
             any lazy layer, are always drawn from the same seed.
-        control: The controlled stage: "bias", "modality", "routing", "scheduler" or "joint".
+        control: The controlled stage: "bias", "modality", "routing", "scheduler", "joint" or
+            "power".
         features: The columns of `x`: the name of a set, or a list of names and `Feature` objects.
             The default is the class attribute `FEATURES`, or else the set "local".
         rivals: The greatest number of conflict neighbours that send messages to one node. Those
@@ -71,7 +72,8 @@ def from_module(
             and an instance runs where it is. An instance is never moved: if it is on another
             device than the one you name, a copy of it runs there.
         interferers: Under a link budget, the greatest number of interferers that also send messages
-            to one node. This applies to the scheduler and to joint control.
+            to one node. This applies to the scheduler and to joint control. The default is the
+            class attribute `INTERFERERS`, or else 0.
 
     Returns:
         A `Policy` whose stage `control` is a `ModelStage` that calls the module.
@@ -94,6 +96,7 @@ def from_module(
         True
     """
     chosen = features or declared_features(module)
+    interferers = (declared_interferers(module) or 0) if interferers is None else interferers
     view = hb.StageView(control, chosen, rivals, per_device, is_hetero(module), interferers)
     network = build(module, len(view.names), 0, arguments_for(module, view))
     if network is module:
@@ -127,6 +130,11 @@ def from_state_dict(
 def declared_features(module: ModuleLike) -> Any:
     """Return the module's attribute `FEATURES`, or None if it has none."""
     return getattr(module, "FEATURES", None)
+
+
+def declared_interferers(module: ModuleLike) -> int | None:
+    """Return the module's attribute `INTERFERERS`, or None if it has none."""
+    return getattr(module, "INTERFERERS", None)
 
 
 def is_hetero(module: ModuleLike) -> bool:

@@ -108,13 +108,14 @@ class GraphObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
         return spaces.GraphInstance(graph["x"], np.zeros(len(links), np.int64), links)
 
 
-def _carried_by(observation: Mapping[str, Any]) -> Carried | None:
+def carried_by(observation: Mapping[str, Any]) -> Carried | None:
+    """Return the rest of the graph that a graph-view observation carries, if it still does."""
     return getattr(observation["rivals"], "carried", None)
 
 
 def _rows_as_pyg(observation: Mapping[str, Any]) -> Any:
     """Convert a graph-view observation, with the rest of its graph if it still carries that."""
-    carried, mask = _carried_by(observation), np.atleast_2d(observation["row_mask"])
+    carried, mask = carried_by(observation), np.atleast_2d(observation["row_mask"])
     rivals = np.ascontiguousarray(observation["rivals"], np.int32).reshape(*mask.shape, -1)
     joined = carried and len(carried.episodes) == len(mask) and carried.joined(rivals)
     counts = list(map(np.count_nonzero, mask))
@@ -159,7 +160,7 @@ def to_action(observation: Mapping[str, Any], values: Any) -> Array:
     values = values.detach().cpu().numpy() if hasattr(values, "detach") else values
     values = checks.numeric_array("values", values)
     values = values[:, 0] if values.shape[1:] == (1,) else values
-    checks.numeric_array("values, with an entry for each node,", values, (np.count_nonzero(mask),))
+    checks.numeric_array("values, with an entry for each node,", values, (int(mask.sum()),))
     action = np.zeros(mask.shape, np.float32)
     if values.dtype == bool:
         _check_schedule(observation, np.ascontiguousarray(values))
@@ -172,7 +173,7 @@ def to_action(observation: Mapping[str, Any], values: Any) -> Array:
 
 
 def _check_schedule(observation: Mapping[str, Any], schedule: Array) -> None:
-    carried = _carried_by(observation)
+    carried = carried_by(observation)
     if carried is None:
         raise ValueError(
             "a schedule needs the observation as the environment returned it, with its graph"

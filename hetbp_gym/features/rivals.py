@@ -33,9 +33,9 @@ def _sort_by_byte(keys: Array, shift: int, order: Array, starts: Array, out: Arr
     for digit in range(1, len(starts)):
         starts[digit] += starts[digit - 1]
     for row in order:
-        digit = 255 - ((np.int64(keys[row]) >> shift) & 255)
-        out[starts[digit]] = row
-        starts[digit] += 1
+        bucket = 255 - ((np.int64(keys[row]) >> shift) & 255)
+        out[starts[bucket]] = row
+        starts[bucket] += 1
 
 
 @entry

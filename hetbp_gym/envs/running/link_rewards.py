@@ -78,7 +78,7 @@ def _offers(handle: Handle, air_distance: Array, bias_unit: float) -> Array:
 def _add_outcomes(handle: Handle, table: Array) -> None:
     """Fill in the packets received and the powers. `OnAir` still holds the last slot's."""
     air, offer = handle.state.on_air, 0
-    for each in range(air.count[0]):  # both lists are sorted by link
+    for each in range(air.size[0]):  # both lists are sorted by link
         while offer < table.shape[1] and table[_LINK, offer] < air.link[each]:
             offer += 1
         if offer < table.shape[1] and table[_LINK, offer] == air.link[each]:

@@ -65,10 +65,10 @@ class GraphView(RowView):
         elif stage.control == "power":  # a radio is on at most one scheduled link
             rows = capacity.subnodes // 2
         super().__init__(stage, rows)
-        boxes = {
+        boxes: dict[str, spaces.Space] = {
             "elapsed": spaces.Box(0.0, 1.0, (1,), np.float32),
             "rivals": spaces.Box(-1, rows, (rows, max(stage.rivals, 1)), np.int32),
-            "row_mask": spaces.Box(0, 1, (rows,), np.bool_),
+            "row_mask": spaces.Box(0, 1, (rows,), np.bool_),  # type: ignore[arg-type]
             "x": self.box(rows, len(stage.names)),
         }
         if stage.interferers:

@@ -57,7 +57,7 @@ def _assess(state: State, slot: int) -> None:
     air.airtime[0] = max(1.0 - control.rounds[0] * control.round_airtime, 0.0)
     control.rounds[0] = 0
     _fill_radios(state, _list_senders(state), slot)
-    for each in range(air.count[0]):
+    for each in range(air.size[0]):
         outcome = _judge_signal(state, each, slot) if channel.model == layout.BUDGET else 0
         if len(channel.loss):
             radio, link = air.radio[each], air.link[each]
@@ -70,7 +70,7 @@ def _assess(state: State, slot: int) -> None:
 @inline
 def _count_outcomes(state: State) -> None:
     air, ledger = state.on_air, state.ledger
-    for each in range(air.count[0]):
+    for each in range(air.size[0]):
         modality, lost = air.modality[each], air.packets[each] - air.received[each]
         ledger.carried[modality] += air.received[each]
         ledger.failures[0, modality] += lost > 0
@@ -125,7 +125,7 @@ def _fill_radios(state: State, links: int, slot: int) -> None:
             air.power[count] = powers[link] if len(powers) else 1.0
             count, left = count + (packets > 0), left - packets
             state.ledger.transmissions[channel.modality[radio, link]] += 1
-    air.count[0] = count
+    air.size[0] = count
 
 
 @inline
@@ -133,7 +133,7 @@ def _judge_signal(state: State, each: int, slot: int) -> int:
     """Return the outcome that a transmission's SINR gives. Other senders count without fading."""
     air, budget, modality = state.on_air, state.channel.budget, state.on_air.modality[each]
     disturbance = 1.0
-    for other in range(air.count[0] if budget.interferes else 0):
+    for other in range(air.size[0] if budget.interferes else 0):
         if other != each and air.modality[other] == modality:
             heard = mean_snr(budget, modality, air.source[other], air.target[each])
             disturbance += air.power[other] * heard

@@ -44,7 +44,7 @@ def fail_packet_by_packet(state: State, pool: Pool, slot: int) -> None:
     frame, so all its packets stay lost.
     """
     air, channel = state.on_air, state.channel
-    for each in range(air.count[0]):
+    for each in range(air.size[0]):
         if air.outcome[each] != INTERFERENCE and air.outcome[each] != WEAK_SIGNAL:
             continue
         if air.sinr[each] < channel.budget.needs[air.modality[each], 0]:

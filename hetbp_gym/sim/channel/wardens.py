@@ -17,14 +17,14 @@ def expose_to_wardens(state: State, pool: Pool, slot: int) -> None:
     for warden in range(snr.shape[0]):
         for modality in range(snr.shape[1]):
             total = 0.0
-            for each in range(air.count[0]):
+            for each in range(air.size[0]):
                 if air.modality[each] == modality:
                     total += air.power[each] * snr[warden, modality, air.source[each]]
             if total == 0.0:
                 continue
             exposure = _divergence(total) * air.airtime[0]
             ledger.exposure[0] += exposure
-            for each in range(air.count[0]):
+            for each in range(air.size[0]):
                 if air.modality[each] == modality:
                     share = air.power[each] * snr[warden, modality, air.source[each]] / total
                     ledger.tally[air.source[each], EXPOSURE] += share * exposure

@@ -350,7 +350,7 @@ class SinrTest(NamedTuple):
     """The links that have passed the policy's SINR test in this slot. Empty without a test."""
 
     passed: Array = zeros(bool, 1)  # the verdict on the last offer
-    count: Array = zeros(np.int64, "modalities")
+    size: Array = zeros(np.int64, "modalities")  # the number of those links
     link: Array = zeros(INDEX, "modalities", "N")
     demand: Array = zeros(float, "modalities", "N")  # the SINR needed, over the SNR at full power
     interference: Array = zeros(float, "modalities", "N")  # from the others, over the noise
@@ -363,9 +363,9 @@ class SinrTest(NamedTuple):
 
 
 class OnAir(NamedTuple):
-    """The radios that send packets in this slot. Only the first `count[0]` entries are valid."""
+    """The radios that send packets in this slot. Only the first `size[0]` entries are valid."""
 
-    count: Array = zeros(np.int64, 1)
+    size: Array = zeros(np.int64, 1)
     airtime: Array = zeros(float, 1)  # the share of the slot that signalling has left
     place: Array = zeros(INDEX, "radios")  # of the link's offer in `Scratch.contenders`
     link: Array = zeros(INDEX, "radios")

@@ -32,14 +32,14 @@ def note(
 def note_attempts(state: State, pool: Pool, slot: int) -> None:
     """Log each transmission of this slot. Its power and SINR are kept as the bits of floats."""
     queues, air = state.queues, state.on_air
-    for each in range(air.count[0]):
+    for each in range(air.size[0]):
         power = np.float32(air.power[each]).view(np.uint32)
         sinr = np.float32(air.sinr[each]).view(np.uint32)
         _log(queues, pool, SENT, air.source[each], air.target[each], air.packets[each], slot)
         _log(
             queues, pool, RECEIVED, air.modality[each], air.outcome[each], air.received[each], slot
         )
-        _log(queues, pool, LEVELS, 0, power, sinr, slot)
+        _log(queues, pool, LEVELS, 0, int(power), int(sinr), slot)
 
 
 @inline

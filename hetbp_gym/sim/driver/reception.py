@@ -82,7 +82,7 @@ class Air:
 
 def _air_of(simulation: "Simulation") -> Air:
     on_air, network, future = simulation.state.on_air, simulation.graph.network, simulation.future
-    sending = slice(on_air.count.item())
+    sending = slice(on_air.size.item())
     arrays = {name: getattr(on_air, name)[sending].astype(np.int64) for name in _COUNTS}
     arrays["lost"] = on_air.outcome[sending] == LOSS
     for name in ("power", "snr", "sinr", "needed") if network.radio else ():
@@ -95,7 +95,7 @@ def run_reception(simulation: "Simulation") -> None:
     """Call the scenario's reception function, check its result, and store it in `OnAir`."""
     function, on_air = simulation.scenario.reception, simulation.state.on_air
     result = simulation.memories.call(function, lambda own: own(_air_of(simulation)))
-    sending = slice(on_air.count.item())
+    sending = slice(on_air.size.item())
     packets, built_in = on_air.packets[sending], on_air.received[sending]
     received = _checked(result, packets, simulation.slot)
     outcome = on_air.outcome[sending]

@@ -98,8 +98,8 @@ def try_at_least_power(state: State, offer: int) -> None:
 def use_least_powers(state: State, pool: Pool, slot: int) -> None:
     """Give the scheduled links the powers that `try_at_least_power` has found."""
     test = state.sinr_test
-    for modality in range(len(test.count)):
-        for index in range(test.count[modality]):
+    for modality in range(len(test.size)):
+        for index in range(test.size[modality]):
             state.steering.power_scale[test.link[modality, index]] = test.power[modality, index]
 
 
@@ -114,8 +114,8 @@ def screen_schedule(handle: Handle, heaviest_first: Array) -> None:
 
 @inline
 def _forget_chosen(state: State) -> None:
-    for modality in range(len(state.sinr_test.count)):
-        state.sinr_test.count[modality] = 0
+    for modality in range(len(state.sinr_test.size)):
+        state.sinr_test.size[modality] = 0
 
 
 @kernel
@@ -128,13 +128,13 @@ def _compare_with_chosen(state: State, offer: int) -> tuple[int, int, float]:
     link, caution = state.offers.link[offer], state.parameters.sinr_test[0] * budget.interferes
     modality = intp(state.channel.modality[0, link])
     source, target = links.sender[link] // links.layers, links.receiver[link] // links.layers
-    for index in range(test.count[modality]):
+    for index in range(test.size[modality]):
         other = test.link[modality, index]
         their_source = links.sender[other] // links.layers
         their_target = links.receiver[other] // links.layers
         test.heard[index] = caution * mean_snr(budget, modality, their_source, target)
         test.caused[index] = caution * mean_snr(budget, modality, source, their_target)
-    return modality, test.count[modality], _demand(state, offer, modality)
+    return modality, test.size[modality], _demand(state, offer, modality)
 
 
 @inline
@@ -156,9 +156,9 @@ def _conclude(state: State, offer: int, modality: int, demand: float, passed: bo
     test = state.sinr_test
     test.passed[0] = passed
     if passed:
-        place = test.count[modality]
+        place = test.size[modality]
         test.link[modality, place], test.demand[modality, place] = state.offers.link[offer], demand
-        test.count[modality] += 1
+        test.size[modality] += 1
 
 
 @inline

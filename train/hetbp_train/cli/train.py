@@ -27,8 +27,9 @@ def train(
             metavar="STAGES",
             help="The decisions that your model controls, separated by commas: bias (the lengths "
             "of links, which shape the routes), modality (the radio that a packet uses), routing "
-            "(the packets that a link offers to send), scheduler (the links that transmit) or "
-            "joint (the last three as one).  [default: scheduler]",
+            "(the packets that a link offers to send), scheduler (the links that transmit), "
+            "joint (the last three as one) or power (the transmit power, under a link budget).  "
+            "[default: scheduler]",
         ),
     ] = None,
     features: Annotated[
@@ -85,10 +86,11 @@ def train(
         str | None,
         Option(
             metavar="NAME",
-            help="The training method: es (evolution strategies), ppo (proximal policy "
-            "optimisation), duty-cycle (gnn-bias learns how often each link transmits) or "
-            "imitation (gcn-lgs learns from an exact scheduler).  [default: es, or imitation for "
-            "the objective mwis]",
+            help="The training method: es (evolution strategies), policy-gradient (reinforcement "
+            "learning from a reward for each link), ppo (proximal policy optimisation), "
+            "duty-cycle (gnn-bias learns how often each link transmits) or "
+            "imitation (gcn-lgs learns from an exact scheduler).  [default: es; policy-gradient "
+            "for your scheduler on a task with interference; imitation for the objective mwis]",
         ),
     ] = None,
     objective: Annotated[

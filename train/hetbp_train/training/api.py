@@ -43,9 +43,10 @@ def train(
 
     A shipped agent is trained by evolution strategies on all its weights. Your own module first
     learns to imitate a linear teacher, and evolution strategies then tune a linear head on top of
-    it. That run also trains a linear baseline on the same features, saves it as
-    `linear.safetensors`, and ends by comparing the two. The manual's page "What hetbp train does to
-    a model" explains each phase.
+    it. On a task with interference, a scheduler learns from reward by a policy gradient instead.
+    Either run also trains a linear baseline on the same features, saves it as `linear.safetensors`,
+    and ends by comparing the two. The manual's page "What hetbp train does to a model" explains
+    each phase.
 
     The function prints a line for each validation. Calling it again with the same arguments resumes
     the run from its last step. It needs the extra `learn`.
@@ -112,7 +113,7 @@ def train(
         if isinstance(features := settings.get("features"), list | tuple):
             settings["features"] = [getattr(each, "name", each) for each in features]
         earlier = migrate.earlier_choices(folder, name)
-        chosen = make_config(name, config, **{**earlier.settings, **settings})
+        chosen = make_config(name, config, earlier.settings, **settings)
         folders.check_free(folder, FORMAT, chosen.stored())
         consistency.check_scenarios(chosen)
 

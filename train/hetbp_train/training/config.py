@@ -213,9 +213,18 @@ class ModuleConfig(Config):
     final_slots: Slots = 1000
 
     @pydantic.model_validator(mode="after")
-    def _check_start(self) -> Self:
+    def _check_method(self) -> Self:
         if self.start:
             raise ValueError("start is for the shipped networks; your model can have a teacher")
+        method = METHODS[self.method]
+        if unable := [stage for stage in self.controls if stage not in method.stages]:
+            able = " and ".join(method.stages)
+            raise ValueError(f"the method {self.method} trains the {able}, not the {unable[0]}")
+        if method.measure and (others := {*self.loss.measures} - {method.measure}):
+            raise ValueError(
+                f"the method {self.method} lowers only the {method.measure}. For {min(others)}, "
+                "use the method es"
+            )
         return self
 
     @property
@@ -227,6 +236,15 @@ class ModuleConfig(Config):
     def controls(self) -> list[str]:
         """The controlled stages."""
         return self.control.split(",")
+
+    @property
+    def has_full_view(self) -> bool:
+        """Whether the module gets all of its stage's outputs, and any interferers.
+
+        A device's action has no place for further outputs, and its view none for interferers.
+        """
+        is_trained = self.self_taught or METHODS[self.method].trains_whole_module
+        return is_trained and self.per_device is None
 
     @property
     def distillation_steps(self) -> int:

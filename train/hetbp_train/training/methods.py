@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from hetbp_agents.architecture import AGENT_STAGES
+from hetbp_gym.toolkit import SPECS
 
 
 class Method(NamedTuple):
@@ -11,6 +12,7 @@ class Method(NamedTuple):
     The code is named as `module:object`, so that a run imports only its own method's libraries.
 
     Attributes:
+        summary: What it does, for the line with which a run begins.
         for_agents: Builds the `Trainer` of a shipped agent from its run.
         for_modules: Builds the `Trainer` of a user's module from its run and its
             `LinearBaseline`. The recipe trains that baseline and makes the final comparison.
@@ -19,8 +21,13 @@ class Method(NamedTuple):
         objective: An objective that goes with this method, and with no other.
         reads_noise: Whether the setting `noise` has an effect.
         gives_edge_attr: Whether a user's module receives `edge_attr`, and not None.
+        trains_whole_module: Whether it always trains all of a user's module, which then gets every
+            output and edge that its stage offers.
+        stages: The stages that it can train in a user's module.
+        measure: The only measure that it can improve, if there is just one.
     """
 
+    summary: str = ""
     for_agents: str | None = None
     for_modules: str | None = None
     agents: tuple[str, ...] = tuple(AGENT_STAGES)
@@ -28,10 +35,14 @@ class Method(NamedTuple):
     objective: str | None = None
     reads_noise: bool = True
     gives_edge_attr: bool = True
+    trains_whole_module: bool = False
+    stages: tuple[str, ...] = tuple(SPECS)
+    measure: str | None = None
 
 
 METHODS = {
     "es": Method(
+        summary="evolution strategies, after any distillation from a teacher",
         for_agents="hetbp_train.training.algorithms.evolution:NetworkSearch",
         for_modules="hetbp_train.training.recipe:DistilThenSearch",
         options=(
@@ -39,7 +50,17 @@ METHODS = {
             *("teacher", "self_taught", "arguments", "interferers", "the per-device view"),
         ),
     ),
+    "policy-gradient": Method(
+        summary="reinforcement learning of all the weights, from a reward for each link",
+        for_modules="hetbp_train.training.algorithms.policy_gradient:PolicyGradient",
+        options=("tasks", "a curriculum", "control of several stages", "arguments", "interferers"),
+        reads_noise=False,
+        trains_whole_module=True,
+        stages=("scheduler", "power"),
+        measure="delay",
+    ),
     "ppo": Method(
+        summary="proximal policy optimisation, from one reward for the whole network",
         for_agents="hetbp_train.training.algorithms.ppo:for_agent",
         for_modules="hetbp_train.training.algorithms.ppo:for_module",
         agents=("gcn-lgs", "gnn-bias"),

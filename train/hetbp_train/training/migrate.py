@@ -44,8 +44,10 @@ def earlier_choices(folder: Path, agent: str) -> EarlierChoices:
     parts = read_checkpoint(folder / LAST).model.parts if (folder / LAST).exists() else ()
     shapes = [part.architecture for part in parts]
     with_unit = WITH_UNIT.keys() & {name for shape in shapes for name in shape.features}
+    # A run that named no method keeps the one that was the default when it began.
+    settings = {"method": "es"} if stored.get("method") == "es" else {}
     return EarlierChoices(
-        settings={} if "self_taught" in stored else {"self_taught": False},
+        settings=settings | ({} if "self_taught" in stored else {"self_taught": False}),
         features={WITH_UNIT[name].unit_free: name for name in with_unit},
         without_edge_attr=tuple(shape.control for shape in shapes if not shape.edges),
     )

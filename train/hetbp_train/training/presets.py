@@ -3,20 +3,27 @@
 import json
 import tomllib
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hetbp_agents.architecture import AGENT_STAGES
 from hetbp_agents.checkpoint import RAW_AGENT, WEIGHTS_FOLDER
-from hetbp_gym import checks
+from hetbp_gym import TASKS, checks, random_scenario
 from hetbp_gym.storage import PathLike
 from hetbp_gym.toolkit import SPECS, schema, text
 from hetbp_train.own_functions import own_scenarios
 from hetbp_train.training.config import ModuleConfig, ShippedConfig
 from hetbp_train.training.methods import METHODS
-from hetbp_train.training.objectives import judged_by, objective_of
+from hetbp_train.training.objectives import Family, judged_by, objective_of
 
 Values = dict[str, Any]  # of settings, by name
+_OF_ES = {
+    *("teacher", "self_taught", "teacher_steps", "teaching_rate"),
+    *("learning_rate", "noise", "per_device", "scenarios"),
+}
+_TINY = {"num_devices": 10, "slots": 1}
 
 
 class StageTuning(NamedTuple):
@@ -65,9 +72,12 @@ SETTINGS = ShippedConfig.model_fields | ModuleConfig.model_fields
 
 
 def make_config(
-    agent: str, path: PathLike | None = None, **overrides: Any
+    agent: str, path: PathLike | None = None, kept: Mapping[str, Any] = {}, /, **overrides: Any
 ) -> ShippedConfig | ModuleConfig:
-    """Merge the agent's defaults, the TOML file at `path` and `overrides`, and validate them."""
+    """Merge the agent's defaults, the TOML file at `path` and `overrides`, and validate them.
+
+    `kept` has what a resumed run keeps in place of today's defaults.
+    """
     kind, defaults = _kind_of(agent)
     given = {} if path is None else read_toml(path)
     if given.get("agent", agent) != agent:
@@ -75,9 +85,10 @@ def make_config(
     for name in [name for name in overrides if name.startswith("generator.")]:
         entry = {name.removeprefix("generator."): overrides.pop(name)}
         given["generator"] = {**given.get("generator", {}), **entry}
-    given = _in_standard_form(agent, given | overrides)
+    given = _in_standard_form(agent, {**kept, **given, **overrides})
+    facts = {"kind": kind.kind, "suits_link_rewards": suits_link_rewards(given)}
     for preset in PRESETS["defaults"]:
-        if _holds(preset["when"], {"method": "es"} | defaults | given | {"kind": kind.kind}):
+        if _holds(preset["when"], {"method": "es"} | defaults | given | facts):
             defaults |= {name: preset[name] for name in preset if name != "when"}
     with text.naming(path or "the training settings"):
         for name in given:
@@ -91,6 +102,26 @@ def make_config(
             verb = "have" if ignored[1:] else "has"
             warnings.warn(f"{', '.join(ignored)} {verb} no effect {reason}", stacklevel=4)
     return config
+
+
+def suits_link_rewards(given: Values) -> bool:
+    """Return whether the settings ask for a scheduler that lowers the delay under interference.
+
+    A run that gives a setting of evolution strategies or of distillation keeps the method es.
+    """
+    if given.keys() & _OF_ES or given.get("objective", "delay") != "delay":
+        return False
+    if given.get("control", "scheduler") not in ("scheduler", "scheduler,power"):
+        return False
+    with suppress(TypeError, ValueError):  # the settings are validated later, with better messages
+        generators = [given.get("generator", {})]
+        if families := [schema.validated(Family, each) for each in given.get("tasks") or ()]:
+            if any((f.measure or TASKS[f.task].measure) != "delay" for f in families):
+                return False
+            generators = [{**TASKS[f.task].settings, **f.settings} for f in families]
+        budgets = [random_scenario(**{**each, **_TINY}).radio for each in generators]
+        return all(budget is not None and budget.sinr for budget in budgets)
+    return False
 
 
 def _kind_of(agent: str) -> tuple[type[ShippedConfig | ModuleConfig], Values]:

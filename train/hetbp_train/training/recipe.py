@@ -7,8 +7,8 @@
 5. The **comparison** tests the module against the baseline on unseen networks.
 
 `Recipe` runs the first and the last phase around any method. `DistilThenSearch`, the method `es`,
-is the three between them. The first three overlap, so that a run can pause at any step and still
-have both a usable model and a baseline.
+is the three between them, and the method `policy-gradient` replaces those three. The first three
+overlap, so that a run can pause at any step and still have both a usable model and a baseline.
 """
 
 import time
@@ -27,6 +27,7 @@ from hetbp_train.training.algorithms.head_search import HeadSearch, HeadSettings
 from hetbp_train.training.baseline import BaselineSettings, LinearBaseline
 from hetbp_train.training.cases import final_cases, size_of
 from hetbp_train.training.comparison import compare, report
+from hetbp_train.training.methods import METHODS
 from hetbp_train.training.run import BEST, LAST, LAYERS, LINEAR, REPORT, ModuleRun, State
 from hetbp_train.training.teachers import Teacher, TeacherSettings, teacher_for
 from hetbp_train.training.trainer import Trainer
@@ -62,6 +63,7 @@ class Recipe(Trainer):
 
     def __init__(self, run: ModuleRun) -> None:
         super().__init__(run)
+        print(f"Method: {run.config.method} ({METHODS[run.config.method].summary})", flush=True)
         run.best_files = LAYERS, BEST
         self.baseline = LinearBaseline(run, BASELINE)
         self.method: Trainer = resolve_name(str(run.config.trainer))(run, self.baseline)

@@ -12,7 +12,13 @@ from hetbp_agents.building import ModuleLike
 from hetbp_agents.checkpoint import path_of, read_checkpoint
 from hetbp_agents.parts import Stack
 from hetbp_agents.shipped_model import ShippedModel
-from hetbp_agents.user_modules import Device, declared_features, is_hetero, usable
+from hetbp_agents.user_modules import (
+    Device,
+    declared_features,
+    declared_interferers,
+    is_hetero,
+    usable,
+)
 from hetbp_gym.toolkit import INTERFERERS, SPECS, features_for
 from hetbp_train.training.cases import scale_scenarios
 from hetbp_train.training.config import ModuleConfig, ShippedConfig
@@ -55,18 +61,22 @@ def wrapped_module(
         raise ValueError("each stage gets a module of its own, so give the class, not an instance")
     scenarios, parts = scale_scenarios(config), []
     given = features_for(config.controls, _given_features(config, module, features))
-    # A device's action has no place for further outputs, and its view none for interferers.
-    is_full = config.self_taught and config.per_device is None
+    is_full, interferers = config.has_full_view, config.interferers
+    if interferers is None and "interferers" in METHODS[config.method].options:
+        interferers = declared_interferers(module)
     for control in config.controls:
         chosen = given[control] or _usual_features(config, control, scenarios, earlier)
         layout = control, chosen, config.rivals, config.per_device, is_hetero(module)
         view = hb.StageView(*layout)
-        if config.interferers is None:
+        if interferers is None:
             wanted = is_full and TUNING[control].interferers
             if wanted and reads_edge_attr(module, view, scenarios[:2], config.arguments):
                 view = hb.StageView(*layout, INTERFERERS)
-        elif not SPECS[control].per_episode or len(config.controls) == 1:
-            view = hb.StageView(*layout, config.interferers)
+        elif (
+            not (SPECS[control].per_episode or SPECS[control].follows_schedule)
+            or len(config.controls) == 1
+        ):
+            view = hb.StageView(*layout, interferers)
         outputs = TUNING[control].taught_outputs if is_full else None
         edges = METHODS[config.method].gives_edge_attr and control not in earlier.without_edge_attr
         adapter = adapt(module, view, scenarios, config.seed, edges, config.arguments, outputs)
@@ -99,6 +109,7 @@ def _usual_features(
     wanted = {
         "local": True,
         "urgency": any(each.has_deadlines or each.has_priorities for each in scenarios),
+        "warden_exposure": any(each.wardens for each in scenarios),
         "relative_energy": is_costly and config.self_taught,
     }
     return [earlier.features.get(name, name) for name in wanted if wanted[name]]

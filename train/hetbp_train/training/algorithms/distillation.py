@@ -1,10 +1,6 @@
 """Distillation: fitting a module to a teacher's outputs, on states from the teacher's episodes.
 
 Source: Rusu and others, "Policy Distillation", 2016.
-
-A step is split into jobs, each of which draws its own scenarios and makes its own updates. Their
-weights are then averaged, so no graph is sent between processes, and the result does not depend on
-the number of workers.
 """
 
 import math
@@ -18,24 +14,22 @@ from torch import Tensor, nn
 import hetbp_gym as hb
 from hetbp_agents.adapter import Adapter, ModuleModel, bounded, episodes_of
 from hetbp_agents.model import Model
-from hetbp_agents.parts import Stack, policy_of, prefixed, under
+from hetbp_agents.parts import policy_of
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import SPECS, seeded
 from hetbp_train.datasets import labels_of
 from hetbp_train.sampling import paused
 from hetbp_train.training.algorithms.soap import Soap
+from hetbp_train.training.algorithms.students import SCENARIOS_IN_A_JOB, Student, StudentTrainer
 from hetbp_train.training.cases import Case, in_groups, training_cases
 from hetbp_train.training.presets import TUNING
-from hetbp_train.training.run import ModuleRun, State
+from hetbp_train.training.run import ModuleRun
 from hetbp_train.training.teachers import Teacher, stages_of
-from hetbp_train.training.trainer import Trainer
 
-_SCENARIOS_IN_A_JOB = 8
 _SLOTS = 16  # labelled in each episode
 _SIDE_BY_SIDE = 4  # episodes in a minibatch; a stage that decides once has enough nodes in one
 _PASSES = 2
 _LARGER = 1.5  # a factor on the setting `devices`, which it raises to at most 100
-_AVERAGED_SHARE = 0.05  # the share of the steps so far that the average mostly covers
 _LEAST_SHARE = 0.02  # the importance of a link that has no prospect of being scheduled
 
 
@@ -53,23 +47,12 @@ class DistillationSettings(NamedTuple):
     steps_after_teacher: int
 
 
-class Student(NamedTuple):
-    """One stage's module with its latest weights, and its optimiser's moments."""
-
-    model: ModuleModel
-    moments: dict[str, Array]
-
-
-class Distillation(Trainer):
+class Distillation(StudentTrainer):
     """Fits the module of each controlled stage to the teacher's stage."""
-
-    run: ModuleRun
 
     def __init__(self, run: ModuleRun, teacher: Teacher, settings: DistillationSettings) -> None:
         super().__init__(run)
         self.teacher, self.settings = teacher, settings
-        self.averages = [*map(_averageable, run.start.parts)]  # of each stage's recent weights
-        self.students = [Student(model, {}) for model in self.averages]
 
     def step(self, index: int) -> dict[str, float]:
         """Make one step on the workers, and return its learning rate and its mean loss."""
@@ -81,60 +64,15 @@ class Distillation(Trainer):
         devices = min(int(_LARGER * config.devices), max(config.devices, 100))
         larger = config.model_copy(update={"devices": devices})
         cases = training_cases(larger, config.batch, np.random.default_rng([config.seed, index, 1]))
-        groups, teacher = in_groups(cases, _SCENARIOS_IN_A_JOB), self.teacher.model()
+        groups, teacher = in_groups(cases, SCENARIOS_IN_A_JOB), self.teacher.model()
 
-        for place, (student, average) in enumerate(zip(self.students, self.averages, strict=True)):
-            # Fit a copy of the student in each job, and take the mean of the copies.
+        # Fit a copy of each student in each job, and take the mean of the copies.
+        for place, student in enumerate(self.students):
             jobs = [(student, teacher, config.controls, group, rate) for group in groups]
             weights, moments, own_losses = zip(*self.run.workers(fit, jobs), strict=True)
-            latest = student.model.with_weights(_mean(weights))
-            self.students[place] = Student(latest, _mean(moments))
+            self.merge(place, index, weights, moments)
             losses.append(np.mean([*chain(*own_losses)] or [0.0]))
-
-            # Update the running average, which is what the run validates and saves.
-            blend = _mean([average.weights, latest.weights], (_AVERAGED_SHARE * index, 1.0))
-            self.averages[place] = average.with_weights(blend)
         return {"learning_rate": rate, "loss": float(np.mean(losses))}
-
-    def model(self) -> Stack[ModuleModel]:
-        """Return each stage's module with the average of its recent weights."""
-        return Stack(tuple(self.averages))
-
-    def state(self) -> State:
-        """Return the averaged weights, the latest ones, and the optimisers' moments."""
-        state = prefixed("module.", self.model().weights)
-        for place, (model, moments) in enumerate(self.students):
-            state |= prefixed(f"student{place}.latest.", model.weights)
-            state |= prefixed(f"student{place}.moment.", moments)
-        return state
-
-    def restore(self, state: State) -> None:
-        """Resume from `state`. A student without arrays of its own starts from the average."""
-        stored = self.run.start.with_weights(under("module.", state))
-        self.averages = [*map(_averageable, stored.parts)]
-        for place, model in enumerate(self.averages):
-            own = under(f"student{place}.", state)
-            latest = model.with_weights(under("latest.", own) or model.weights)
-            self.students[place] = Student(latest, under("moment.", own))
-
-
-def _averageable(model: ModuleModel) -> ModuleModel:
-    """Return the same function with the one fixed head that lets weights be averaged."""
-    adapter = model.adapter()
-    adapter.read_out_by(adapter.readout)
-    return model.with_weights(ModuleModel.weights_of(adapter))
-
-
-def _mean(parts: Any, shares: Any = None) -> dict[str, Array]:
-    """Average dictionaries of arrays. Integer arrays, such as counters, are taken from the last."""
-    mean = {}
-    for name in dict.fromkeys(chain(*parts)):
-        arrays = [part[name] for part in parts if name in part]
-        mean[name] = last = arrays[-1]
-        if last.dtype.kind == "f" and last.size:
-            average = np.average(np.array(arrays, float), 0, shares)
-            mean[name] = np.asarray(average, last.dtype)
-    return mean
 
 
 def fit(
