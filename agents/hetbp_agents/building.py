@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 import hetbp_gym as hb
+from hetbp_agents.traits import radio_for
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import deep_copy, refuse_cached_layers, seeded
 
@@ -114,7 +115,8 @@ def _example_graph(view: hb.StageView) -> hb.StageGraph:
         return np.zeros(len(graph.x))
 
     plain = hb.StageView(view.control, "raw", view.rivals, view.per_device, view.hetero)
-    hb.simulate(hb.random_scenario(20, "bursty", slots=30), hb.ModelStage(plain, record).policy())
+    scenario = hb.random_scenario(20, "bursty", slots=30, radio=radio_for([view.control]))
+    hb.simulate(scenario, hb.ModelStage(plain, record).policy())
     graph = max(graphs, key=lambda each: len(each.x))
     return replace(graph, x=np.ones((len(graph.x), len(view.names)), np.float32))
 

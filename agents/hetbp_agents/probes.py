@@ -15,7 +15,7 @@ import numpy as np
 import hetbp_gym as hb
 from hetbp_agents.model import Model
 from hetbp_agents.parts import StoredModule, view_of
-from hetbp_agents.traits import TRAITS
+from hetbp_agents.traits import radio_for
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import PHASES, SPECS, start
 
@@ -93,7 +93,7 @@ def _zeros(state: hb.SlotState, rows: Any) -> Array:
 
 def _graph(part: StoredModule, view: hb.StageView) -> hb.StageGraph:
     spec = SPECS[part.architecture.control]
-    radio = hb.LinkBudget() if TRAITS[part.architecture.control].needs_link_budget else None
+    radio = radio_for([part.architecture.control])
     scenario = hb.random_scenario(_DEVICES, "bursty", seed=0, slots=_SLOT + 1, radio=radio)
     simulation = start(scenario, spec.zero_policy, quiet=True)
     simulation.run_to((0 if spec.per_episode else _SLOT) * PHASES + spec.phase)

@@ -1,9 +1,10 @@
 """What models must know of particular stages and features, so that no other code names them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from hetbp_gym import LinkBudget
 from hetbp_gym.toolkit import SPECS, Simulation, relative_energies
 
 
@@ -37,6 +38,11 @@ TRAITS = dict.fromkeys(SPECS, Traits()) | {
     "joint": Traits(outputs=3, messages=True, extra_inputs=("energy",)),
     "power": Traits(needs_link_budget=True),
 }
+
+
+def radio_for(controls: Iterable[str]) -> LinkBudget | None:
+    """Return the link budget, if any, that a trial scenario needs for these stages to run."""
+    return LinkBudget() if any(TRAITS[each].needs_link_budget for each in controls) else None
 
 
 class UnitFeature(NamedTuple):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.model import Model
+from hetbp_agents.traits import radio_for
 from hetbp_gym import checks
 from hetbp_gym.extras import require_extra
 from hetbp_gym.storage import PathLike
@@ -43,7 +44,7 @@ def train(
 
     A shipped agent is trained by evolution strategies on all its weights. Your own module first
     learns to imitate a linear teacher, and evolution strategies then tune a linear head on top of
-    it. On a task with interference, a scheduler learns from reward by a policy gradient instead.
+    it. Under interference, a scheduler on the raw features learns by a policy gradient instead.
     Either run also trains a linear baseline on the same features, saves it as `linear.safetensors`,
     and ends by comparing the two. The manual's page "What hetbp train does to a model" explains
     each phase.
@@ -101,6 +102,7 @@ def train(
         "learn", "Training", "tensorboard", "torch", "torch_geometric", "stable_baselines3"
     )
     from hetbp_agents.building import name_of
+    from hetbp_agents.user_modules import declared_features
     from hetbp_train.training import loop, migrate, starting_model
     from hetbp_train.training.recipe import Recipe
 
@@ -113,13 +115,14 @@ def train(
         if isinstance(features := settings.get("features"), list | tuple):
             settings["features"] = [getattr(each, "name", each) for each in features]
         earlier = migrate.earlier_choices(folder, name)
-        chosen = make_config(name, config, earlier.settings, **settings)
+        module: Any = user_files.import_object(spec, "model") if spec else agent
+        declared = declared_features(module)
+        chosen = make_config(name, config, earlier.settings, declared, **settings)
         folders.check_free(folder, FORMAT, chosen.stored())
         consistency.check_scenarios(chosen)
 
         # Build the untrained model. A user's module follows the recipe, whatever the method.
         if isinstance(chosen, ModuleConfig):
-            module = user_files.import_object(agent, "model") if isinstance(agent, str) else agent
             start: Model = starting_model.wrapped_module(chosen, module, features, device, earlier)
             build_trainer: Callable[..., Trainer] = Recipe
             preload = "torch_geometric"
@@ -127,7 +130,8 @@ def train(
             start = starting_model.shipped_network(chosen, device)
             build_trainer, preload = resolve_name(str(chosen.trainer)), "hetbp_gym"
         inputs = consistency.Inputs(chosen, start)
-        hb.simulate(hb.random_scenario(4, slots=2), start.policy())  # compiles for all workers
+        radio = radio_for(part.architecture.control for part in start.parts)
+        hb.simulate(hb.random_scenario(4, slots=2, radio=radio), start.policy())  # compiles once
 
         # Start the workers and take the folder. Then begin or resume the run, and train.
         probe = inputs.workers_probe() if is_remote(processes, scheduler) else None

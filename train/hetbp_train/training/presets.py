@@ -72,11 +72,17 @@ SETTINGS = ShippedConfig.model_fields | ModuleConfig.model_fields
 
 
 def make_config(
-    agent: str, path: PathLike | None = None, kept: Mapping[str, Any] = {}, /, **overrides: Any
+    agent: str,
+    path: PathLike | None = None,
+    kept: Mapping[str, Any] = {},
+    declared: Any = None,
+    /,
+    **overrides: Any,
 ) -> ShippedConfig | ModuleConfig:
     """Merge the agent's defaults, the TOML file at `path` and `overrides`, and validate them.
 
-    `kept` has what a resumed run keeps in place of today's defaults.
+    `kept` has what a resumed run keeps in place of today's defaults, and `declared` is the
+    attribute `FEATURES` of a user's module.
     """
     kind, defaults = _kind_of(agent)
     given = {} if path is None else read_toml(path)
@@ -86,7 +92,7 @@ def make_config(
         entry = {name.removeprefix("generator."): overrides.pop(name)}
         given["generator"] = {**given.get("generator", {}), **entry}
     given = _in_standard_form(agent, {**kept, **given, **overrides})
-    facts = {"kind": kind.kind, "suits_link_rewards": suits_link_rewards(given)}
+    facts = {"kind": kind.kind, "suits_link_rewards": suits_link_rewards(given, declared)}
     for preset in PRESETS["defaults"]:
         if _holds(preset["when"], {"method": "es"} | defaults | given | facts):
             defaults |= {name: preset[name] for name in preset if name != "when"}
@@ -104,11 +110,14 @@ def make_config(
     return config
 
 
-def suits_link_rewards(given: Values) -> bool:
+def suits_link_rewards(given: Values, declared: Any) -> bool:
     """Return whether the settings ask for a scheduler that lowers the delay under interference.
 
-    A run that gives a setting of evolution strategies or of distillation keeps the method es.
+    It must have only the raw features, since a linear teacher does better with the local ones. A
+    run that gives a setting of evolution strategies or of distillation keeps the method es.
     """
+    if (given.get("features") or declared) not in ("raw", ["raw"], ("raw",)):
+        return False
     if given.keys() & _OF_ES or given.get("objective", "delay") != "delay":
         return False
     if given.get("control", "scheduler") not in ("scheduler", "scheduler,power"):

@@ -112,7 +112,7 @@ def improve(
     return actor.weights(), arrays, float(np.mean(rewards or [0.0]))
 
 
-def _schedule(y: Tensor, data: Any) -> tuple[Tensor, Tensor]:
+def draw_schedule(y: Tensor, data: Any) -> tuple[Tensor, Tensor]:
     """Draw a schedule, and return it with each link's log-likelihood.
 
     This is a noisy form of what the scheduler does with the outputs. The second output decides at
@@ -130,14 +130,14 @@ def _schedule(y: Tensor, data: Any) -> tuple[Tensor, Tensor]:
     return started, taking_part.where(started, taking_part.logaddexp(logsigmoid(-odds)))
 
 
-def _powers(y: Tensor, data: Any) -> tuple[Tensor, Tensor]:
+def draw_powers(y: Tensor, data: Any) -> tuple[Tensor, Tensor]:
     """Draw the logarithms of the links' powers, and return them with their log-likelihoods."""
     powers = torch.distributions.Normal(y[:, 0], _POWER_NOISE, validate_args=False)
     drawn = powers.sample()
     return drawn, powers.log_prob(drawn)
 
 
-_EXPLORATIONS = {"scheduler": _schedule, "power": _powers}
+_EXPLORATIONS = {"scheduler": draw_schedule, "power": draw_powers}
 
 
 def _slots(
