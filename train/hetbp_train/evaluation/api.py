@@ -276,7 +276,8 @@ def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> Non
                 start(scenario, policy)
             # A user's code is left out, since it may not expect this tiny scenario.
             if isinstance(spec, str) and ":" not in spec:
-                hb.simulate(hb.random_scenario(2, slots=1), replace(policy, layers=None))
+                tiny = hb.random_scenario(2, slots=1, radio={} if policy.power else None)
+                hb.simulate(tiny, replace(policy, layers=None))
 
 
 def _heaviest_import(policies: dict[str, hb.Policy]) -> str:
