@@ -276,7 +276,8 @@ def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> Non
                 start(scenario, policy)
             # A user's code is left out, since it may not expect this tiny scenario.
             if isinstance(spec, str) and ":" not in spec:
-                tiny = hb.random_scenario(2, slots=1, radio={} if policy.power else None)
+                radio = hb.LinkBudget() if isinstance(policy.power, hb.ModelStage) else None
+                tiny = hb.random_scenario(2, slots=1, radio=radio)
                 hb.simulate(tiny, replace(policy, layers=None))
 
 
