@@ -2,14 +2,14 @@ PYTHON ?= python3
 CONSTRAINTS ?= constraints.txt
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS) --editable
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo install test pytest lint benchmark docs
+.PHONY: demo install test test-all pytest lint compile benchmark docs
 
 demo: .venv/core-installed
 	$(BIN)/python examples/demo.py
 
-install: .venv/all-installed
-	$(BIN)/hetbp compile
+install: compile
 
 benchmark: install
 	$(BIN)/python benchmarks/speed.py
@@ -18,12 +18,21 @@ docs: .venv/docs-installed
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
 	@echo "Open build/site/index.html in a browser."
 
-test: lint pytest
+# The kernels compile on one core while the other checks the code.
+test: .venv/all-installed
+	$(MAKE) --jobs 2 lint compile
+	$(PYTEST) -m "not slow"
 
-# The tests also run on plain Numba, whose kernels compile on the other core meanwhile.
-pytest: .venv/all-installed
-	HETBP_PLAIN_NUMBA=1 $(BIN)/hetbp run --slots 1 > /dev/null & $(BIN)/hetbp compile && wait
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# The slow tests also use plain Numba, whose kernels compile beside the first of them.
+test-all: test
+	HETBP_PLAIN_NUMBA=1 $(BIN)/hetbp run --slots 1 > /dev/null & $(PYTEST) -m slow && wait $$!
+
+# All the tests, without lint and types.
+pytest: compile
+	$(PYTEST)
+
+compile: .venv/all-installed
+	$(BIN)/hetbp compile
 
 lint: .venv/all-installed
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@
 
 python benchmarks/covert_power.py [--workers N] [--minutes 5]
 
-The module `Edges` is trained with and without the power stage, and both are tested on the task's
+The module `Sage` is trained with and without the power stage, and both are tested on the task's
 networks. The results are in the manual's page "Training settings and results". Finished runs are
 not repeated.
 """
@@ -14,17 +14,18 @@ from hetbp_train import benchmark
 from own_models import EXAMPLE, trained
 from timing import print_table
 
-MODULE = f"{EXAMPLE}:Edges"
+MODULE = f"{EXAMPLE}:Sage"
 CONTROLS = {"full power": "scheduler", "with power": "scheduler,power"}
+SMALL = "--set final_scenarios=4"  # the test below replaces the run's own comparison
 
 
 def rows(minutes: float, workers: int) -> list[dict[str, str]]:
     policies = {}
     for label, control in CONTROLS.items():
         folder = Path("runs", f"covert-{control.replace(',', '-')}")
-        flags = f"{MODULE} --tasks covert --control {control} --minutes {minutes}"
+        flags = f"{MODULE} --tasks covert --control {control} --minutes {minutes} {SMALL}"
         trained(flags.split(), folder, workers)
-        policies[f"Edges, {label}"] = f"{MODULE}@{folder / 'best.safetensors'}"
+        policies[f"Sage, {label}"] = f"{MODULE}@{folder / 'best.safetensors'}"
         policies[f"linear baseline, {label}"] = str(folder / "linear.safetensors")
     found = benchmark(policies, "results/covert-power", tasks="covert", workers=workers)
 
@@ -32,7 +33,7 @@ def rows(minutes: float, workers: int) -> list[dict[str, str]]:
         row = found.against(baseline).set_index(["task", "policy"]).loc["covert", policy]
         return "{percent:+.1f} [{percent_low:+.1f}, {percent_high:+.1f}]".format(**row)
 
-    baselines = "reference", "Edges, full power"
+    baselines = "reference", "Sage, full power"
     return [
         {"Policy": policy, **{f"From {base}": change(policy, base) for base in baselines}}
         for policy in (*policies, "least-power", "tuned-per-task")

@@ -11,6 +11,8 @@ from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_train import train
 from support import DATA
 
+pytestmark = pytest.mark.slow
+
 RECORDED = np.load(DATA / "runs.npz")
 # Another processor's rounding changes a distilled module's weights altogether. In the runs
 # SENSITIVE, it also changes the others: Adam magnifies it, or it decides a near tie.

@@ -23,6 +23,7 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_code_blocks_run_in_order_and_print_what_is_shown(page, hetbp, hasty, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "88")
@@ -65,6 +66,7 @@ def sphinx(source, site):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_site_builds_with_every_public_name_formulas_and_search(tmp_path):
     built = sphinx(DOCS, tmp_path)
     assert built.returncode == 0, built.stderr
@@ -79,6 +81,7 @@ def test_the_site_builds_with_every_public_name_formulas_and_search(tmp_path):
         assert not re.search(r'<(script|link|img)[^>]*(src|href)="http', page.read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_a_broken_link_fails_the_build(tmp_path):
     shutil.copytree(DOCS / "site", tmp_path / "docs" / "site")
     shutil.copy(DOCS / "conf.py", tmp_path / "docs")
@@ -87,6 +90,7 @@ def test_a_broken_link_fails_the_build(tmp_path):
     assert built.returncode != 0 and "missing" in built.stderr and "absent" in built.stderr
 
 
+@pytest.mark.slow
 def test_the_notebook_trains_a_model_and_plots_it(tmp_path, monkeypatch, hasty):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "notebook"}

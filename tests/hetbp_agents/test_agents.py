@@ -197,6 +197,7 @@ def test_an_agent_without_the_flows_ignores_one_that_has_not_begun(agent, flows)
     np.testing.assert_array_equal(*early)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", SHIPPED)
 def test_shipped_weights_beat_the_reference(agent):
     policy = hetbp_agents.load(agent)

@@ -109,6 +109,7 @@ def test_the_device_reaches_torch():
         from_module(Net, device="abacus")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("control", "more"),
     [
@@ -135,6 +136,7 @@ def test_training_moves_the_head_and_the_users_layers_and_resumes(tmp_path, cont
     assert (tmp_path / "curve.png").exists()
 
 
+@pytest.mark.slow
 def test_lazy_layers_and_a_squeezed_output_train_and_load(tmp_path):
     class Lazy(torch.nn.Module):
         def __init__(self, num_features):
@@ -152,6 +154,7 @@ def test_lazy_layers_and_a_squeezed_output_train_and_load(tmp_path):
     assert runs["delivered"].nunique() == 1
 
 
+@pytest.mark.slow
 def test_a_pause_changes_nothing(tmp_path):
     settings = TINY | {"features": "raw", "teacher_steps": 2, "steps": 4}
     train(Net, tmp_path / "whole", **settings)
@@ -179,6 +182,7 @@ def test_equal_results_in_the_trainer_a_policy_and_an_environment():
     assert delays == [env.result().delay] != [hb.simulate(case.scenario()).delay]
 
 
+@pytest.mark.slow
 def test_the_commands_train_and_judge_a_users_file(hetbp, tmp_path):
     shutil.copy(EXAMPLE, "mygnn.py")
     (gat,) = (
@@ -208,6 +212,7 @@ def test_the_commands_train_and_judge_a_users_file(hetbp, tmp_path):
     assert [path.name for path in Path("runs").iterdir()] == ["mine"]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_holds_its_features_and_must_fit(tmp_path):
     best = train(WithLayer, tmp_path, **TINY)
     assert last(tmp_path, WithLayer).scheduler.view.names == ("offer", "layer")
@@ -223,10 +228,12 @@ def test_a_checkpoint_holds_its_features_and_must_fit(tmp_path):
         hetbp_agents.load("gcn-lgs", Net)
 
 
+@pytest.mark.slow
 def test_a_module_that_pools_over_the_network_is_labelled_global(tmp_path):
     assert hetbp_agents.load(train(Pooling, tmp_path, **TINY), Pooling).knows == "global"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [(lambda y: y * torch.nan, "NaN"), (lambda y: y[1:], "one value for each"), (list, "Tensor")],

@@ -152,6 +152,7 @@ def test_a_layer_gives_the_same_alone_and_in_a_batch(layer, episodes):
     assert together == alone(policy) != alone("reference")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "module", [*(net(*layer) for layer in LAZY.values()), Converted], ids=[*LAZY, "to_hetero"]
 )

@@ -131,6 +131,7 @@ def test_a_checkpoint_loads_with_the_first_argument_that_it_was_trained_with(tmp
         assert hetbp_agents.load(path, Heads).scheduler.model.network.network.given == expected
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("hasty")
 @pytest.mark.parametrize("method", [{"teacher_steps": 1}, {"method": "ppo"}])
 def test_a_lazy_layer_that_never_runs_does_not_stop_training(tmp_path, method):

@@ -13,6 +13,8 @@ from distributed import LocalCluster
 import hetbp_gym as hb
 from hetbp_train import benchmark, evaluate, train
 
+pytestmark = pytest.mark.slow
+
 FEW = {"devices": 8, "topologies": 2, "flow_sets": 1, "slots": 20}
 TINY = {"devices": 10, "slots": 20, "steps": 1, "batch": 2}
 TINY |= {"validation_scenarios": 2, "validation_slots": 20}

@@ -27,6 +27,7 @@ def logged(folder, name):
     return log[log["name"] == name]["value"].tolist()
 
 
+@pytest.mark.slow
 def test_training_lowers_the_objective_that_it_is_given(tmp_path):
     """Less delivery is nothing that the trainer would seek by itself."""
     scenarios = [hb.random_scenario(12, "bursty", seed, slots=40) for seed in range(8)]
@@ -41,6 +42,7 @@ def test_training_lowers_the_objective_that_it_is_given(tmp_path):
     assert delivered[0] < sum(hb.simulate(each).delivered for each in scenarios) < delivered[1]
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_function_and_refuses_a_folder_of_another(hetbp, hasty, tmp_path):
     (tmp_path / "goal.py").write_text(
         "import hetbp_gym as hb\n"
@@ -74,6 +76,7 @@ def test_objectives_are_told_apart_by_their_values(tmp_path):
             run(name, changed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [

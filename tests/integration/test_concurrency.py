@@ -18,6 +18,8 @@ from hetbp_train.evaluation.runs import Job, run_job
 from hetbp_train.workers import as_finished, mapping
 from support import line_scenario
 
+pytestmark = pytest.mark.slow
+
 STEP = """
 import gymnasium as gym, hetbp_gym
 def play(seed=0):

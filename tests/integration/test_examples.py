@@ -6,18 +6,21 @@ import pytest
 
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 FOLDER = ROOT / "examples"
 EXAMPLES = sorted(set(FOLDER.glob("*.py")) - {FOLDER / "own_gnn.py"})  # that one is trained
 SHORTENED = {"own_loop": "2 1 mesh", "optuna_search": "1 1 6"}
+SHORTENED["ppo_gnn"] = "--minutes 0 --networks 2"
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys, hasty):
+def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capfd, hasty):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr(sys, "argv", [script.name, *SHORTENED.get(script.stem, "").split()])
     runpy.run_path(str(script), run_name="__main__")
-    printed = capsys.readouterr().out
+    printed = capfd.readouterr().out
     assert "delay" in printed or "goodput" in printed
     assert "nan" not in printed
 

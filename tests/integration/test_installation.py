@@ -49,6 +49,7 @@ hetbp_train.cli.main()
 """
 
 
+@pytest.mark.slow
 def test_all_but_training_works_without_the_extras_beside_a_users_own_files(tmp_path):
     (tmp_path / "agents").mkdir()
     for own in ("train.py", "agents/__init__.py"):
@@ -94,6 +95,7 @@ def test_a_stored_scenario_with_radios_and_costly_control_gives_its_result():
     assert stored["failed_transmissions"] > 0
 
 
+@pytest.mark.slow
 def test_a_stored_benchmark_folder_resumes_without_running_again(tmp_path):
     folder = shutil.copytree(FORMATS / "benchmark-1", tmp_path / "run")
     journal = (folder / "runs.jsonl").read_text()
@@ -128,6 +130,7 @@ def test_a_training_folder_of_the_first_release_resumes_as_that_release_would(tm
     assert (folder / "log.csv").read_text().count("train/learning_rate") == 4
 
 
+@pytest.mark.slow
 def test_a_reproduction_of_the_first_release_opens_and_only_siloed_is_run_again(tmp_path):
     folder = shutil.copytree(FORMATS / "reproduction-1", tmp_path / "run")
     stored, journal = load_evaluation(folder / "goodput").runs, folder / "goodput" / "runs.jsonl"

@@ -41,6 +41,7 @@ def assert_within(scenario):
         assert result.goodput <= bound.goodput and result.delay >= bound.delay
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from(CHANGES), st.integers(3, 50))
 def test_no_policy_passes_a_bound(seed, changes, slots):
@@ -87,6 +88,7 @@ def exact_goodput(scenario):
     ).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_goodput_bound_is_near_the_optimum_over_all_independent_sets(seed):
     layers = {"modalities": ("a", "b"), "ranges": (1, 1.2), "rate_shares": (0.5, 0.3)}
@@ -177,6 +179,7 @@ def toll_roads(scenario):
     return tolls.TollRoads(episode, cliques_of(episode.graph))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_the_delay_bound_is_below_the_exact_optimum_and_near_that_of_shared_slots(seed):
     scenario = tiny_scenario(seed)
@@ -210,6 +213,7 @@ def test_an_episode_too_large_for_tolls_keeps_a_bound(monkeypatch):
     assert 1 < hb.bounds(scenario).delay <= narrow < full
 
 
+@pytest.mark.slow
 def test_the_delay_bound_of_the_mixed_task_is_tight():
     assert hb.bounds(hb.TASKS["mixed"].scenario(1)).delay >= 8.5
 

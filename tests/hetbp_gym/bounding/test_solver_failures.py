@@ -45,6 +45,7 @@ os.waitpid(child, 0)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_forked_child_solves_as_its_parent_does():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import networkx as nx
+import pytest
 
 import hetbp_gym as hb
 from hetbp_gym.compiling import linked
@@ -49,6 +50,7 @@ def python(program, **variables):
     return run.stdout.split()
 
 
+@pytest.mark.slow
 def test_plain_numba_gives_the_same_results_without_the_tuned_modules():
     program = """
 print(hashlib.sha256(repr(list(work())).encode()).hexdigest(), IS_PLAIN)
@@ -63,6 +65,7 @@ def test_an_untested_numba_gets_no_trick():
     assert not tricks_for("0.99.0", {}) and not tricks_for("1.0.0rc1", {})
 
 
+@pytest.mark.slow
 def test_hetbp_compile_leaves_nothing_to_compile(hetbp):
     program = """
 from hetbp_train.cli.compile import compile_
@@ -80,6 +83,7 @@ print("late:", *late, "end", len(ENTRIES) == len(built))
     assert re.match(r"hetbp-gym \d+\.\d+", hetbp("--version"))
 
 
+@pytest.mark.slow
 def test_an_episode_loads_only_the_kernels_of_its_options():
     program = """
 def loaded():
@@ -112,6 +116,7 @@ os._exit(0)
 """
 
 
+@pytest.mark.slow
 def test_a_compile_is_announced_once_and_is_kept_by_a_process_that_never_ends_well(tmp_path):
     (tmp_path / "job.py").write_text(KILLED)
     command = [sys.executable, tmp_path / "job.py"]

@@ -140,6 +140,7 @@ def test_bad_arguments_are_named(arguments, message):
         make(**arguments)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_result_in_another_process():
     program = (
         "import json, sys, hetbp_gym as hb;"

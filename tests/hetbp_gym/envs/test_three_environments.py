@@ -107,6 +107,7 @@ def python_scheduler(state):
     return state.lgs(state.weight)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 @pytest.mark.parametrize(
     "arguments",
@@ -163,6 +164,7 @@ def test_the_sb3_vector_equals_dummyvecenv():
     assert native.env_method("result") == plain.env_method("result")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

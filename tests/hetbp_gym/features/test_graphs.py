@@ -246,6 +246,7 @@ def test_a_module_that_reads_no_edge_attr_costs_none(monkeypatch):
         hb.simulate(SCENARIOS[0], hetbp_agents.from_module(Edged))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "layer"), [(Edged, "layer.lin_edge"), (Hetero, "speak")])
 def test_training_reaches_the_layers_that_read_the_new_data(kind, layer, tmp_path):
     first = train(kind, tmp_path / "one", features="raw", **SHORT | {"steps": 1}).with_name(
@@ -260,6 +261,7 @@ def test_training_reaches_the_layers_that_read_the_new_data(kind, layer, tmp_pat
     assert hb.simulate(SCENARIOS[1], policy) != hb.simulate(SCENARIOS[1])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_from_before_edge_attr_still_gets_none(tmp_path):
     class Noting(Edged):
         def forward(self, data):

@@ -639,6 +639,7 @@ def with_extra(word):
         yield "t.json", {**base, "links": [*base["links"], {"source": "a", "target": word}]}
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(word=st.from_regex(r"zq[a-z]{1,8}", fullmatch=True))
 def test_an_unknown_column_key_or_record_is_reported_in_every_format(read, word):
@@ -646,6 +647,7 @@ def test_an_unknown_column_key_or_record_is_reported_in_every_format(read, word)
         assert word in " ".join(read({name: content}).report.left_out), (name, content)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_many_packets_in_few_runs_need_little_memory():
     program = """

@@ -163,6 +163,7 @@ def test_gnn_policy_gives_each_observation_its_own_action(module):
         np.testing.assert_allclose(action, policy.predict(own, deterministic=True)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("hasty")
 def test_a_module_that_draws_trains_the_same_twice(tmp_path):
     settings = {"devices": 10, "slots": 12, "steps": 2, "teacher_steps": 1, "batch": 2}

@@ -155,6 +155,7 @@ def test_a_module_that_only_keeps_what_it_saw_is_neither_copied_nor_unbatched():
     assert 25 <= module.calls <= 30
 
 
+@pytest.mark.slow
 def test_training_plays_a_module_with_its_memory_and_refuses_one_without_a_reset(tmp_path, hasty):
     short = {"devices": 12, "slots": 20, "steps": 2, "batch": 2, "validation_scenarios": 2}
     with pytest.raises(ValueError, match=r"needs a method reset\(\)"):

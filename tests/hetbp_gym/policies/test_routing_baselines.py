@@ -49,6 +49,7 @@ def test_edr_is_the_mean_rate_times_the_hops():
     np.testing.assert_allclose(state.bias[:, :, 0].min(axis=1), expected, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharing", [False, True])
 @pytest.mark.parametrize(
     "rule",
@@ -222,6 +223,7 @@ def test_a_failed_transmission_leaves_umws_counter_as_it_was(virtual):
     assert simulation.state.umw.counter.sum() == result.in_network == result.failed_packets > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["evaluation", "benchmark"])
 def test_a_folder_from_before_the_mending_opens_and_runs_those_policies_again(kind, tmp_path):
     folder = shutil.copytree(DATA / f"formats/rivals-{kind}-1", tmp_path / "a")

@@ -46,6 +46,7 @@ def packets_of(scenario, result):
     return packets.assign(due=due, on_time=on_time, late=~on_time & (due <= result.slots))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICIES)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from(OPTIONS))
 def test_deadlines_agree_with_the_trace_and_packets_are_conserved(policy, seed, drops, options):

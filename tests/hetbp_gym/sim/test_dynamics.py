@@ -66,6 +66,7 @@ def queued_packets(simulation):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("policy", POLICIES)
 def test_packets_are_conserved(policy, kind):

@@ -31,6 +31,7 @@ DELAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "policy"), DELAYS)
 def test_delays_agree_within_three_standard_errors(size, policy):
     results = [hb.simulate(hb.random_scenario(size, seed=seed), policy) for seed in range(40)]

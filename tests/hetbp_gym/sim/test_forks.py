@@ -145,6 +145,7 @@ def alike(one, other):
     return ks_2samp(one.ravel(), other.ravel(), method="asymp").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_arrivals_of_an_on_off_source_go_on_from_its_state():
     flow = hb.Flow("a", "b", 20, on_slots=4, off_slots=8)
 
@@ -191,6 +192,7 @@ def test_a_link_keeps_its_fading_when_the_network_changes():
     assert 10 < len(kept) < len(before) and all(before[name] == after[name] for name in kept)
 
 
+@pytest.mark.slow
 def test_movement_failures_fading_and_loss_keep_their_laws():
     scenario = hb.random_scenario(8, "bursty", slots=20, dynamics=MOVING, loss=0.3)
 

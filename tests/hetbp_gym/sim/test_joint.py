@@ -130,6 +130,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.integers(0, 10**6), st.fixed_dictionaries(OPTIONS), st.integers(0, 4))
 def test_every_slot_keeps_the_papers_constraints(seed, options, kind):

@@ -81,6 +81,7 @@ def test_a_worked_example():
     assert [each[1, 1] for each in caps] == [0, 0, 1, 0, 1] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_flow_is_delivered(case):
     for policy in ("reference", "downhill", "joint", hetbp_agents.load("gnn-joint")):

@@ -120,6 +120,7 @@ def test_a_mistake_in_a_users_policy_is_located(hetbp, tmp_path, monkeypatch, co
         hetbp(command)
 
 
+@pytest.mark.slow
 def test_another_evaluation_gets_another_folder_unless_one_is_named(hetbp, tmp_path):
     assert hetbp(f"evaluate siloed {SMALL}").endswith("results/evaluation\n")
     for _ in range(2):

@@ -24,6 +24,8 @@ from hetbp_train.evaluation import api
 from hetbp_train.folders import FolderTakenError
 from support import DATA
 
+pytestmark = pytest.mark.slow
+
 FEW = {"devices": 10, "topologies": 2, "flow_sets": 1, "slots": 30}
 CASES = [hb.random_scenario(10, seed=1000 * t, topology_seed=t, slots=30) for t in range(2)]
 BEFORE, AFTER = 0, 3  # of the same length, so that cached bytecode cannot tell them apart

@@ -36,6 +36,7 @@ def assert_same_reports(first, second):
         assert (first / name).read_bytes() == (second / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_each_row_can_be_run_again_from_its_seeds(serial):
     runs = pd.read_csv(serial / "runs.csv")
     assert len(runs) == 2 * 2 * 3 * 2 * 3
@@ -58,11 +59,13 @@ def test_each_row_can_be_run_again_from_its_seeds(serial):
     np.testing.assert_allclose(load_evaluation(serial).runs["delay"], runs["delay"])
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same(serial, hetbp, tmp_path):
     assert "mcf-prob" in hetbp(f"evaluate {FLAGS} --workers 2 --out two")
     assert_same_reports(serial, tmp_path / "two")
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same(serial, tmp_path):
     with LocalCluster(
         host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0"
@@ -71,6 +74,7 @@ def test_dask_gives_the_same(serial, tmp_path):
     assert_same_reports(serial, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same(serial, tmp_path):
     command = [sys.executable, "-m", "hetbp_train", "evaluate", *FLAGS.split(), "--out", tmp_path]
     journal = tmp_path / "runs.jsonl"
@@ -217,6 +221,7 @@ def test_intervals_of_awkward_values():
     assert summary_of([1] * 3, [0.8, 1, 1], metric="delivery_ratio")["mean_high"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [6, 20])
 @pytest.mark.parametrize("population", ["log-normal, σ = 0.5", "the suite's runs"])
 def test_intervals_cover_the_truth(population, size):
@@ -248,6 +253,7 @@ def test_refusals_show_beside_fairness_and_are_derived_for_older_runs(tmp_path):
     assert (released.runs["dropped_ratio"] == 0).all()
 
 
+@pytest.mark.slow
 def test_reproduce_writes_figures_and_judges_from_the_results(tmp_path):
     statements = reproduce(tmp_path, quick=True, topologies=1, slots=30, num_flows=4, workers=1)
     assert (tmp_path / "statements.md").read_text().count("\n") == len(statements) + 2
@@ -259,6 +265,7 @@ def test_reproduce_writes_figures_and_judges_from_the_results(tmp_path):
         assert next(on_goodput(moved)).holds is holds
 
 
+@pytest.mark.slow
 def test_code_without_a_file_is_checked_too(tmp_path):
     def run(weight, power):
         names = {"np": np}

@@ -72,6 +72,7 @@ def test_the_ranking_has_no_empty_bound_and_no_mark_if_nothing_ran(tasks, rows, 
     assert "†" not in printed and "run here" not in printed
 
 
+@pytest.mark.slow
 def test_saved_tables_do_not_depend_on_the_terminal(hetbp, monkeypatch):
     for folder in ("piped", "narrow"):
         hetbp(f"evaluate -n 6 --topologies 2 --flow-sets 1 --slots 9 --workers 1 --out {folder}/a")

@@ -190,6 +190,7 @@ def test_a_change_of_any_field_gives_another_hash(settings):
     assert scenario_hash(last_bits) == scenario_hash(base)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", STORED.runs["policy"].unique())
 def test_stored_results_are_what_the_policy_gives_today_and_within_the_bounds(policy):
     runs = STORED.runs[STORED.runs["policy"] == policy].merge(STORED.scenarios)
@@ -220,6 +221,7 @@ def test_each_task_is_an_environment_with_the_suites_scenarios(name):
     assert env.result() == hb.simulate(task.scenario(2, slots=30))
 
 
+@pytest.mark.slow
 def test_a_users_policy_stands_among_the_stored_ones_resumes_and_runs_on_dask(hetbp, tmp_path):
     Path("my_rule.py").write_text(
         "import hetbp_gym as hb\nsame_as_sp = hb.Policy(routing='shortest-path')"

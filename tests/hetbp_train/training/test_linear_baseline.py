@@ -58,6 +58,7 @@ def final_figures(folder):
     return log[log["name"].str.startswith("final/")].set_index("name")["value"]
 
 
+@pytest.mark.slow
 def test_layers_are_taught_what_no_linear_rule_can_do_and_the_report_is_right(tmp_path, hasty):
     sizes = {"devices": 24, "slots": 80, "batch": 16, "validation_scenarios": 8, "steps": 8}
     final = {"final_devices": 40, "final_slots": 150, "final_scenarios": 16}
@@ -80,6 +81,7 @@ def test_layers_are_taught_what_no_linear_rule_can_do_and_the_report_is_right(tm
     assert read_checkpoint(best).model.weights["network.1.running_mean"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [Nothing, Linear])
 @pytest.mark.parametrize("control", ["scheduler", "bias"])
 def test_a_linear_module_is_called_so_and_the_best_checkpoint_holds_it(
@@ -94,6 +96,7 @@ def test_a_linear_module_is_called_so_and_the_best_checkpoint_holds_it(
     assert read_checkpoint(tmp_path / "linear.safetensors").model.architecture.linear
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*its run's linear")
 def test_reports_name_a_released_baseline_that_runs_under_a_modules_name(tmp_path):
     policies = {
@@ -112,6 +115,7 @@ def test_reports_name_a_released_baseline_that_runs_under_a_modules_name(tmp_pat
     assert "it is not the suite's" in str(ranked) and "not the suite's" not in str(benchmark())
 
 
+@pytest.mark.slow
 def test_a_short_run_says_that_its_control_is_the_known_rule(tmp_path, capsys):
     crowded = {"devices": 30, "slots": 60, "validation_slots": 150, "validation_scenarios": 4}
     final = {"final_devices": 10, "final_slots": 20}
@@ -122,6 +126,7 @@ def test_a_short_run_says_that_its_control_is_the_known_rule(tmp_path, capsys):
     np.testing.assert_allclose(rule, BEST_RAW_RULE, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_layers_that_do_harm_are_reported_and_never_replaced(tmp_path, hasty, monkeypatch):
     """They validate well, since they turn bad only on networks of the test's size."""
 
@@ -137,6 +142,7 @@ def test_layers_that_do_harm_are_reported_and_never_replaced(tmp_path, hasty, mo
     assert not read_checkpoint(best).model.architecture.linear
 
 
+@pytest.mark.slow
 def test_the_control_trains_until_it_stops_improving_and_an_early_end_says_so(tmp_path, capsys):
     settings = TINY | {"devices": 16, "slots": 40, "batch": 4, "validation_scenarios": 6}
     settings |= {"final_devices": 30, "final_slots": 100, "features": ["air_progress", "offer"]}
@@ -149,6 +155,7 @@ def test_the_control_trains_until_it_stops_improving_and_an_early_end_says_so(tm
     assert final_figures(tmp_path)["final/control_delay_percent"].iloc[-1] < -2
 
 
+@pytest.mark.slow
 def test_the_control_is_the_linear_rule_that_its_file_holds(tmp_path, hasty):
     layer = hb.Feature("layer", lambda state, rows: rows.ends[0] % 3, "local")
     for name, features in {
@@ -170,6 +177,7 @@ def test_the_control_is_the_linear_rule_that_its_file_holds(tmp_path, hasty):
         np.testing.assert_allclose(stage.outputs(hb.SlotState(simulation)), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", ["scheduler,bias", "bias,joint"])
 def test_several_stages_train_in_one_run(hetbp, hasty, control):
     small = " ".join(f"--set {name}={value}" for name, value in TINY.items() if name != "workers")
@@ -232,6 +240,7 @@ def test_soap_fits_correlated_inputs_far_sooner_than_adam():
     assert losses[0] < losses[1] / 3
 
 
+@pytest.mark.slow
 def test_a_released_folder_goes_on_from_its_weights_and_gains_a_control(tmp_path, capsys):
     folder = shutil.copytree(DATA / "formats/training-1-module", tmp_path / "run")
     manifest, before = (

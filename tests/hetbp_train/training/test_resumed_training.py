@@ -21,6 +21,8 @@ from hetbp_train.training import recipe
 from hetbp_train.training.comparison import compare
 from support import DATA, Nothing
 
+pytestmark = pytest.mark.slow
+
 FORMATS = DATA / "formats"
 SMALL = {"steps": 3, "batch": 2, "validation_scenarios": 2, "workers": 1}
 TINY = SMALL | {"devices": 12, "slots": 30, "validation_slots": 30}

@@ -36,6 +36,7 @@ def last_weights(folder):
     return read_checkpoint(folder / "last.safetensors").model.vector()
 
 
+@pytest.mark.slow
 def test_a_short_seeded_training_beats_the_reference_on_unseen_scenarios(tmp_path):
     settings = {"devices": 30, "slots": 200, "steps": 25, "batch": 8, "validation_scenarios": 4}
     policy = hetbp_agents.load(
@@ -54,6 +55,7 @@ def test_a_short_seeded_training_beats_the_reference_on_unseen_scenarios(tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_ctrl_c_a_pause_and_more_workers_change_nothing(tmp_path, monkeypatch):
     train("gnn-full", tmp_path / "whole", **TINY)
     train("gnn-full", tmp_path / "parts", minutes=0, **TINY)
@@ -77,6 +79,7 @@ def test_ctrl_c_a_pause_and_more_workers_change_nothing(tmp_path, monkeypatch):
     assert log["step"].tolist() == [1, 2, 3, 4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "settings"),
     [
@@ -97,6 +100,7 @@ def test_each_method_moves_the_weights_and_resumes(tmp_path, agent, settings):
     assert hb.simulate(hb.random_scenario(9, slots=20), hetbp_agents.load(best)).injected > 0
 
 
+@pytest.mark.slow
 def test_imitation_schedules_more_weight_than_lgs(tmp_path):
     small = {"devices": 30, "slots": 100, "validation_slots": 100, "validation_scenarios": 8}
     shape = {"hidden": 8, "rounds": 1, "learning_rate": 0.02}

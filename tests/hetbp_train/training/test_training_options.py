@@ -55,6 +55,7 @@ def test_a_callback_stops_a_run_that_then_resumes(tmp_path):
     assert seen == [(1, True), (2, True), (4, True)]
 
 
+@pytest.mark.slow
 def test_a_run_on_a_cluster_survives_the_loss_of_a_worker(tmp_path):
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     with LocalCluster(n_workers=2, **options) as cluster:
@@ -72,6 +73,7 @@ def test_a_run_on_a_cluster_survives_the_loss_of_a_worker(tmp_path):
     np.testing.assert_array_equal(far.model.vector(), near.model.vector())
 
 
+@pytest.mark.slow
 def test_a_ranking_shows_the_features_and_ranks_the_raw_among_themselves():
     def linear(features, factor):
         return hb.ModelStage(hb.StageView(features=features), lambda g: factor * g.x[:, 0]).policy()

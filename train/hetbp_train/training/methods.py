@@ -12,7 +12,6 @@ class Method(NamedTuple):
     The code is named as `module:object`, so that a run imports only its own method's libraries.
 
     Attributes:
-        summary: What it does, for the line with which a run begins.
         for_agents: Builds the `Trainer` of a shipped agent from its run.
         for_modules: Builds the `Trainer` of a user's module from its run and its
             `LinearBaseline`. The recipe trains that baseline and makes the final comparison.
@@ -25,9 +24,9 @@ class Method(NamedTuple):
             output and edge that its stage offers.
         stages: The stages that it can train in a user's module.
         measure: The only measure that it can improve, if there is just one.
+        summary: What it does, for the first line of a run of a user's module.
     """
 
-    summary: str = ""
     for_agents: str | None = None
     for_modules: str | None = None
     agents: tuple[str, ...] = tuple(AGENT_STAGES)
@@ -38,6 +37,7 @@ class Method(NamedTuple):
     trains_whole_module: bool = False
     stages: tuple[str, ...] = tuple(SPECS)
     measure: str | None = None
+    summary: str = "a method of your own"
 
 
 METHODS = {
