@@ -128,6 +128,11 @@ def test_the_method_is_picked_for_the_task(settings, method):
     assert make_config("mygnn:Net", **{"features": "raw"} | settings).method == method
 
 
+def test_tasks_with_different_numbers_of_layers_are_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"same number of modalities .* have 2 and 3"):
+        train(EXAMPLES["Edges"], tmp_path, **NAMED | {"tasks": ["mixed", "mesh"]})
+
+
 def test_the_features_of_a_class_count_in_that_choice():
     assert make_config("mygnn:Net", None, {}, "raw", tasks="sinr").method == "policy-gradient"
     assert make_config("mygnn:Net", None, {}, None, tasks="sinr").method == "es"

@@ -30,7 +30,7 @@ from hetbp_gym.toolkit import seeded
 from hetbp_train.training.algorithms.soap import Soap
 from hetbp_train.training.algorithms.students import SCENARIOS_IN_A_JOB, Student, StudentTrainer
 from hetbp_train.training.baseline import LinearBaseline
-from hetbp_train.training.cases import Case, in_groups, training_cases
+from hetbp_train.training.cases import Case, in_groups, scale_scenarios, training_cases
 from hetbp_train.training.run import ModuleRun, State
 
 _WARM_UP_STEPS, _HALVING_STEPS = 2, 30
@@ -47,6 +47,7 @@ class PolicyGradient(StudentTrainer):
 
     def __init__(self, run: ModuleRun, baseline: LinearBaseline) -> None:
         super().__init__(run)
+        self.layers = _layers_of(scale_scenarios(run.config, len(run.config.tasks)))
 
     def step(self, index: int) -> dict[str, float]:
         """Make one step on the workers, and return its learning rate and its mean reward."""
@@ -65,7 +66,8 @@ class PolicyGradient(StudentTrainer):
         for place, student in enumerate(self.students):
             others = [each.model for each in self.students if each is not student]
             jobs = [
-                (student, others, group, rate) for group in in_groups(cases, SCENARIOS_IN_A_JOB)
+                (student, others, group, rate, self.layers)
+                for group in in_groups(cases, SCENARIOS_IN_A_JOB)
             ]
             weights, moments, own_rewards = zip(*self.run.workers(improve, jobs), strict=True)
             self.merge(place, index, weights, moments)
@@ -74,12 +76,12 @@ class PolicyGradient(StudentTrainer):
 
 
 def improve(
-    student: Student, others: list[ModuleModel], cases: list[Case], rate: float
+    student: Student, others: list[ModuleModel], cases: list[Case], rate: float, layers: int
 ) -> tuple[State, State, float]:
     """Run one job on `cases`. Return the new weights, the other arrays and the mean reward."""
     model, arrays = student
     scenarios = [case.scenario() for case in cases]
-    layers = len(scenarios[0].network.modalities)
+    _layers_of(scenarios, layers)
     explore = _EXPLORATIONS[model.architecture.control]
     with seeded(cases[0].seed):
         actor = _Actor(model.adapter().to(model.device), model.view(), scenarios)
@@ -169,7 +171,7 @@ def _slots(
         observation, *_, info = envs.step(hb.to_action(observation, values))
         return torch.from_numpy(info["link_rewards"][shown])
 
-    # Each environment restarts once, at its own slot, so that their bursts do not coincide.
+    # All environments but the last restart at slots of their own, so that bursts do not coincide.
     slots = max(each.slots for each in scenarios)
     restarts = np.arange(1, count + 1) * slots // count
     for slot in range(slots):
@@ -180,6 +182,17 @@ def _slots(
         else:
             observation, *_ = envs.step(np.zeros(observation["row_mask"].shape))
     envs.close()
+
+
+def _layers_of(scenarios: list[hb.Scenario], *earlier: int) -> int:
+    """Return the number of layers, which the critic needs to be the same in all scenarios."""
+    least, *others = sorted({*earlier, *(len(each.network.modalities) for each in scenarios)})
+    if others:
+        raise ValueError(
+            "the method policy-gradient needs the same number of modalities in all scenarios, and "
+            f"these have {least} and {others[0]}. Train on fewer tasks, or use the method es"
+        )
+    return least
 
 
 def _senders(data: Any) -> Tensor:

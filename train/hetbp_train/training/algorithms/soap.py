@@ -19,7 +19,7 @@ _USUAL_INPUTS = 48  # a matrix with more inputs gets a lower learning rate
 
 
 class Soap:
-    """The optimiser of distillation, for named parameters. An empty `state` starts afresh."""
+    """The optimiser, for named parameters. An empty `state` starts afresh."""
 
     def __init__(self, parameters: dict[str, Tensor], state: dict[str, Array]) -> None:
         self.parameters, self.updates = parameters, 0
