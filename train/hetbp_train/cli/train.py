@@ -90,7 +90,7 @@ def train(
             "learning from a reward for each link), ppo (proximal policy optimisation), "
             "duty-cycle (gnn-bias learns how often each link transmits) or "
             "imitation (gcn-lgs learns from an exact scheduler).  [default: es; policy-gradient "
-            "for your scheduler on the raw features under interference; imitation for the "
+            "for your scheduler on the raw features under SINR; imitation for the "
             "objective mwis]",
         ),
     ] = None,

@@ -44,7 +44,7 @@ def train(
 
     A shipped agent is trained by evolution strategies on all its weights. Your own module first
     learns to imitate a linear teacher, and evolution strategies then tune a linear head on top of
-    it. Under interference, a scheduler on the raw features learns by a policy gradient instead.
+    it. Under SINR, a scheduler on the raw features learns by a policy gradient instead.
     Either run also trains a linear baseline on the same features, saves it as `linear.safetensors`,
     and ends by comparing the two. The manual's page "What hetbp train does to a model" explains
     each phase.

@@ -21,6 +21,7 @@ _PAIRS = {
     "added": ("module", "linear baseline"),
 }
 _STEPS_TO_JUDGE = 50
+_FEW_CASES = 10
 
 
 class Comparison(NamedTuple):
@@ -85,6 +86,8 @@ def report(
             f"{BEST} still holds the linear baseline that an earlier release saved there. "
             f"The module is in {LAYERS}."
         )
+    if len(cases) < _FEW_CASES:
+        lines.append("With so few networks, the intervals are rough. Raise final_scenarios.")
     if run.best_loss == 0:
         lines.append(UNTRAINED)
     if baseline.is_the_known_rule:

@@ -96,6 +96,8 @@ class Recipe(Trainer):
             while not baseline.is_done and time.monotonic() + self.seconds_to_end() < deadline:
                 _take_turn(baseline)
                 run.save(LAST, self.model(), self.state())
+            if not baseline.is_done:
+                print(f"The time limit stopped it after {baseline.search.steps} updates")
         baseline.conclude()
         run.save(LINEAR, baseline.model())
 
