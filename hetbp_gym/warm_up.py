@@ -11,6 +11,7 @@ import hetbp_gym as hb
 from hetbp_gym.compiling import ENTRIES, Linked, addresses_of
 from hetbp_gym.envs.conversions import carried_by
 from hetbp_gym.envs.running.threads import await_bell
+from hetbp_gym.features import races
 from hetbp_gym.features.interferers import exposure
 from hetbp_gym.features.stage_specs import SPECS, STAGES
 from hetbp_gym.policies.running import start
@@ -41,6 +42,7 @@ def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:
         partial(_step, vector, control=STAGES),
         partial(_step, vector, view="graph", reward=lambda step: step.ages.sum(axis=-1)),
         _step_with_schedules,
+        _race,
         partial(_step, hb.parallel_env),
         partial(_step, hb.parallel_env, view="compact"),
     ]
@@ -75,6 +77,13 @@ def _step_with_schedules() -> None:
             carried.joined(np.ascontiguousarray(observation["rivals"]))
         nobody = np.zeros(observation["row_mask"].sum(), bool)
         observation, *_ = envs.step(hb.to_action(observation, nobody))
+
+
+def _race() -> None:
+    """Run the kernels of `hetbp_agents.RandomLGS`, on one link between two subnodes."""
+    ends, nearby = np.array([[0], [1]]), np.array([[0, 1], [0, 1]])
+    conflicts = ends, races.first_of_each(nearby, ends), nearby[1], 1.0
+    races.times_blocked(races.start_in_turn(np.ones(1), np.arange(1), *conflicts), *conflicts)
 
 
 def _step(make: Callable[..., Any], **arguments: Any) -> None:

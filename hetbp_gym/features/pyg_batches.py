@@ -34,16 +34,25 @@ class JoinedBatch(Batch):
     A field that you add is split too, if it has an entry for each node, edge or episode.
     """
 
+    def stores_as(self, data: Any) -> Any:
+        """Note that PyG is collating such batches into this one, which it can then split itself."""
+        vars(self)["is_of_batches"] = True
+        return super().stores_as(data)  # type: ignore[misc]
+
     def get_example(self, idx: int) -> Any:
         """Return the graph of one episode, with indices that start from 0."""
+        if "is_of_batches" in vars(self):
+            return super().get_example(idx)
         episode, base = range(len(self))[idx], type(self).__bases__[1]
         split = _of_hetero if isinstance(self, HeteroData) else _of_plain
         return split(self, episode, base())
 
-    def __len__(self) -> int:
+    @property
+    def num_graphs(self) -> int:
+        """The number of episodes."""
+        if "is_of_batches" in vars(self):
+            return super().num_graphs
         return len(self.node_stores[0]["ptr"]) - 1
-
-    num_graphs = property(__len__)
 
 
 def _of_plain(batch: Any, episode: int, graph: Any) -> Any:

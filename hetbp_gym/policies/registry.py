@@ -9,6 +9,11 @@ from hetbp_gym.policies.policy import Policy, Pooled
 from hetbp_gym.scenario.generator import Settings
 
 _UNIMODAL = "unimodal-"
+# Only for messages, since this package does not import `hetbp_agents`.
+_AGENTS = (
+    *("gcn-lgs", "gnn-bias", "gnn-full", "formula", "per-device", "generalist"),
+    *("linear-joint", "gnn-joint", "gnn-raw"),
+)
 _BY_RULE: list[tuple[str, dict[str, Any]]] = [
     (rule.policy, {rule.stage: rule.name}) for rule in RULES if rule.policy
 ]
@@ -59,7 +64,8 @@ def get_policy(policy: Policy | str) -> Policy:
         raise ValueError("a function is one stage, not a policy; pass Policy(scheduler=function)")
     if isinstance(policy, str) and policy.startswith(_UNIMODAL):
         return Policy(layers=policy.removeprefix(_UNIMODAL))
+    if isinstance(policy, str) and (policy in _AGENTS or policy.endswith(".safetensors")):
+        raise ValueError(f"for a trained agent, pass hetbp_agents.load({policy!r})")
     if not isinstance(policy, str) or policy not in _NAMED:
-        unknown = checks.unknown("policy", policy, _NAMED)
-        raise ValueError(f"{unknown} If it is a trained agent, pass hetbp_agents.load({policy!r})")
+        raise checks.unknown("policy", policy, _NAMED, _AGENTS)
     return _NAMED[policy]

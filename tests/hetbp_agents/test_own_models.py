@@ -203,7 +203,7 @@ def test_the_commands_train_and_judge_a_users_file(hetbp, tmp_path):
         ("train mygnn:Gone", "cannot load model 'mygnn:Gone'"),
         ("train mygnn:Gat --teacher gnn-bias", "gnn-bias has no trained scheduler stage"),
         ("train mygnn:Gat --features ofer", "Did you mean 'offer'"),
-        ("train mygnn:Gat --control bias --view compact", "compact view is of the scheduler"),
+        ("train mygnn:Gat --control bias --view compact", "per-device view is of the scheduler"),
         ("train mygnn:Gat --set hidden=3", "hidden is a setting for the shipped networks"),
         ("train formula --teacher gcn-lgs", "teacher is a setting for a model of your own"),
     ]:

@@ -120,4 +120,4 @@ def test_the_mode_is_lgs_and_a_sample_is_a_valid_schedule(hetero):
 )
 def test_bad_arguments_get_clear_errors(logits, data, message):
     with pytest.raises(ValueError, match=message):
-        RandomLGS(logits, data)
+        RandomLGS(logits, data, validate_args=True)  # some libraries turn the default off

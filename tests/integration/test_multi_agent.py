@@ -202,7 +202,7 @@ def near_rows(scenario, control):
     return graph.x[graph.ends[0] < 6]
 
 
-@pytest.mark.parametrize("control", SPECS)
+@pytest.mark.parametrize("control", [each for each in SPECS if each != "power"])  # no link budget
 def test_each_features_label_is_true(control):
     rows = near_rows(BASE, control)
     assert len(rows) > 1
@@ -215,10 +215,12 @@ def test_each_features_label_is_true(control):
     assert labels == {name: "flows" if found[name] else "local" for name in labels}
 
 
+BY_SINR = "sinr-greedy", "least-power", "joint-sinr"
 LABELS = {
     **dict.fromkeys([*hb.policy_names(), "gcn-lgs", "per-device"], "local"),
     **dict.fromkeys(["gnn-bias", "gnn-full", "formula", "generalist", "ant-bp"], "flows"),
     **dict.fromkeys(["mcf-prob", "exact-mwis", "umw", "wcett", "sparsified"], "global"),
+    **dict.fromkeys(BY_SINR, "global"),
 }
 
 
@@ -235,7 +237,7 @@ def test_a_policy_sees_a_flow_that_has_not_begun_unless_it_is_local(name):
         for rate in (1, 900)
     ]
     assert policy.knows == LABELS[name]
-    blind_to_demands = name in ("umw", "wcett", "sparsified")
+    blind_to_demands = name in ("umw", "wcett", "sparsified", *BY_SINR)
     assert np.array_equal(*early) == (policy.knows == "local" or blind_to_demands)
 
 

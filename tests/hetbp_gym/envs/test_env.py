@@ -125,7 +125,7 @@ def test_bad_calls_are_refused_and_change_nothing():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"control": "power"}, "unknown control"),
+        ({"control": "antenna"}, "unknown control"),
         ({"policy": "best"}, "unknown policy"),
         ({"reward": "joy"}, "unknown reward"),
         ({"traffic": ["mixed", "calm"]}, "unknown traffic"),

@@ -42,7 +42,9 @@ def state_of(scenario, control, slot=9):
 
 @pytest.mark.parametrize("control", SPECS)
 def test_each_edge_says_how_its_rows_relate(control):
-    states = [state_of(hb.random_scenario(9, "bursty", seed, radio={}), control) for seed in (1, 2)]
+    size = 40 if control == "power" else 9  # so that scheduled links share a band
+    scenarios = [hb.random_scenario(size, "bursty", seed, radio={}) for seed in (1, 2)]
+    states = [state_of(scenario, control) for scenario in scenarios]
     view = hb.StageView(control, "raw")
     alone = [view(state) for state in states]
     np.testing.assert_array_equal(view(states).edge_attr, np.vstack([g.edge_attr for g in alone]))
@@ -218,7 +220,9 @@ def test_a_data_set_holds_the_teachers_outputs():
 
 @pytest.mark.parametrize("control", SPECS)
 def test_the_heterogeneous_graph_has_every_queue_with_packets(control):
-    states = [state_of(scenario, control) for scenario in SCENARIOS[:2]]
+    radio = {} if control == "power" else None
+    scenarios = [hb.random_scenario(n, "bursty", n, slots=24, radio=radio) for n in (9, 14)]
+    states = [state_of(scenario, control) for scenario in scenarios]
     graph = hb.StageView(control, "raw", hetero=True)(states)
     data = graph.to_hetero()
     assert data.validate() and data["device"].num_nodes == 23
@@ -240,7 +244,7 @@ def test_the_heterogeneous_graph_has_every_queue_with_packets(control):
 def test_a_module_that_reads_no_edge_attr_costs_none(monkeypatch):
     from hetbp_agents.networks import RivalNet
 
-    monkeypatch.setattr(stage_graph, "describe_edges", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(stage_graph, "edge_features", lambda *arguments: 1 / 0)
     assert hb.simulate(SCENARIOS[0], hetbp_agents.from_module(RivalNet)).delivered > 0
     with pytest.raises(ZeroDivisionError):
         hb.simulate(SCENARIOS[0], hetbp_agents.from_module(Edged))

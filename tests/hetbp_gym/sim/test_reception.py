@@ -186,12 +186,14 @@ def test_packets_fail_independently_on_the_documented_curve(shortfall_db, packet
     assert lost.var() == pytest.approx(packets * chance * (1 - chance), rel=0.3)
 
 
-def test_packet_errors_lose_fewer_packets_and_none_above_the_threshold():
+def test_packet_errors_lose_a_smaller_share_and_none_above_the_threshold():
     crowded = small(radio={"carrier_sense_db": 30})
     smooth = crowded.replace(
         network=replace(crowded.network, radio=replace(crowded.radio, errors="packet"))
     )
     table = hb.simulate(smooth, trace=True).transmissions_table()
     assert table["received"].between(1, table["packets"] - 1).any()
-    assert hb.simulate(smooth).failed_packets < hb.simulate(crowded).failed_packets
+    tables = table, hb.simulate(crowded, trace=True).transmissions_table()
+    by_packet, all_or_none = (each["received"].sum() / each["packets"].sum() for each in tables)
+    assert by_packet > all_or_none
     assert hb.simulate(smooth, "sinr-greedy") == hb.simulate(crowded, "sinr-greedy")

@@ -43,7 +43,7 @@ def weights(folder):
 def test_the_score_function_gives_the_gradient_of_a_lone_links_chance():
     # A link without conflicts transmits if it takes part: with the chance sigmoid(3 (1 + y2)).
     network = hb.Network.from_links(
-        [hb.Modality("radio", 0)], ["a", "b"], [("a", "b", "radio", 10)]
+        [hb.Modality("radio", 0)], {"a": (0, 0), "b": (1, 0)}, [("a", "b", "radio", 10)]
     )
     scenario = hb.Scenario(network, [hb.Flow("a", "b", rate=20)], slots=5)
     observation, _ = gym.make("HetMuNet-v0", scenario=scenario, view="graph").reset(seed=0)

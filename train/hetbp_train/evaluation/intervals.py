@@ -21,6 +21,7 @@ from hetbp_gym.checks import Array
 # A small sample understates its population's skewness. With a weight of 1, the coverage is too low
 # for six networks.
 _SKEW_WEIGHT = 1.5
+FEWEST_SAMPLES = 6  # the fewest for which the manual reports how often the intervals hold
 
 
 class Interval(NamedTuple):

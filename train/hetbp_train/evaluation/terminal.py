@@ -16,6 +16,7 @@ from rich.text import Text
 
 from hetbp_gym.measures import MEASURES
 from hetbp_train.evaluation.cases import GROUP_COLUMNS
+from hetbp_train.evaluation.intervals import FEWEST_SAMPLES
 from hetbp_train.evaluation.tables import Table, column_titles
 
 _GAP = 3  # between two columns
@@ -41,7 +42,6 @@ _LEGEND = (
     "Delay, worst tenth: the mean delay of the slowest tenth of the flows.",
     f"Knows: {KNOWS}",
 )
-_FEWEST_SAMPLES = 6  # the fewest for which the manual reports how often the intervals hold
 
 
 def width() -> int | None:
@@ -85,7 +85,7 @@ def summary(tables: dict[str, Table], runs: pd.DataFrame, columns: int) -> str:
 def _small_sample_note(runs: pd.DataFrame) -> str:
     """Return a caution if some table has very few independent samples, and otherwise ""."""
     count = runs.groupby(GROUP_COLUMNS, dropna=False)["cluster"].nunique().min()
-    if count >= _FEWEST_SAMPLES:
+    if count >= FEWEST_SAMPLES:
         return ""
     is_random = runs["topology_seed"].notna().all()
     sample, setting = ("network", "topologies") if is_random else ("repeat", "repeats")

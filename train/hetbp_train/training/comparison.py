@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hetbp_agents.adapter import ModuleModel
 from hetbp_agents.model import Model
 from hetbp_agents.parts import Stack
-from hetbp_train.evaluation.intervals import Estimate, Interval, average
+from hetbp_train.evaluation.intervals import FEWEST_SAMPLES, Estimate, Interval, average
 from hetbp_train.training.baseline import LinearBaseline
 from hetbp_train.training.cases import Case, by_family, scale_scenarios
 from hetbp_train.training.objectives import Loss
@@ -21,7 +21,6 @@ _PAIRS = {
     "added": ("module", "linear baseline"),
 }
 _STEPS_TO_JUDGE = 50
-_FEW_CASES = 10
 
 
 class Comparison(NamedTuple):
@@ -86,7 +85,7 @@ def report(
             f"{BEST} still holds the linear baseline that an earlier release saved there. "
             f"The module is in {LAYERS}."
         )
-    if len(cases) < _FEW_CASES:
+    if len(cases) < FEWEST_SAMPLES:
         lines.append("With so few networks, the intervals are rough. Raise final_scenarios.")
     if run.best_loss == 0:
         lines.append(UNTRAINED)

@@ -76,7 +76,6 @@ def make_config(
     path: PathLike | None = None,
     kept: Mapping[str, Any] = {},
     declared: Any = None,
-    /,
     **overrides: Any,
 ) -> ShippedConfig | ModuleConfig:
     """Merge the agent's defaults, the TOML file at `path` and `overrides`, and validate them.
