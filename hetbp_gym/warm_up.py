@@ -1,5 +1,6 @@
 """Small runs that together make Numba compile every kernel, for `hetbp compile`."""
 
+import pickle
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -75,6 +76,7 @@ def _step_with_schedules() -> None:
     for _ in range(4):
         if carried := carried_by(observation):  # what `to_pyg` does, without torch
             carried.joined(np.ascontiguousarray(observation["rivals"]))
+        pickle.dumps(observation)
         nobody = np.zeros(observation["row_mask"].sum(), bool)
         observation, *_ = envs.step(hb.to_action(observation, nobody))
 

@@ -43,6 +43,7 @@ def test_a_record_is_a_field_or_is_computed():
     assert {name for name, each in MEASURES.items() if each.compute is None} == held & {*MEASURES}
 
 
+@pytest.mark.slow
 def test_a_new_record_shows_everywhere(monkeypatch, tmp_path, result):
     assert not hasattr(result, "peak_backlog")
     monkeypatch.setitem(MEASURES, PEAK.name, PEAK)

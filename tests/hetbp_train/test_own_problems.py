@@ -171,6 +171,7 @@ def test_results_show_in_a_notebook():
     assert all(each._repr_png_().startswith(b"\x89PNG") for each in figures)
 
 
+@pytest.mark.slow
 def test_the_new_tasks_leave_the_score_alone(tmp_path):
     scored = [name for name, task in hb.TASKS.items() if task.scored]
     ten, everything = benchmark(tasks=scored, out=tmp_path), benchmark()

@@ -61,6 +61,7 @@ def test_all_but_training_works_without_the_extras_beside_a_users_own_files(tmp_
     assert run.stderr.strip().endswith('pip install ".[learn]"')
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cache", "cached"), [("writable", True), ("a-file/below", False)])
 def test_code_in_a_folder_that_takes_no_cache_still_compiles(tmp_path, cache, cached):
     for blocked in ("__pycache__", "a-file"):  # a file in a folder's place stops root too

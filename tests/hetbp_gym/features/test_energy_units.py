@@ -111,11 +111,13 @@ def trained(folder, **arguments):
     return hetbp_agents.load(folder / "layers.safetensors", Small)
 
 
+@pytest.mark.slow
 def test_a_users_module_is_trained_on_the_feature_without_a_unit(tmp_path, hasty):
     names = trained(tmp_path).scheduler.view.names
     assert "relative_energy" in names and "energy" not in names
 
 
+@pytest.mark.slow
 def test_a_module_that_reads_the_unit_warns_of_another(tmp_path, hasty):
     policy = trained(tmp_path, features=["raw", "energy"])
     with warnings.catch_warnings(action="error"):

@@ -74,7 +74,7 @@ def test_each_edge_says_how_its_rows_relate(control):
             "interference_heard": gain(a, d),
             "interference_caused": gain(c, b),
             "signal": gain(c, d),
-            "interferer": 0,
+            "interferer": control == "power",
         }
         np.testing.assert_allclose(values, [expected[n] for n in hb.EDGE_FEATURES], atol=1e-5)
 

@@ -284,6 +284,7 @@ def test_under_siloed_a_packet_stays_on_its_layer():
     assert first.delay >= 7 and first.delivered == 6  # one in every other slot
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("concentration", [0.1, 0.01])
 def test_mcf_copes_with_rates_that_span_many_powers_of_ten(concentration):
     for seed in range(40):

@@ -79,6 +79,7 @@ def test_mixing_that_starts_late_is_found():
     assert hb.simulate_many(SCENARIOS, policy) == alone(policy) != alone("reference")
 
 
+@pytest.mark.slow
 def test_mixing_through_other_types_of_node_is_found():
     def model(graph):
         data = graph.to_hetero()
@@ -103,6 +104,7 @@ def test_a_model_that_changes_its_input_and_reuses_its_output_stays_batched():
     assert set(sizes) == {3} and calls == len(sizes)  # the probes leave no trace in its records
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [Normed, Noisy])
 def test_evaluate_gives_each_episode_its_own_result(module):
     policy = from_module(module)
@@ -116,6 +118,7 @@ def with_random_head(module, scenarios=SCENARIOS):
     return ModuleModel(adapter.shape, ModuleModel.weights_of(adapter), module)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [Normed, Noisy])
 def test_the_search_of_the_head_measures_each_episode_as_it_runs_alone(module):
     model, rng = with_random_head(module), np.random.default_rng(0)
@@ -129,6 +132,7 @@ def test_the_search_of_the_head_measures_each_episode_as_it_runs_alone(module):
     assert head_search.HeadSearch.measure_pairs(pairs).tolist() == expected
 
 
+@pytest.mark.slow
 def test_distillation_treats_a_norm_without_batch_as_one_with_it():
     cases = training_cases(
         make_config("any:Net", devices=12, slots=20), 4, np.random.default_rng(0)
@@ -150,6 +154,7 @@ def test_distillation_treats_a_norm_without_batch_as_one_with_it():
     np.testing.assert_allclose(*losses, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [Normed, Noisy])
 def test_gnn_policy_gives_each_observation_its_own_action(module):
     env = hb.sb3_vec_env(3, scenarios=SCENARIOS, view="graph", features="raw", training=True)

@@ -60,6 +60,7 @@ def assert_plays_alike_everywhere(policy, expected):
     assert runs[runs["policy"] == "own"]["delay"].tolist() == [r.delay for r in expected[::-1]]
 
 
+@pytest.mark.slow
 def test_a_recurrent_sb3_model_keeps_its_state_within_an_episode_and_no_longer():
     env = make(view="compact", num_devices=12, training=True)
     options = {"n_steps": 32, "batch_size": 32, "policy_kwargs": {"lstm_hidden_size": 8}}
@@ -81,6 +82,7 @@ def test_a_recurrent_sb3_model_keeps_its_state_within_an_episode_and_no_longer()
     assert_plays_alike_everywhere(hb.as_policy(model, env), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hetbp_gym.NoResetWarning")
 @pytest.mark.parametrize("kind", [Recurrent, Forgetful])
 def test_a_gru_on_observations(kind):
@@ -92,6 +94,7 @@ def test_a_gru_on_observations(kind):
     assert_plays_alike_everywhere(hb.as_policy(used, env), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hetbp_gym.NoResetWarning")
 @pytest.mark.parametrize("kind", [Recurrent, Forgetful])
 def test_a_gru_on_a_stages_graph(kind):

@@ -259,6 +259,7 @@ def test_a_parameter_that_a_rule_has_gained_counts_in_its_identity():
     assert len({identity(hb.Policy(routing=rule)) for rule in rules}) == 4
 
 
+@pytest.mark.slow
 def test_luby_wins_with_the_chances_of_its_draws():
     # The links a → b, c → b and c → d: the middle one conflicts with both others.
     flows = [hb.Flow(*ends, 50) for ends in ("ab", "cb", "cd")]

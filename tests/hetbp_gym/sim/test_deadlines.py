@@ -212,6 +212,7 @@ class Recorder:
         return step.missed
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_steps_flows_agree_with_the_trace(seed, drops):
     scenario, recorder = timed(seed, drop_late=drops), Recorder()

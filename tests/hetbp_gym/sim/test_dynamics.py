@@ -305,6 +305,7 @@ def test_every_face_follows_the_changes_alike(control):
         assert seen["link_mask"].sum() == single.unwrapped.slot_state().graph.num_links
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), kind=st.sampled_from(list(KINDS)))
 def test_all_of_it_is_stored_in_the_scenario_file(tmp_path_factory, seed, kind):
     scenario = general_scenario(seed)

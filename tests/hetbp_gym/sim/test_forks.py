@@ -161,6 +161,7 @@ def test_arrivals_of_an_on_off_source_go_on_from_its_state():
         assert alike(original[first[0], slot], fork[first[1], slot])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fading", ["rayleigh", "rician"])
 def test_fading_with_memory_goes_on_from_the_present(fading):
     scenario = hb.random_scenario(

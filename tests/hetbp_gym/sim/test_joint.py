@@ -313,6 +313,7 @@ def test_what_joint_control_cannot_honour_is_refused():
         hb.simulate(SCENARIO, hb.Policy(joint=lambda state: state.weight))
 
 
+@pytest.mark.slow
 def test_a_module_trains_as_the_joint_stage(tmp_path, hasty):
     from hetbp_agents.networks import RivalNet
 

@@ -145,6 +145,7 @@ def test_more_commodities_than_bits_in_a_word():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modalities", [3, 5])
 def test_stage_v_when_many_commodities_crowd_the_virtual_links(modalities):
     per_layer = {
@@ -159,6 +160,7 @@ def test_stage_v_when_many_commodities_crowd_the_virtual_links(modalities):
         stage_v_at(slot, simulation, plain)
 
 
+@pytest.mark.slow
 def test_a_whole_episode_of_the_oracle_has_the_same_goodput():
     scenario = hb.random_scenario(10, "streaming", seed=1, rate=30, slots=150)
     *_, fifos = oracle.play(scenario)

@@ -32,6 +32,7 @@ def by_headroom(graph):
 HEADROOM = hb.ModelStage(hb.StageView("power", ["headroom"]), by_headroom)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.integers(0, 1000),

@@ -186,14 +186,16 @@ def test_packets_fail_independently_on_the_documented_curve(shortfall_db, packet
     assert lost.var() == pytest.approx(packets * chance * (1 - chance), rel=0.3)
 
 
-def test_packet_errors_lose_a_smaller_share_and_none_above_the_threshold():
+def test_packet_errors_lose_no_more_of_an_attempt_and_none_above_the_threshold():
     crowded = small(radio={"carrier_sense_db": 30})
     smooth = crowded.replace(
         network=replace(crowded.network, radio=replace(crowded.radio, errors="packet"))
     )
     table = hb.simulate(smooth, trace=True).transmissions_table()
     assert table["received"].between(1, table["packets"] - 1).any()
-    tables = table, hb.simulate(crowded, trace=True).transmissions_table()
-    by_packet, all_or_none = (each["received"].sum() / each["packets"].sum() for each in tables)
-    assert by_packet > all_or_none
+    # Until the first loss, both episodes make the same attempts. After it, their queues differ.
+    whole = hb.simulate(crowded, trace=True).transmissions_table()
+    same = whole["slot"] <= whole.query("received < packets")["slot"].min()
+    np.testing.assert_array_equal(table["packets"][: same.sum()], whole["packets"][same])
+    assert (table["received"][: same.sum()] >= whole["received"][same]).all()
     assert hb.simulate(smooth, "sinr-greedy") == hb.simulate(crowded, "sinr-greedy")

@@ -81,6 +81,7 @@ BASES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.integers(0, 1000),

@@ -161,6 +161,7 @@ def without_radii(network):
     return [replace(each, interference_radius=0) for each in network.modalities]
 
 
+@pytest.mark.slow
 def test_every_scenario_has_its_stored_hash_and_any_change_shows():
     scenarios = [case.build() for case in suite_cases(hb.TASKS)]
     assert [*map(scenario_hash, scenarios)] == STORED.scenarios["hash"].tolist()
@@ -301,6 +302,7 @@ def test_a_policy_that_delivers_nothing_has_a_score():
     assert last["policy"] == "mute" and 0 < last["factor_low"] < last["factor_high"] < 0.01
 
 
+@pytest.mark.slow
 def test_the_refused_share_is_stored_and_shown_and_a_file_may_lack_it(monkeypatch, tmp_path):
     def shown():
         return {row[0]: row[-2] for row in suite_table(benchmark().summary, (), {})}

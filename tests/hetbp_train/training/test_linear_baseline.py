@@ -266,6 +266,7 @@ def test_a_released_folder_goes_on_from_its_weights_and_gains_a_control(tmp_path
     )
 
 
+@pytest.mark.slow
 def test_a_control_on_raw_features_does_not_stay_in_a_poor_optimum(tmp_path):
     config = make_config("a:B", batch=1, validation_scenarios=4, features=["fading", "raw"])
     start = starting_model.wrapped_module(config, Nothing)

@@ -31,6 +31,7 @@ def registered(tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "random", method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["formula", Nothing])
 def test_it_trains_logs_and_resumes(tmp_path, hasty, agent):
     train(agent, tmp_path / "whole", **TINY)
@@ -43,6 +44,7 @@ def test_it_trains_logs_and_resumes(tmp_path, hasty, agent):
     assert all(array.any() for array in parts.model.weights.values())
 
 
+@pytest.mark.slow
 def test_a_module_gets_the_linear_baseline_and_the_comparison(tmp_path, hasty):
     train(Nothing, tmp_path / "run", **TINY)
     assert "module compared with the linear baseline" in (tmp_path / "run/report.txt").read_text()

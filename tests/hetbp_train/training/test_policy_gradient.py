@@ -50,12 +50,13 @@ def test_the_score_function_gives_the_gradient_of_a_lone_links_chance():
     data = type(hb.to_pyg(observation)).from_data_list(hb.to_pyg(observation).to_data_list() * 4000)
     assert data.num_nodes == 4000
     torch.manual_seed(0)
-    y = torch.tensor([0.3, -0.8], requires_grad=True)
-    started, log_prob = policy_gradient.draw_schedule(y.expand(4000, 2), data)
+    y = torch.tensor([0.3, -0.5], requires_grad=True)
+    draws = [policy_gradient.draw_schedule(y.expand(4000, 2), data) for _ in range(10)]
+    started, log_prob = map(torch.cat, zip(*draws, strict=True))
     (started * log_prob).mean().backward()
-    chance = 1 / (1 + np.exp(-0.6))
-    assert started.float().mean() == pytest.approx(chance, abs=0.025)
-    assert y.grad.tolist() == pytest.approx([0, 3 * chance * (1 - chance)], abs=0.06)
+    chance = 1 / (1 + np.exp(-1.5))
+    assert started.float().mean() == pytest.approx(chance, abs=0.01)
+    assert y.grad.tolist() == pytest.approx([0, 3 * chance * (1 - chance)], abs=0.05)
 
 
 def test_the_score_has_a_mean_of_zero_among_conflicting_links():

@@ -29,6 +29,7 @@ class Net(torch.nn.Sequential):
 """
 
 
+@pytest.mark.slow
 def test_a_modules_keywords_are_kept_in_its_checkpoint(hetbp, tmp_path):
     (tmp_path / "mygnn.py").write_text(SOURCE)
     command = "train mygnn:Net --features raw --steps 1 -n 8 --workers 1 --set batch=2"
@@ -40,6 +41,7 @@ def test_a_modules_keywords_are_kept_in_its_checkpoint(hetbp, tmp_path):
         hetbp(f"{command} --arg depth=5 --out other")
 
 
+@pytest.mark.slow
 def test_a_callback_stops_a_run_that_then_resumes(tmp_path):
     seen = []
 
