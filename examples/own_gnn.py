@@ -7,6 +7,7 @@ queues, and it is the model of the shipped agent gnn-raw. To train one:
 
 hetbp train examples/own_gnn:Hetero --features raw --minutes 10
 hetbp train examples/own_gnn:Edges --tasks sinr --minutes 10
+hetbp train examples/own_gnn:Edges --tasks sinr --features raw --minutes 5
 """
 
 import torch
