@@ -36,8 +36,8 @@ class JoinedBatch(Batch):
 
     def stores_as(self, data: Any) -> Any:
         """Note that PyG is collating such batches into this one, which it can then split itself."""
-        vars(self)["is_of_batches"] = True
-        return super().stores_as(data)  # type: ignore[misc]
+        self.__dict__["is_of_batches"] = True
+        return super().stores_as(data)
 
     def get_example(self, idx: int) -> Any:
         """Return the graph of one episode, with indices that start from 0."""

@@ -68,7 +68,7 @@ class GraphView(RowView):
         boxes: dict[str, spaces.Space] = {
             "elapsed": spaces.Box(0.0, 1.0, (1,), np.float32),
             "rivals": spaces.Box(-1, rows, (rows, max(stage.rivals, 1)), np.int32),
-            "row_mask": spaces.Box(0, 1, (rows,), np.bool_),  # type: ignore[arg-type]
+            "row_mask": spaces.Box(0, 1, (rows,), np.bool_),
             "x": self.box(rows, len(stage.names)),
         }
         if stage.interferers:

@@ -51,7 +51,8 @@ class PolicyGradient(StudentTrainer):
 
     def step(self, index: int) -> dict[str, float]:
         """Make one step on the workers, and return its learning rate and its mean reward."""
-        config, rewards = self.run.config, []
+        config = self.run.config
+        rewards: list[float] = []
         rate = config.learning_rate / (1 + index / _HALVING_STEPS)
         rate *= min((index + 1) / _WARM_UP_STEPS, 1.0)
 
@@ -147,7 +148,7 @@ def _slots(
 ) -> Iterator[tuple[Any, Callable[[Tensor], Tensor]]]:
     """Yield each slot's observation, and a function that acts and returns the nodes' rewards."""
     count = len(scenarios)
-    envs = gym.make_vec(
+    envs: Any = gym.make_vec(
         "HetMuNet-v0",
         count,
         scenarios=scenarios,
