@@ -14,7 +14,7 @@ from hetbp_gym.policies import ants, wcett
 from hetbp_gym.policies.running import start
 from hetbp_gym.sim.data.layout import PHASES, ROUTE, SCHEDULE, SWITCH, TRANSMIT
 from hetbp_train import benchmark, evaluate, load_evaluation
-from hetbp_train.evaluation.replay import identity
+from hetbp_train.evaluation.repeating import identity
 from hetbp_train.evaluation.runs import Journal
 from support import DATA, general_scenario, line_scenario
 

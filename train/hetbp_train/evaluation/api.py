@@ -21,7 +21,7 @@ from hetbp_gym.measures import MEASURES, dropped_ratio
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_gym.toolkit import batched_stages, play, start
 from hetbp_train import folders, user_files
-from hetbp_train.evaluation import plots, replay, stand_ins, tables, terminal
+from hetbp_train.evaluation import plots, repeating, stand_ins, tables, terminal
 from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
 from hetbp_train.evaluation.metrics import Metrics, measures_with, own_metrics
 from hetbp_train.evaluation.runs import Job, Journal, Outcome, Plan, Row, is_outdated, run_job
@@ -298,7 +298,7 @@ def _heaviest_import(policies: dict[str, hb.Policy]) -> str:
 def _runner(plan: Plan, workers: int, scheduler: str | None, preload: str) -> Runner:
     @cache
     def probe() -> Any:
-        return replay.workers_probe(plan) if is_remote(workers, scheduler) else None
+        return repeating.workers_probe(plan) if is_remote(workers, scheduler) else None
 
     def run(jobs: list[Job], title: str) -> Generator[Outcome, None, None]:
         if jobs:
@@ -317,14 +317,14 @@ def _run_in_folder(
     run: Runner,
 ) -> list[Row]:
     """Check the runs that `folder` holds, and add those that it lacks."""
-    identities = {label: replay.identity(spec) for label, spec in plan.specs.items()}
+    identities = {label: repeating.identity(spec) for label, spec in plan.specs.items()}
     settings = {**description, "policies": [*identities.items()], "signalling": plan.signalling}
     if plan.metrics:
         settings["metrics"] = dict.fromkeys(plan.metrics, folders.FUNCTION)
     pairs = sorted({(case.topology_seed or 0, case.seed) for case in plan.cases})
     seeds = {"topology": sorted({a for a, _ in pairs}), "scenario": [b for _, b in pairs]}
     with user_files.command() as command:
-        sources = command.source_digests() if replay.runs_users_code(plan) else {}
+        sources = command.source_digests() if repeating.runs_users_code(plan) else {}
     with folders.claimed(folder, form, settings, seeds=seeds, sources=sources):
         journal, manifest = Journal(folder), folders.read_manifest(folder, form)
         rows = journal.read()
@@ -335,7 +335,7 @@ def _run_in_folder(
         }
         stored = dict(manifest["settings"]["policies"]) if "sources" in manifest else None
         edited = edited_sources(manifest.get("sources", {}), sources)
-        replay.Resumption(folder, plan, finished, run).check(stored, edited)
+        repeating.Resumption(folder, plan, finished, run).check(stored, edited)
         if stored is not None:
             sources = manifest["sources"] | sources
             folders.update_manifest(folder, form, settings=settings, sources=sources)
