@@ -16,9 +16,10 @@ from hetbp_gym.checks import Array
 from hetbp_gym.scenario.network import Network
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.driver.simulation import Simulation
+from hetbp_gym.viewer.colours import layer_colour
+from hetbp_gym.viewer.history import radio_backlog
 from hetbp_gym.viewer.layout import LAYOUTS, drawn_places
 
-_LAYER_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _INK, _FAINT = "#222222", "#9AA0A6"
 _SIZE_INCHES, _DPI = (12.0, 6.0), 100
 _MOST_COLUMNS = 4
@@ -119,10 +120,6 @@ class Panels:
             pyplot.close(self.figure)
 
 
-def _colour(layer: int) -> str:
-    return _LAYER_COLOURS[layer % len(_LAYER_COLOURS)]
-
-
 def _marker_scale(graph: LayeredGraph) -> float:
     return min(1.0, 100 / graph.num_devices)
 
@@ -149,7 +146,8 @@ def _draw_layer(axes: Axes, simulation: Simulation, layer: int, places: Array) -
         _name_devices(axes, graph.network.device_ids, places)
     axes.margins(0.1 if graph.num_devices <= _MOST_NAMED else 0.06)
     axes.set_aspect("equal", adjustable="datalim")
-    axes.set_title(graph.layer_names[layer], color=_colour(layer), weight="bold", parse_math=False)
+    colour = layer_colour(layer)
+    axes.set_title(graph.layer_names[layer], color=colour, weight="bold", parse_math=False)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set_color("#E8EAED")
 
@@ -163,10 +161,9 @@ def _name_devices(axes: Axes, names: Sequence[str], places: Array) -> None:
 
 def _draw_slot(axes: Axes, simulation: Simulation, layer: int, places: Array) -> list[Artist]:
     graph, state = simulation.graph, simulation.state
-    on_links = np.bincount(graph.link_sender, state.queues.link_backlog, graph.num_subnodes)
-    backlog = (state.queues.backlog.sum(axis=1) + on_links)[layer :: graph.num_layers]
+    backlog, colour = radio_backlog(simulation)[:, layer], layer_colour(layer)
     area = 22 * _marker_scale(graph) * np.sqrt(np.minimum(backlog, 2500))
-    drawn = [_dots(axes, places, area, color=_colour(layer), alpha=0.35, linewidths=0, zorder=3)]
+    drawn = [_dots(axes, places, area, color=colour, alpha=0.35, linewidths=0, zorder=3)]
     last_slot = max(simulation.slot - 1, 0)
     sent = (state.activity.last_slot == last_slot) & (graph.link_layer == layer)
     if sent.any():
@@ -175,7 +172,7 @@ def _draw_slot(axes: Axes, simulation: Simulation, layer: int, places: Array) ->
             axes.quiver(
                 *start.T,
                 *(end - start).T,
-                color=_colour(layer),
+                color=colour,
                 angles="xy",
                 scale_units="xy",
                 scale=1,
