@@ -1,0 +1,1 @@
+"""`hetbp replay`: a self-contained web page that shows two policies on one scenario."""
