@@ -24,6 +24,7 @@ def parallel_env(
     scenario: Scenario | PathLike | None = None,
     scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
     reseed: bool = False,
+    shuffle: bool = True,
     control: str | Sequence[str] = "scheduler",
     policy: Policy | str = "reference",
     slots_per_step: int | None = None,
@@ -55,6 +56,7 @@ def parallel_env(
         scenario: One scenario, or the path of its file, in place of random scenarios.
         scenarios: A list of scenarios or paths, or a function from a seed to a scenario.
         reseed: Whether a given scenario gets new arrivals and fading at each reset.
+        shuffle: Whether a reset picks from the list `scenarios` at random, or else takes the next.
         control: The controlled stage, or a list of stages.
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
@@ -94,6 +96,7 @@ def sb3_vec_env(
     scenario: Scenario | PathLike | None = None,
     scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
     reseed: bool = False,
+    shuffle: bool = True,
     control: str | Sequence[str] = "scheduler",
     policy: Policy | str = "reference",
     slots_per_step: int | None = None,
@@ -124,6 +127,7 @@ def sb3_vec_env(
         scenario: One scenario, or the path of its file, in place of random scenarios.
         scenarios: A list of scenarios or paths, or a function from a seed to a scenario.
         reseed: Whether a given scenario gets new arrivals and fading at each reset.
+        shuffle: Whether a reset picks from the list `scenarios` at random, or else takes the next.
         control: The controlled stage, or a list of stages.
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.

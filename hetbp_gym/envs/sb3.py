@@ -40,6 +40,7 @@ class HetMuNetVecEnv(VecEnv):
         scenario: One scenario, or the path of its file, in place of random scenarios.
         scenarios: A list of scenarios or paths, or a function from a seed to a scenario.
         reseed: Whether a given scenario gets new arrivals and fading at each reset.
+        shuffle: Whether a reset picks from the list `scenarios` at random, or else takes the next.
         control: The controlled stage, or a list of stages.
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
@@ -68,6 +69,7 @@ class HetMuNetVecEnv(VecEnv):
         scenario: Scenario | PathLike | None = None,
         scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
         reseed: bool = False,
+        shuffle: bool = True,
         control: str | Sequence[str] = "scheduler",
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,

@@ -76,6 +76,8 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         scenarios: A list of scenarios or paths, of which seed `s` picks entry `s` modulo the
             length. Or a function from a seed to a scenario.
         reseed: Whether a given scenario gets new arrivals and fading at each reset.
+        shuffle: Whether a reset picks from the list `scenarios` at random. With False, resets take
+            the entries in turn, and a reset with any seed starts again from the first.
         control: The controlled stage: "bias", "modality", "routing", "scheduler" or "power", or a
             list of them. Or "joint", alone or in a list with "bias" or "power".
         policy: The policy, or its name, whose stages the actions adjust.
@@ -137,6 +139,7 @@ class HetMuNetEnv(PortableSpec, OneEpisodeEnv, gym.Env[Observation, Array]):
         scenario: Scenario | PathLike | None = None,
         scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
         reseed: bool = False,
+        shuffle: bool = True,
         control: str | Sequence[str] = "scheduler",
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,

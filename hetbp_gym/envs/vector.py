@@ -51,6 +51,9 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         scenario: One scenario, or the path of its file, in place of random scenarios.
         scenarios: A list of scenarios or paths, or a function from a seed to a scenario.
         reseed: Whether a given scenario gets new arrivals and fading at each reset.
+        shuffle: Whether a reset picks from the list `scenarios` at random. With False, the
+            environments share out the list: number `i` takes the entries `i`, `i + num_envs` and
+            so on. Those of a `SyncVectorEnv` would each run through all of it.
         control: The controlled stage, or a list of stages.
         policy: The policy, or its name, whose stages the actions adjust.
         slots_per_step: The number of slots for which an action is held.
@@ -92,6 +95,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         scenario: Scenario | PathLike | None = None,
         scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
         reseed: bool = False,
+        shuffle: bool = True,
         control: str | Sequence[str] = "scheduler",
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,
@@ -119,6 +123,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         self.render_mode, self.threads = render_mode, thread_count(threads)
         self._screens = [Screen(render_mode) for _ in range(size)]
         self._setup = setup = Setup(**named_arguments(locals()), **settings)
+        setup.share_turns(size)
         self._batch = Batch(setup, size)
         self._lockstep: Lockstep | None = None
         self._generators = [seeding.np_random()[0] for _ in range(size)]
@@ -189,7 +194,7 @@ class HetMuNetVectorEnv(PortableSpec, Adjustable, VectorEnv):
         return values
 
     def _new_episode(self, row: int, seed: int | None = None, options: Options = None) -> Episode:
-        scenario = self._setup.scenario_for(seed, self._generators[row], options)
+        scenario = self._setup.scenario_for(seed, self._generators[row], options, row)
         return Episode.start(self._setup, scenario)
 
     def step(self, actions: Array) -> Transition:

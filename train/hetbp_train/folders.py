@@ -46,6 +46,13 @@ def read_manifest(folder: Path, form: str) -> dict[str, Any]:
     return manifest
 
 
+def format_of(folder: Path) -> str | None:
+    """Return the format that the folder's manifest names, or None if it has no readable one."""
+    with suppress(ValueError, OSError, AttributeError):
+        return text.parse_json(text.decode(text.read_bytes(folder / MANIFEST))).get("format")
+    return None
+
+
 def update_manifest(folder: Path, form: str, **entries: Any) -> None:
     """Add or replace top-level entries of the folder's manifest."""
     _write_manifest(folder, read_manifest(folder, form) | entries)
@@ -58,6 +65,9 @@ def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 def check_free(folder: Path, form: str, settings: dict[str, Any]) -> None:
     """Refuse a folder unless it is new, empty, or was made with the same settings."""
     if (folder / MANIFEST).exists():
+        if {form, found := format_of(folder)} == {"hetbp-training/1", "hetbp-training-seeds/1"}:
+            began = "with" if "seeds" in str(found) else "without"
+            raise taken(folder, f"it was trained {began} --seeds")
         if changes := changed_settings(read_manifest(folder, form)["settings"], settings):
             raise taken(folder, "; ".join(changes))
     elif folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):

@@ -10,7 +10,7 @@ import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.toolkit import TRAFFIC_KINDS
-from hetbp_train import user_files
+from hetbp_train import seed_folders, user_files
 from hetbp_train.user_code import describe
 from hetbp_train.user_files import import_object
 
@@ -24,10 +24,10 @@ def is_built_in(spec: str | hb.Policy) -> bool:
 
 
 def _is_unimodal(spec: str) -> bool:
-    return spec.startswith("unimodal-") and not _code_and_weights(spec)[0]
+    return spec.startswith("unimodal-") and not code_and_weights(spec)[0]
 
 
-def _code_and_weights(spec: str) -> tuple[str, str]:
+def code_and_weights(spec: str) -> tuple[str, str]:
     """Split `spec` into `module:object` and a checkpoint. Either may be "", or contain an @."""
     if os.path.exists(spec):
         return "", spec
@@ -39,7 +39,7 @@ def _code_and_weights(spec: str) -> tuple[str, str]:
 @contextmanager
 def loaded_policy(spec: str | hb.Policy) -> Iterator[hb.Policy]:
     """Load the policy of `spec`. Within the block, its code can import the files beside it."""
-    code = "" if not isinstance(spec, str) or is_built_in(spec) else _code_and_weights(spec)[0]
+    code = "" if not isinstance(spec, str) or is_built_in(spec) else code_and_weights(spec)[0]
     with user_files.opened(user_files.folder_of(code) if code else None):
         yield _policy_of(spec)
 
@@ -53,7 +53,9 @@ def resolve_policy(spec: str | hb.Policy) -> hb.Policy:
 def _policy_of(spec: str | hb.Policy) -> hb.Policy:
     if not isinstance(spec, str) or spec in hb.policy_names() or _is_unimodal(spec):
         return hb.get_policy(spec)
-    code, weights = _code_and_weights(spec)
+    code, weights = code_and_weights(spec)
+    if weights and (paths := seed_folders.in_each_seed(weights)):
+        raise ValueError(f"{weights} holds the runs of several seeds; name one, such as {paths[0]}")
     if code and weights:
         return user_files.once(
             spec, lambda: hetbp_agents.load(weights, import_object(code, "model"))
@@ -64,7 +66,8 @@ def _policy_of(spec: str | hb.Policy) -> hb.Policy:
         raise ValueError(
             f"name a policy within {spec}: for {_EXAMPLE}, give {spec.removesuffix('.py')}:mine"
         )
-    if spec in hetbp_agents.SHIPPED or spec.endswith(".safetensors") or os.path.exists(spec):
+    is_file = spec.endswith((".safetensors", ".onnx")) or os.path.exists(spec)
+    if spec in hetbp_agents.SHIPPED or is_file:
         return user_files.once(spec, lambda: hetbp_agents.load(spec))
     if ":" in spec:
         return _import_policy(spec)

@@ -63,6 +63,7 @@ class Setup:
         scenario: Scenario | PathLike | None = None,
         scenarios: Sequence[Scenario | PathLike] | Callable[[int], Scenario] | None = None,
         reseed: bool = False,
+        shuffle: bool = True,
         control: str | Sequence[str] = "scheduler",
         policy: Policy | str = "reference",
         slots_per_step: int | None = None,
@@ -111,6 +112,11 @@ class Setup:
             raise ValueError("give scenario= or scenarios=, not both")
         given = scenarios if scenario is None else [scenario]
         self.source = source_of(given, reseed, settings)
+        checks.of_type("shuffle", shuffle, bool)
+        if not (shuffle or isinstance(self.source, GivenScenarios)):
+            raise ValueError("shuffle=False runs a list in order, so give one as scenarios=")
+        # Under shuffle=False, each environment's next entry of the list.
+        self._turns: tuple[int, ...] | None = None if shuffle else (0,)
         headroom = checks.number("headroom", headroom, 1, 100)
         self.capacity = Capacity.covering(self.source.capacities(self.plan), headroom)
 
@@ -194,10 +200,29 @@ class Setup:
         """Check an action, and write it to `buffer` as a continuous float32 action."""
         self.view.store(action, self.discrete, buffer)
 
+    def share_turns(self, num_envs: int) -> None:
+        """Under `shuffle=False`, deal the list out among the environments of a vector."""
+        if self._turns is None or not isinstance(self.source, GivenScenarios):
+            return
+        self._turns = tuple(range(num_envs))
+        if (count := len(self.source.scenarios)) % num_envs:
+            warnings.warn(
+                f"{num_envs} environments cannot share {count} scenarios evenly, so successive "
+                "evaluations may not see the same ones. Let num_envs divide their number",
+                stacklevel=4,
+            )
+
     def scenario_for(
-        self, seed: int | None, rng: np.random.Generator, options: dict[str, Any] | None
+        self,
+        seed: int | None,
+        rng: np.random.Generator,
+        options: dict[str, Any] | None,
+        env: int = 0,
     ) -> Scenario:
-        """Return the scenario of a reset. Without a seed, `rng` draws a training seed."""
+        """Return the scenario of a reset. Without a seed, `rng` draws a training seed.
+
+        `env` is the environment's index in a vector.
+        """
         options, known = options or {}, ("scenario", *SETTINGS)
         # PettingZoo's API test passes the key "options".
         for name in options.keys() - {*known, "reset_mask", "options"}:
@@ -208,7 +233,14 @@ class Setup:
             scenario = scenario.replace(**changes) if changes else scenario
         else:
             drawn = int(rng.integers(*TRAINING_SEEDS)) if seed is None else self._own_seed(seed)
-            scenario = (self.source.changed(changes) if changes else self.source).draw(drawn)
+            source = self.source.changed(changes) if changes else self.source
+            if self._turns is not None and isinstance(source, GivenScenarios):
+                turns = list(self._turns)
+                turn = turns[env] if seed is None else env
+                scenario, turns[env] = source.draw(drawn, turn), turn + len(turns)
+                self._turns = tuple(turns)  # replaced whole, since a fork shares the old one
+            else:
+                scenario = source.draw(drawn)
         return self.prepared(scenario)
 
     def has_constant_info(self) -> bool:

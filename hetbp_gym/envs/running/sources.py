@@ -97,9 +97,9 @@ class GivenScenarios:
         """Yield the room that each scenario needs under the policy's `plan`."""
         return (Capacity.for_scenario(each, plan.graph(each.network)) for each in self.scenarios)
 
-    def draw(self, seed: int) -> Scenario:
-        """Return the entry that `seed` picks, with new arrivals and fading if `reseed` is set."""
-        scenario = self.scenarios[seed % len(self.scenarios)]
+    def draw(self, seed: int, turn: int | None = None) -> Scenario:
+        """Return the entry that `turn` picks, or else `seed`, and apply `reseed` to it."""
+        scenario = self.scenarios[(seed if turn is None else turn) % len(self.scenarios)]
         return scenario.replace(seed=seed) if self.reseed else scenario
 
 

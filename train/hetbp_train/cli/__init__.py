@@ -13,8 +13,11 @@ from hetbp_gym.toolkit import IS_PLAIN
 from hetbp_train import user_code
 from hetbp_train.cli.compile import compile_
 from hetbp_train.cli.evaluate import benchmark, evaluate, reproduce
+from hetbp_train.cli.export import export
 from hetbp_train.cli.importing import import_
+from hetbp_train.cli.plot import plot
 from hetbp_train.cli.render import render
+from hetbp_train.cli.replay import replay
 from hetbp_train.cli.run import run
 from hetbp_train.cli.train import train
 
@@ -25,7 +28,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run, evaluate, benchmark, reproduce, train, import_, render, compile_):
+_COMPARING = run, evaluate, benchmark, plot, replay, reproduce
+for command in (*_COMPARING, train, export, import_, render, compile_):
     app.command(command.__name__.rstrip("_"))(command)
 
 

@@ -13,6 +13,11 @@ from hetbp_train.cli import options
 from hetbp_train.cli.options import Several, out_folder
 from hetbp_train.folders import FolderTakenError
 
+_LABELS = (
+    "Write LABEL=POLICY to name a row. Checkpoints with the same label, or in the folder of hetbp "
+    "train --seeds, are one row, whose intervals cover the training seeds."
+)
+
 
 @contextmanager
 def resumable(out: Path) -> Iterator[None]:
@@ -45,7 +50,8 @@ def evaluate(
     policies: Annotated[
         Several,
         Argument(
-            help=f"The policies to compare with the reference. Each is {options.POLICY_FORMS}."
+            help=f"The policies to compare with the reference. Each is {options.POLICY_FORMS}. "
+            f"{_LABELS}"
         ),
     ] = None,
     policy: Annotated[
@@ -122,6 +128,15 @@ def evaluate(
     slots: options.Slots = None,
     radio: options.Radio = None,
     settings: options.Settings = None,
+    sweep: Annotated[
+        Several,
+        Option(
+            metavar="NAME=VALUES",
+            help="Repeat the comparison for each value of a setting, such as buffer=10,100, "
+            "speed=0,0.002 or control_cost.queue_delay=0,5. Repeat the option to try every "
+            "combination of several settings.",
+        ),
+    ] = None,
     signalling: options.Signalling = False,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -156,17 +171,20 @@ def evaluate(
     specs = [*(policies or []), *options.parse_list("--policy", policy)] or ["reference"]
     running: dict[str, Any] = {"signalling": signalling, "workers": workers, "scheduler": scheduler}
     running["metrics"] = options.parse_list("--metric", metric)
+    running["sweep"] = options.parse_settings(sweep, "--sweep")
     work = partial(api.evaluate, specs, scenarios=scenario or None, **running, **protocol)
     evaluation, folder = _in_a_folder(out, "evaluation", work)
     print(f"{evaluation}\nRuns, tables and plots are in {folder}")
+    if reason := evaluation._lacks_delays():
+        echo(f"Note: {reason}.", err=True)
 
 
 def benchmark(
     policies: Annotated[
         Several,
         Argument(
-            help=f"The policies to run and rank. Each is {options.POLICY_FORMS}. Without any, "
-            "only the stored results are shown."
+            help=f"The policies to run and rank. Each is {options.POLICY_FORMS}. {_LABELS} "
+            "Without any policy, only the stored results are shown."
         ),
     ] = None,
     out: Annotated[Path | None, out_folder("results/benchmark, numbered if that is taken")] = None,

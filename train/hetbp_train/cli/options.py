@@ -110,13 +110,13 @@ def out_folder(default: str) -> Any:
     )
 
 
-def parse_settings(assignments: Several, **flags: Any) -> dict[str, Any]:
-    """Merge the `flags` that are not None with each NAME=VALUE of --set, into one dictionary."""
+def parse_settings(assignments: Several, option: str = "--set", /, **flags: Any) -> dict[str, Any]:
+    """Merge the `flags` that are not None with each NAME=VALUE of `option`, in a dictionary."""
     settings = {name: value for name, value in flags.items() if value is not None}
     for assignment in assignments or []:
         name, equals, text = assignment.partition("=")
         if not equals:
-            raise ValueError(f"--set takes NAME=VALUE, not {assignment!r}")
+            raise ValueError(f"{option} takes NAME=VALUE, not {assignment!r}")
         value = _parse_value(text)
         if isinstance(value, str) and ("," in text or text.startswith("[")):
             value = [_parse_value(part.strip()) for part in text.strip("[]() ").split(",") if part]

@@ -112,6 +112,22 @@ def train(
             "[default: 0, or 1 for linear-joint and gnn-joint]",
         ),
     ] = None,
+    seeds: Annotated[
+        Several,
+        Option(
+            metavar="NUMBERS",
+            help="Train once with each of these seeds, such as 0,1,2. Each run gets a folder "
+            "within --out, and its own --minutes. hetbp evaluate shows them as one row.",
+        ),
+    ] = None,
+    start: Annotated[
+        str | None,
+        Option(
+            metavar="CHECKPOINT",
+            help="Fine-tune: begin with the weights of this checkpoint or training folder. Your "
+            "model keeps the stages, features and arguments that it was trained with.",
+        ),
+    ] = None,
     steps: Annotated[
         int | None,
         Option(
@@ -189,12 +205,13 @@ def train(
         control=control,
         features=options.parse_list("--features", features) or None,
         teacher=teacher,
-        arguments=options.parse_settings(arguments) or None,
+        arguments=options.parse_settings(arguments, "--arg") or None,
         tasks=options.parse_list("--tasks", tasks) or None,
         per_device=OFFERS_SHOWN if compact else None,
         method=method,
         objective=objective,
         seed=seed,
+        start=start,
         steps=steps,
         devices=devices,
         scenarios=[str(path) for path in scenario] if scenario else None,
@@ -205,6 +222,7 @@ def train(
             agent,
             out,
             config,
+            seeds=options.parse_list("--seeds", seeds, int) or None,
             minutes=minutes,
             workers=workers,
             device=device,
@@ -213,4 +231,7 @@ def train(
         )
     policy = f"{agent}@{best}" if ":" in agent else best
     metric = f" --metric {objective}" if objective and ":" in objective else ""
-    print(f"The best checkpoint is {best}\nCompare it: hetbp evaluate {policy}{metric}")
+    found = (
+        f"The runs of all the seeds are in {best}" if seeds else f"The best checkpoint is {best}"
+    )
+    print(f"{found}\nCompare it: hetbp evaluate {policy}{metric}")

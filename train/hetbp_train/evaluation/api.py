@@ -2,120 +2,40 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 import hetbp_gym as hb
 from hetbp_agents.raw_agent import RawStage
 from hetbp_agents.stages import LearnedStage
-from hetbp_gym import checks
-from hetbp_gym.measures import MEASURES, dropped_ratio
-from hetbp_gym.storage import PathLike, write_text
-from hetbp_gym.toolkit import batched_stages, play, start
+from hetbp_agents.traits import radio_for
+from hetbp_gym.storage import PathLike
+from hetbp_gym.toolkit import SPECS, batched_stages, play, start
 from hetbp_train import folders, user_files
-from hetbp_train.evaluation import plots, repeating, stand_ins, tables, terminal
-from hetbp_train.evaluation.cases import Case, Scenarios, as_list, given_cases, random_cases
-from hetbp_train.evaluation.metrics import Metrics, measures_with, own_metrics
+from hetbp_train.evaluation import delays, repeating
+from hetbp_train.evaluation.cases import Case, Scenarios
+from hetbp_train.evaluation.groups import CHECKPOINT, NO_GROUPS, Groups, Policies, lineup_of
+from hetbp_train.evaluation.groups import labelled as labelled
+from hetbp_train.evaluation.metrics import Metrics, own_metrics
+from hetbp_train.evaluation.results import FORMAT, Evaluation, collect, evaluation_of, write_reports
 from hetbp_train.evaluation.runs import Job, Journal, Outcome, Plan, Row, is_outdated, run_job
-from hetbp_train.evaluation.summary import REFERENCE, summarise
+from hetbp_train.evaluation.summary import REFERENCE
+from hetbp_train.evaluation.sweeps import Sweep, swept_cases
 from hetbp_train.own_functions import OwnFunction
 from hetbp_train.progress import track
-from hetbp_train.specs import is_built_in, loaded_policy, resolve_policy
+from hetbp_train.specs import loaded_policy, resolve_policy
 from hetbp_train.user_code import edited_sources
 from hetbp_train.workers import as_finished, is_remote, worker_count
 
-FORMAT = "hetbp-evaluation/1"
-
-Policies = Sequence[str] | Mapping[str, str | hb.Policy] | str
 # Runs jobs under a progress bar with the given title, and yields each outcome as it finishes.
 Runner = Callable[[list[Job], str], Generator[Outcome, None, None]]
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The results of `evaluate`: every run, and their means with confidence intervals.
-
-    Printing it gives a table for each group of scenarios, and a notebook displays the same tables.
-    The manual's page "Measures and output files" defines all the columns.
-
-    Attributes:
-        runs: A pandas table with one row for each scenario and policy. Its columns are the
-            scenario's settings and seeds, the policy's label, and the measures of the episode.
-        metrics: The labels of your own metrics, which are further columns of `runs`.
-    """
-
-    runs: pd.DataFrame
-    metrics: tuple[str, ...] = ()
-
-    @cached_property
-    def summary(self) -> pd.DataFrame:
-        """A pandas table with one row for each group of scenarios, policy and measure.
-
-        The column `metric` names the measure, and `mean` is its mean. `difference` is the mean
-        paired difference from the reference, in the measure's unit, and `percent` is that in per
-        cent of the reference's mean. Each of the three has a 95 % confidence interval, in the
-        columns that end in `_low` and `_high`.
-        """
-        return summarise(self.runs, measures=measures_with(self.metrics))
-
-    def against(self, baseline: str) -> pd.DataFrame:
-        """Compare every policy with one that is not the reference.
-
-        Args:
-            baseline: The label of one of the evaluated policies.
-
-        Returns:
-            A table like `summary`, whose differences and percentages are from `baseline`.
-        """
-        checks.one_of("policy", baseline, self.runs["policy"].unique())
-        return summarise(self.runs, baseline, measures_with(self.metrics))
-
-    def plot(self, stem: PathLike | None = None, metrics: Sequence[str] | None = None) -> Figure:
-        """Plot the means with their confidence intervals.
-
-        The plots are curves if the arrival rate or the number of devices varies, and otherwise
-        bars.
-
-        Args:
-            stem: A path without a suffix. If given, the figure is saved as `stem.png` and
-                `stem.pdf`. After twelve rows of plots, it continues in `stem-2.png` and so on.
-            metrics: The names of the measures or metrics to plot. The default is goodput, delivery
-                ratio, delay, the weighted on-time ratio if there is one, and your own metrics.
-
-        Returns:
-            The Matplotlib figure, or the first one if several were saved.
-        """
-        known = {each.name: each for each in measures_with(self.metrics)}
-        present = self.summary["metric"].unique()
-        usual = ("goodput", "delivery_ratio", "delay", "weighted_on_time_ratio", *self.metrics)
-        names = (
-            [n for n in usual if n in present] if metrics is None else as_list("metrics", metrics)
-        )
-        chosen = [known[checks.one_of("metric", name, present)] for name in names]
-        return plots.plot_summary(self._shown(), None if stem is None else Path(stem), chosen)
-
-    def _shown(self) -> pd.DataFrame:
-        return stand_ins.shown(self.summary, self.runs)
-
-    def _tables(self) -> dict[str, tables.Table]:
-        return tables.summary_tables(self._shown(), measures_with(self.metrics))
-
-    def __str__(self) -> str:
-        columns, found = terminal.width(), self._tables()
-        if columns is None:
-            return tables.markdown(found)
-        return terminal.summary(found, self.runs, columns)
-
-    def _repr_html_(self) -> str:
-        return tables.as_html(self._tables())
 
 
 @user_files.command()
@@ -124,6 +44,7 @@ def evaluate(
     out: PathLike | None = None,
     *,
     scenarios: Scenarios | None = None,
+    sweep: Sweep | None = None,
     signalling: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -139,13 +60,20 @@ def evaluate(
         policies: One policy, a list of them, or a dictionary from labels to policies. A policy is
             the name of a built-in policy or a shipped agent, the path of a checkpoint,
             `"FILE:NAME"` for a `Policy` in a file, or `"FILE:CLASS@CHECKPOINT"` for your own
-            trained model. In a dictionary, it can also be a `Policy`.
+            trained model. In a dictionary, it can also be a `Policy`, or a list of the checkpoints
+            of several training seeds. Such a *group* is one row of the results, whose intervals
+            cover the seeds too. The folder of `hetbp train --seeds` stands for its group.
         out: A folder for the runs, tables and plots. If it holds an unfinished evaluation with the
             same settings, that is resumed. With None, nothing is saved.
         scenarios: Scenarios to use instead of random ones. Give a list of `Scenario` objects or
             scenario files, or a dictionary of them by name. Each runs `repeats` times, with its own
             seed and the following ones. Or give a function from a seed to a `Scenario`, which is
             called with the seeds from 0 to `repeats - 1`.
+        sweep: Settings of the scenarios, each with the values to try, as in
+            `{"buffer": [10, 100]}`. Every combination runs with the same seeds, and each setting
+            becomes a column of the results. A dotted name reaches into a setting, as in
+            `"control_cost.queue_delay"`, and `"speed"` is the devices' speed. In place of a list,
+            a dictionary gives each value a label.
         signalling: Whether to also count the messages that the devices would exchange.
         workers: The number of processes. The default is one for each core. The results do not
             depend on it.
@@ -176,15 +104,18 @@ def evaluate(
         >>> print(delay.loc["joint", "percent"] < 0)
         True
     """
-    specs = {REFERENCE: REFERENCE, **labelled(policies)}
-    cases, settings = (
-        random_cases(**protocol) if scenarios is None else given_cases(scenarios, **protocol)
-    )
+    specs, groups = lineup_of(policies)
+    specs = {REFERENCE: REFERENCE, **specs}
+    cases, settings = swept_cases(scenarios, sweep, protocol)
     own = own_metrics(metrics)
-    runs = run_cases(specs, cases, settings, out, FORMAT, signalling, workers, scheduler, own)
-    evaluation = Evaluation(runs, tuple(own))
+    for label in own.keys() & {*cases[0].swept, delays.KEY, *([CHECKPOINT] if groups else [])}:
+        raise ValueError(f"a metric cannot be called {label!r} here, since that is another column")
+    runs = run_cases(
+        specs, cases, settings, out, FORMAT, signalling, workers, scheduler, own, groups
+    )
+    evaluation = evaluation_of(runs, own)
     if out is not None:
-        _write_reports(evaluation, Path(out))
+        write_reports(evaluation, Path(out))
     return evaluation
 
 
@@ -199,11 +130,12 @@ def run_cases(
     workers: int | None = None,
     scheduler: str | None = None,
     metrics: dict[str, OwnFunction] | None = None,
+    groups: Groups = NO_GROUPS,
 ) -> pd.DataFrame:
     """Run every policy on every case, and return a table with a row for each run.
 
-    `specs` holds the policies by label. `settings` describes the cases in the manifest of `out`,
-    and `form` is that folder's format. The other arguments are those of `evaluate`.
+    `specs` and `groups` are those of a `Lineup`. `settings` describes the cases in the manifest of
+    `out`, and `form` is that folder's format. The other arguments are those of `evaluate`.
     """
     resolved = {label: resolve_policy(spec) for label, spec in specs.items()}
     processes = worker_count(workers)
@@ -218,57 +150,21 @@ def run_cases(
     if out is None:
         rows = _run_missing(plan, run, set(), None)
     else:
+        settings = settings | ({"groups": groups} if groups else {})
         rows = _run_in_folder(Path(out), form, settings, plan, resolved, run)
     if not rows:
         return pd.DataFrame()
-    runs = _collect(rows, list(specs))
+    runs = collect(rows, list(specs), groups)
     _repeat_warnings(runs)
     return runs
 
 
-def load_evaluation(folder: PathLike) -> Evaluation:
-    """Read back the runs that `evaluate` or `hetbp evaluate` has saved.
-
-    It runs no episodes and none of your code.
-
-    Args:
-        folder: The evaluation's output folder. If it was interrupted, only the finished runs are
-            read.
-
-    Returns:
-        An `Evaluation`, whose summary is computed from those runs.
-
-    Raises:
-        ValueError: If the folder is not an evaluation's, or holds no finished runs.
-    """
-    settings = folders.read_manifest(Path(folder), FORMAT)["settings"]
-    rows = Journal(Path(folder)).read()
-    if not rows:
-        raise ValueError(f"{folder} holds no finished runs")
-    runs = _collect(rows, [label for label, _ in settings["policies"]])
-    return Evaluation(runs, tuple(settings.get("metrics", ())))
-
-
-def labelled(policies: Policies) -> dict[str, str | hb.Policy]:
-    """Return the policies by label. A policy in a list is labelled by the text that names it."""
-    if isinstance(policies, Mapping):
-        specs = {str(label): spec for label, spec in policies.items()}
-    else:
-        listed = as_list("policies", policies)
-        if any(isinstance(spec, hb.Policy) for spec in listed):
-            raise ValueError("a Policy needs a label: pass policies as {'label': policy}")
-        specs = {str(spec): str(spec) for spec in listed}
-    if specs.get(REFERENCE, REFERENCE) not in (REFERENCE, hb.Policy()):
-        raise ValueError(f"the label {REFERENCE!r} is kept for the paper's policy")
-    return specs
-
-
 def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> None:
-    """Start each policy on one scenario of each name, so that errors show before any work.
+    """Start each policy on one scenario of each name and swept value, so that errors show early.
 
     This also compiles the kernels once, so that the workers find them in the cache.
     """
-    firsts = {case.scenario: case for case in reversed(cases)}
+    firsts = {(case.scenario, *case.swept.values()): case for case in reversed(cases)}
     scenarios = [case.build() for case in firsts.values()] if specs else []
     for spec in specs.values():
         with loaded_policy(spec) as policy:
@@ -276,8 +172,8 @@ def _check_runnable(specs: dict[str, str | hb.Policy], cases: list[Case]) -> Non
                 start(scenario, policy)
             # A user's code is left out, since it may not expect this tiny scenario.
             if isinstance(spec, str) and ":" not in spec:
-                radio = hb.LinkBudget() if isinstance(policy.power, hb.ModelStage) else None
-                tiny = hb.random_scenario(2, slots=1, radio=radio)
+                learned = (s for s in SPECS if isinstance(getattr(policy, s), hb.ModelStage))
+                tiny = hb.random_scenario(2, slots=1, radio=radio_for(learned))
                 hb.simulate(tiny, replace(policy, layers=None))
 
 
@@ -359,41 +255,6 @@ def _run_missing(
                 kept = "" if journal is None else f". Finished runs are kept in {journal.path}"
                 raise ValueError(outcome.failure + kept)
     return rows
-
-
-def _collect(rows: list[Row], labels: list[str]) -> pd.DataFrame:
-    latest = {(row["case"], labels.index(row["policy"])): row for row in rows}
-    ordered = [_completed(latest[key]) for key in sorted(latest)]
-    goals = {goal for row in ordered for goal in row.get("goals", ())}
-    idle = [name for name, measure in MEASURES.items() if not measure.is_shown(goals)]
-    runs = pd.DataFrame(ordered).drop(columns=["revision", "goals", *idle], errors="ignore")
-    return runs.astype({"rate": float})
-
-
-def _completed(row: Row) -> Row:
-    """Return the row with the columns that earlier versions did not store, where they follow."""
-    if "knows" not in row:
-        row = row | {"knows": _label(row["policy"])}
-    if "dropped_ratio" not in row and "dropped" in row:
-        row = row | {"dropped_ratio": dropped_ratio(row["dropped"], row["injected"])}
-    if "energy_per_packet" not in row and row.get("injected") and "energy" in row:
-        each = row["energy"] / row["injected"]
-        row = row | {"energy_per_packet": each, "delay_and_energy": row["delay"] + each}
-    return row
-
-
-@cache
-def _label(name: str) -> str:
-    """Return the `knows` label of a policy whose run was stored without one."""
-    return resolve_policy(name).knows if is_built_in(name) else "global"
-
-
-def _write_reports(evaluation: Evaluation, folder: Path) -> None:
-    tables.write_csv(folder / "runs.csv", evaluation.runs)
-    tables.write_csv(folder / "summary.csv", evaluation.summary)
-    write_text(folder / "summary.md", tables.markdown(evaluation._tables()))
-    write_text(folder / "summary.tex", tables.latex(evaluation._tables()))
-    evaluation.plot(folder / "summary")
 
 
 def _repeat_warnings(runs: pd.DataFrame) -> None:

@@ -17,9 +17,10 @@ from hetbp_train.user_code import digest_of_bytes
 
 # Together these keep every test seed below 2^40, where the seeds of training begin.
 _MOST_SEED, _MOST_TOPOLOGIES, _MOST_FLOW_SETS = 99_999, 10_000, 1000
-_MOST_CASES = 1_000_000
+MOST_CASES = 1_000_000
 
 GROUP_COLUMNS = ["scenario", "devices", "traffic", "rate"]
+LABELS = [*GROUP_COLUMNS, "cluster", "topology_seed", "seed"]
 RANDOM = "random"
 
 Scenarios = (
@@ -42,6 +43,7 @@ class Case:
         topology_seed: The seed of a random network, if it differs from `seed`.
         seed: The scenario's seed.
         recipe: The given scenario, or further keywords for `random_scenario`.
+        swept: The value of each swept setting, as the tables show it. `recipe` has the settings.
     """
 
     scenario: str
@@ -52,10 +54,16 @@ class Case:
     topology_seed: int | None
     seed: int
     recipe: hb.Scenario | dict[str, Any] = field(repr=False)
+    swept: Mapping[str, Any] = field(default_factory=dict)
 
     def labels(self) -> dict[str, Any]:
         """Return the columns that identify this case in the table of runs."""
-        return {name: value for name, value in vars(self).items() if name != "recipe"}
+        return {**{name: getattr(self, name) for name in LABELS}, **self.swept}
+
+    @property
+    def group(self) -> tuple[Any, ...]:
+        """What the cases that are summarised together have in common."""
+        return *(getattr(self, name) for name in GROUP_COLUMNS), *self.swept.values()
 
     @property
     def has_own_channel(self) -> bool:
@@ -82,7 +90,8 @@ class Case:
 
     def __str__(self) -> str:
         if isinstance(self.recipe, hb.Scenario):
-            return f"{self.scenario} with seed {self.seed}"
+            swept = "".join(f", {name}={value}" for name, value in self.swept.items())
+            return f"{self.scenario} with seed {self.seed}{swept}"
         return f"random_scenario({', '.join(f'{k}={v!r}' for k, v in self._keywords().items())})"
 
 
@@ -118,9 +127,9 @@ def random_cases(
     flow_sets = checks.whole("flow_sets", flow_sets, 1, _MOST_FLOW_SETS)
     seed = checks.whole("seed", seed, 0, _MOST_SEED)
     count = len(sizes) * len(kinds) * len(loads) * topologies * flow_sets
-    checks.whole("the number of scenarios", count, 1, _MOST_CASES)
+    checks.whole("the number of scenarios", count, 1, MOST_CASES)
     own = "devices traffic rates topologies flow_sets seed scenarios signalling workers scheduler"
-    own += " metrics"
+    own += " metrics sweep"
     Settings.from_keywords(settings, own.split()).flow_count_range(min(sizes))
 
     cases = []
@@ -149,7 +158,7 @@ def given_cases(
 
     Each scenario is used `repeats` times, with its own seed and the following ones.
     """
-    repeats = checks.whole("repeats", repeats, 1, _MOST_CASES)
+    repeats = checks.whole("repeats", repeats, 1, MOST_CASES)
     if function := own_scenarios(scenarios):
         return _drawn_cases(function, repeats, changes)
     if isinstance(scenarios, Mapping):

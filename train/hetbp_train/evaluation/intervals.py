@@ -4,17 +4,20 @@ The method is Student's t with a jackknife standard error, lengthened on the sid
 tail. The manual's page "Confidence intervals and seeds" gives the formulas, and
 benchmarks/interval_coverage.py measures the coverage.
 
+Values have the shape (runs,) for one policy, or (checkpoints, runs) for a group of checkpoints that
+were trained with different seeds. The interval of a group covers those seeds too.
+
 Nothing here uses BLAS, whose last digits depend on the number of threads. Sums use `fsum`, so that
 clusters without runs change no digit.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from hetbp_gym.checks import Array
 
@@ -60,19 +63,25 @@ class Estimate:
         value: The statistic.
         pulls: (clusters,) the jackknife influences. Their squares add up to the variance.
         freedom: The degrees of freedom. It is below 1 if the variance is unknown.
+        training: For each group that the statistic depends on, the influences of its checkpoints.
     """
 
     value: float
     pulls: Array
     freedom: float
+    training: tuple[Array, ...] = ()
 
     @property
     def variance(self) -> float:
-        """The square of the statistic's standard error."""
+        """The part of the statistic's variance that is due to the clusters."""
         return math.fsum(self.pulls**2)
 
     def __neg__(self) -> "Estimate":
-        return Estimate(-self.value, -self.pulls, self.freedom)
+        return Estimate(-self.value, -self.pulls, self.freedom, self.training_over(-1))
+
+    def training_over(self, divisor: float) -> tuple[Array, ...]:
+        """Return the checkpoints' influences on this statistic divided by `divisor`."""
+        return tuple(each / divisor for each in self.training)
 
     def interval(self) -> Interval:
         """Return the 95 % interval, which is longer on the side of the longer tail."""
@@ -88,14 +97,21 @@ class Estimate:
             # widens the interval is moved, since the sample's skewness may have the wrong sign.
             shift = _SKEW_WEIGHT * skew * (2 * quantile**2 + 1) / 6
             below, above = quantile + max(-shift, 0), quantile + max(shift, 0)
-        return Interval(self.value, self.value - below * error, self.value + above * error)
+        # Each group adds its own t interval, in quadrature. Pooling the degrees of freedom instead
+        # would trust three seeds that happen to agree.
+        seeds = [stdtrit(len(each) - 1, 0.975) * math.hypot(*each) for each in self.training]
+        below, above = (math.hypot(each * error, *seeds) for each in (below, above))
+        return Interval(self.value, self.value - below, self.value + above)
 
 
 def mean_of(values: Array, cluster: Array) -> Estimate:
     """Estimate the mean of the `values` that are not NaN, by a jackknife over whole clusters.
 
-    `cluster` has the index of each value's cluster. Both arrays have the shape (runs,).
+    `cluster` has the index of each run's cluster. A run of a group counts only if all the group's
+    checkpoints have a value in it.
     """
+    if values.ndim == 2:
+        return replace(mean_of(_by_run(values), cluster), training=_training_pulls(values))
     known, size = ~np.isnan(values), cluster.max() + 1
     values, cluster = values[known], cluster[known]
     runs = np.bincount(cluster, minlength=size)
@@ -106,16 +122,42 @@ def mean_of(values: Array, cluster: Array) -> Estimate:
     return Estimate(mean, pulls * math.sqrt((count - 1) / count), count - 1)
 
 
+def _by_run(values: Array) -> Array:
+    return np.atleast_2d(values).mean(axis=0)
+
+
+def _training_pulls(values: Array) -> tuple[Array, ...]:
+    """Return the checkpoints' influences on the mean of a group, or nothing for a single policy."""
+    known = ~np.isnan(_by_run(values))
+    if values.ndim < 2 or len(values) < 2 or not known.any():
+        return ()
+    return (mean_of(values[:, known].mean(axis=1), np.arange(len(values))).pulls,)
+
+
+def paired(own: Array, base: Array) -> tuple[Array, Array]:
+    """Return both with NaN in every run in which either lacks a value."""
+    missing = np.isnan(_by_run(own)) | np.isnan(_by_run(base))
+    return np.where(missing, np.nan, own), np.where(missing, np.nan, base)
+
+
+def difference_of(own: Array, base: Array, cluster: Array) -> Estimate:
+    """Estimate the mean of the paired differences."""
+    own, base = paired(own, base)
+    training = *_training_pulls(own), *_training_pulls(-base)
+    return replace(mean_of(_by_run(own) - _by_run(base), cluster), training=training)
+
+
 def log_ratio(own: Estimate, base: Estimate) -> Estimate:
     """Estimate log(own / base) from two positive means of the same clusters."""
     pulls = own.pulls / own.value - base.pulls / base.value
-    return Estimate(math.log(own.value / base.value), pulls, min(own.freedom, base.freedom))
+    training = own.training_over(own.value) + base.training_over(-base.value)
+    freedom = min(own.freedom, base.freedom)
+    return Estimate(math.log(own.value / base.value), pulls, freedom, training)
 
 
 def ratio_of(own: Array, base: Array, cluster: Array) -> Interval:
     """Return the ratio of two means with its interval, over the pairs that have both values."""
-    missing = np.isnan(own) | np.isnan(base)
-    own, base = np.where(missing, np.nan, own), np.where(missing, np.nan, base)
+    own, base = paired(own, base)
     top, bottom = mean_of(own, cluster), mean_of(base, cluster)
     with np.errstate(invalid="ignore", divide="ignore"):
         ratio = np.divide(top.value, bottom.value)
@@ -127,7 +169,51 @@ def ratio_of(own: Array, base: Array, cluster: Array) -> Interval:
     if not (low > 0 or high < 0):  # the baseline may be 0, so the ratio may be anything
         return Interval(ratio)
     pulls = (top.pulls - ratio * bottom.pulls) / bottom.value
-    return Estimate(ratio, pulls, top.freedom).interval()
+    training = *top.training, *(-ratio * each for each in bottom.training)
+    training = tuple(each / bottom.value for each in training)
+    return Estimate(ratio, pulls, top.freedom, training).interval()
+
+
+def interquartile_mean(values: Array, cluster: Array) -> Estimate:
+    """Estimate the mean of the middle half of all the values.
+
+    Its influences are those of the mean of the values clipped to that half, divided by the share
+    that is kept (Tukey and McLaughlin, 1963). The degrees of freedom shrink by the same share.
+    """
+    values = paired(values, values)[0]
+    ordered = np.sort(values[~np.isnan(values)])
+    middle = ordered[len(ordered) // 4 : len(ordered) - len(ordered) // 4]
+    if not len(middle):
+        return mean_of(values, cluster)
+    share = len(middle) / len(ordered)
+    clipped = mean_of(values.clip(middle[0], middle[-1]) / share, cluster)
+    freedom = max((clipped.freedom + 1) * share - 1, min(clipped.freedom, 1))
+    return replace(clipped, value=middle.mean(), freedom=freedom)
+
+
+def chance_above(own: Array, base: Array, cluster: Array) -> Estimate:
+    """Estimate the probability that `own` exceeds `base` in a run. A tie counts as a half.
+
+    Each checkpoint of one group meets each checkpoint of the other.
+    """
+    own, base = np.atleast_2d(*paired(own, base))
+    wins = (np.sign(own[:, None] - base) + 1) / 2
+    training = *_training_pulls(wins.mean(axis=1)), *_training_pulls(wins.mean(axis=0))
+    return replace(mean_of(wins.mean(axis=(0, 1)), cluster), training=training)
+
+
+def probability_interval(chance: Estimate) -> Interval:
+    """Return the interval of a probability, made at least as wide as Wilson's over the clusters.
+
+    The jackknife alone would be certain of a policy that has won in each of a few clusters.
+    """
+    value, low, high = chance.interval()
+    if math.isnan(low):
+        return Interval(value)
+    weight = ndtri(0.975) ** 2 / (chance.freedom + 1)
+    centre = (value + weight / 2) / (1 + weight)
+    reach = math.sqrt(weight * value * (1 - value) + weight**2 / 4) / (1 + weight)
+    return Interval(value, min(low, centre - reach), max(high, centre + reach)).within(0, 1)
 
 
 def average(parts: Sequence[Estimate]) -> Estimate:
@@ -139,4 +225,6 @@ def average(parts: Sequence[Estimate]) -> Estimate:
         shares = variances / variances.sum()
         freedom = np.clip(1 / (shares**2 / freedoms).sum(), freedom, freedoms.max())
     pulls = np.mean([each.pulls for each in parts], axis=0)
-    return Estimate(sum(each.value for each in parts) / len(parts), pulls, freedom)
+    by_group = zip(*(each.training for each in parts), strict=False)
+    training = tuple(np.mean(each, axis=0) for each in by_group)
+    return Estimate(sum(each.value for each in parts) / len(parts), pulls, freedom, training)

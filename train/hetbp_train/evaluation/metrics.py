@@ -8,7 +8,7 @@ import hetbp_gym as hb
 from hetbp_gym import checks
 from hetbp_gym.measures import MEASURES, NEITHER, Measure
 from hetbp_train.evaluation import stand_ins
-from hetbp_train.evaluation.cases import Case, as_list
+from hetbp_train.evaluation.cases import LABELS, as_list
 from hetbp_train.evaluation.tables import column_titles
 from hetbp_train.own_functions import OwnFunction
 from hetbp_train.user_files import folder_of
@@ -27,7 +27,8 @@ _TAKEN = {
         "goals",
         stand_ins.COLUMN,
     ),
-    *(each.name for each in (*fields(Case), *fields(hb.Result))),
+    *LABELS,
+    *(each.name for each in fields(hb.Result)),
     *MEASURES,
 }
 

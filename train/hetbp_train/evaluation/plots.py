@@ -2,10 +2,12 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib import rc_context
 from matplotlib.axes import Axes
@@ -14,13 +16,17 @@ from matplotlib.figure import Figure
 from hetbp_gym.measures import MEASURES, Measure
 from hetbp_gym.storage import replacing
 from hetbp_train.evaluation.cases import GROUP_COLUMNS
-from hetbp_train.evaluation.summary import REFERENCE
-from hetbp_train.evaluation.tables import group_title, with_interval
+from hetbp_train.evaluation.summary import REFERENCE, group_columns
+from hetbp_train.evaluation.tables import group_title, value_text, with_interval
 
 _ALONG = {
     "bias_period": "Slots between refreshes of the bias",
+    "buffer": "Buffer (packets)",
+    "deadline": "Deadline (slots)",
     "devices": "Devices",
+    "loss": "Probability of loss",
     "rate": "Rate of each flow, λ (packets per slot)",
+    "speed": "Speed (distance per slot)",
 }
 STYLE: Any = {
     "text.parse_math": False,  # a name may hold a dollar sign
@@ -35,6 +41,7 @@ STYLE: Any = {
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8C6D31")
 _MARKERS = "os^vDPX<>"
 _MOST_ROWS = 12
+_MOST_UNEVEN = 40  # the range of a linear axis, over the least gap between its values
 
 
 class ShownFigure(Figure):
@@ -46,22 +53,83 @@ class ShownFigure(Figure):
             return image.getvalue()
 
 
-def draw_curves(
-    axes: Axes, summary: pd.DataFrame, metric: str | Measure, along: str, value: str = "mean"
-) -> None:
-    """Plot `metric` against the column `along`, with a line and a shaded band for each policy.
+def look_of(index: int) -> dict[str, Any]:
+    """Return the colour and the marker of the policy with this place among the policies."""
+    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
-    `value` is the summary's column to plot, "mean" or "percent".
+
+def change_label(measure: Measure) -> str:
+    """Return the label of an axis that shows a measure's paired change."""
+    return f"{measure.label}, {'difference' if measure.by_difference else 'change in %'}"
+
+
+def change_column(measure: Measure) -> str:
+    """Return the summary's column with the paired change that suits the measure."""
+    return "difference" if measure.by_difference else "percent"
+
+
+def draw_curves(
+    axes: Axes,
+    summary: pd.DataFrame,
+    metric: str | Measure,
+    along: str,
+    value: str = "mean",
+    policies: Sequence[str] = (),
+) -> None:
+    """Plot the summary's column `value` against the column `along`, with a line for each policy.
+
+    The interval of a mean is a band. That of a change is an error bar, and the policies' bars stand
+    side by side so that none hides another. A policy's place in `policies` chooses its colour.
     """
     measure = MEASURES[metric] if isinstance(metric, str) else metric
-    for index, policy in enumerate(summary["policy"].unique()):
+    shown, places = list(summary["policy"].unique()), _places(axes, summary[along])
+    gap = np.diff(np.unique(places)).min() if places.nunique() > 1 else 1.0
+    apart = min(0.5 * gap / len(shown), 0.015 * (np.ptp(places) or 1.0))
+    for index, policy in enumerate(shown):
         rows = summary[(summary["policy"] == policy) & (summary["metric"] == measure.name)]
-        colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
-        axes.plot(rows[along], rows[value], color=colour, marker=marker, markersize=4)
-        bounds = rows[f"{value}_low"], rows[f"{value}_high"]
-        axes.fill_between(rows[along], *bounds, color=colour, alpha=0.15, linewidth=0)
-    label = measure.axis_label if value == "mean" else f"{measure.label}, change in %"
-    axes.set(xlabel=_ALONG[along], ylabel=label)
+        rows = rows.loc[places[rows.index].sort_values().index]
+        x, bounds = places[rows.index], (rows[f"{value}_low"], rows[f"{value}_high"])
+        look = look_of([*policies, *shown].index(policy))
+        if value == "mean":
+            axes.fill_between(x, *bounds, color=look["color"], alpha=0.15, linewidth=0)
+        else:
+            x = x + apart * (index - (len(shown) - 1) / 2)
+            axes.vlines(x, *bounds, color=look["color"], linewidth=1)
+        axes.plot(x, rows[value], **look, markersize=4, label=policy)
+    label = measure.axis_label if value == "mean" else change_label(measure)
+    axes.set_xlabel(_ALONG.get(along, along), parse_math=False)
+    axes.set_ylabel(label, parse_math=False)
+
+
+def _places(axes: Axes, values: pd.Series) -> pd.Series:
+    """Return where a setting's values lie on the x-axis, and label the axis if it needs that.
+
+    Values that are not all numbers are evenly spaced, as are numbers of very different sizes.
+    """
+    if values.dtype.kind in "if" and np.isfinite(values).all():
+        gaps = np.diff(np.unique(values))
+        if not len(gaps) or gaps.min() >= gaps.sum() / _MOST_UNEVEN:
+            return values.astype(float)
+        values = values.sort_values()
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    labels = [textwrap.fill(value_text(each), 16, max_lines=4) for each in distinct]
+    axes.set_xticks(range(len(distinct)), labels, parse_math=False)
+    return pd.Series(codes, values.index, float)
+
+
+def draw_changes(
+    axes: Axes,
+    summary: pd.DataFrame,
+    measure: Measure,
+    along: str,
+    baseline: str = REFERENCE,
+    policies: Sequence[str] = (),
+) -> None:
+    """Plot each policy's paired change from `baseline`, which is the horizontal line at 0."""
+    others, order = summary[summary["policy"] != baseline], [*policies, *summary["policy"].unique()]
+    if len(others):
+        draw_curves(axes, others, measure, along, change_column(measure), order)
+    axes.axhline(0, color="gray", linewidth=0.8)
 
 
 def add_legend(figure: Figure, policies: Sequence[str], columns: int = 4) -> None:
@@ -74,7 +142,7 @@ def _draw_bars(axes: Axes, summary: pd.DataFrame, measure: Measure, named: bool)
     policies = list(summary["policy"].unique())
     rows = summary[summary["metric"] == measure.name].set_index("policy").reindex(policies)
     places = range(len(policies))
-    colours = [_COLOURS[index % len(_COLOURS)] for index in places]
+    colours = [look_of(index)["color"] for index in places]
     axes.barh(places, rows["mean"], color=colours, alpha=0.4)
     below_text = [place + 0.28 for place in places]
     axes.hlines(below_text, rows["mean_low"], rows["mean_high"], color="black")
@@ -97,46 +165,57 @@ def _draw_bars(axes: Axes, summary: pd.DataFrame, measure: Measure, named: bool)
     axes.set_xlabel(measure.axis_label)
 
 
-def save(figure: Figure, stem: Path) -> None:
+def save(figure: Figure, stem: Path, dpi: int = 110) -> None:
     """Write the figure to `stem.png` and `stem.pdf`, with no date that would vary between runs."""
     for suffix, metadata in ((".png", None), (".pdf", {"CreationDate": None})):
         with replacing(stem.with_name(stem.name + suffix)) as draft:
-            figure.savefig(draft, dpi=110, metadata=metadata)
+            figure.savefig(draft, dpi=dpi, metadata=metadata)
+
+
+def varying(summary: pd.DataFrame) -> list[str]:
+    """Return the settings that have several values, in the order of their claim to the x-axis."""
+    swept = group_columns(summary)[len(GROUP_COLUMNS) :]
+    usual = ["rate", "devices"] if summary["scenario"].nunique() == 1 else []
+    return [name for name in [*swept, *usual] if summary[name].nunique(dropna=False) > 1]
+
+
+def split(summary: pd.DataFrame, along: str | None) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """Split a summary into the parts that differ in more than `along`, each with its settings."""
+    fixed = [name for name in group_columns(summary) if name != along]
+    groups = summary.groupby(fixed, dropna=False, sort=False)
+    return [(dict(zip(fixed, labels, strict=True)), group) for labels, group in groups]
 
 
 def plot_summary(summary: pd.DataFrame, stem: Path | None, measures: Sequence[Measure]) -> Figure:
-    """Plot curves against the rate or the size if one varies, and otherwise bars.
+    """Plot curves and their paired changes if a setting varies, and otherwise bars.
 
     With `stem`, the plots are saved, in several files if need be. The first figure is returned.
     """
-    varying = [name for name in ("rate", "devices") if summary[name].nunique() > 1]
-    along = varying[0] if varying and summary["scenario"].nunique() == 1 else None
-    fixed = [name for name in GROUP_COLUMNS if name != along]
-    groups = [group for _, group in summary.groupby(fixed, dropna=False, sort=False)]
-    height = 3.4 if along else 1.2 + 0.3 * summary["policy"].nunique()
-    figures, rows = [], _MOST_ROWS if stem else len(groups)
-    for page, start in enumerate(range(0, len(groups), rows)):
-        shown = groups[start : start + rows]
+    along, policies = next(iter(varying(summary)), None), summary["policy"].unique()
+    groups, figures = split(summary, along), []
+    # The bands of the means can overlap although the paired change is clear.
+    rows_each = 2 if along and len(policies) > 1 else 1
+    height = 3.0 if along else 1.2 + 0.3 * len(policies)
+    on_a_page = _MOST_ROWS // rows_each if stem else len(groups)
+    for page, start in enumerate(range(0, len(groups), on_a_page)):
+        shown = groups[start : start + on_a_page]
         with rc_context(STYLE):
-            size = 4 * max(len(measures), 1.5), height * len(shown) + 0.5
+            size = 4 * max(len(measures), 1.5), height * rows_each * len(shown) + 0.5
             figure = ShownFigure(size, layout="constrained")
-            grid = figure.subplots(len(shown), len(measures), squeeze=False)
-            for row, group in zip(grid, shown, strict=True):
-                for axes, measure in zip(row, measures, strict=True):
-                    if along:
-                        draw_curves(axes, group, measure, along)
-                    else:
+            grid = figure.subplots(rows_each * len(shown), len(measures), squeeze=False)
+            for place, (settings, group) in enumerate(shown):
+                row, below = grid[place * rows_each], grid[(place + 1) * rows_each - 1]
+                for axes, lower, measure in zip(row, below, measures, strict=True):
+                    if along is None:
                         _draw_bars(axes, group, measure, axes is row[0])
-                row[(len(row) - 1) // 2].set_title(_row_title(group, along))
+                        continue
+                    draw_curves(axes, group, measure, along)
+                    if lower is not axes:
+                        draw_changes(lower, group, measure, along)
+                row[(len(row) - 1) // 2].set_title(group_title(settings))
             if along:
-                add_legend(figure, summary["policy"].unique(), 2 * len(measures))
+                add_legend(figure, policies, 2 * len(measures))
             if stem is not None:
                 save(figure, stem.with_name(f"{stem.name}-{page + 1}") if page else stem)
         figures.append(figure)
     return figures[0]
-
-
-def _row_title(group: pd.DataFrame, along: str | None) -> str:
-    scenario, devices, traffic, rate = group.iloc[0][GROUP_COLUMNS]
-    title = group_title(scenario, devices, traffic, float("nan") if along == "rate" else rate)
-    return title.partition(", ")[2] if along == "devices" else title

@@ -18,7 +18,7 @@ import numpy as np
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_train import folders
-from hetbp_train.evaluation.cases import GROUP_COLUMNS
+from hetbp_train.evaluation import delays
 from hetbp_train.evaluation.runs import Outcome, Plan, Row, run_job
 from hetbp_train.remote import DIFFERENT_CODE, Probe
 from hetbp_train.specs import is_built_in
@@ -26,7 +26,7 @@ from hetbp_train.workers import one_torch_thread
 
 _SAMPLE = 6  # runs to repeat for each policy, plus one from each group that these miss
 _OBJECT = "object"
-_NOT_RESULTS = ("revision", "goals")
+_NOT_RESULTS = ("revision", "goals", delays.KEY)  # the last changes only with the measures
 
 Key = tuple[int, str]  # a case's index and a policy's label
 
@@ -133,7 +133,7 @@ class Resumption:
         """Choose evenly spaced runs, and one of each group, since an edit may affect only one."""
         groups = defaultdict(list)
         for key in keys:
-            groups[tuple(self.finished[key].get(name) for name in GROUP_COLUMNS)].append(key)
+            groups[self.plan.cases[key[0]].group].append(key)
         places = np.linspace(0, len(keys) - 1, min(_SAMPLE, len(keys))).astype(int)
         spread = {keys[place] for place in places}
         return sorted(spread | {own[-1] for own in groups.values() if spread.isdisjoint(own)})

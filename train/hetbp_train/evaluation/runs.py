@@ -14,7 +14,7 @@ import hetbp_gym as hb
 from hetbp_gym.measures import MEASURES, Measure, goals_of
 from hetbp_gym.storage import naming_failures
 from hetbp_gym.toolkit import play, run_side_by_side, start
-from hetbp_train.evaluation import stand_ins
+from hetbp_train.evaluation import delays, stand_ins
 from hetbp_train.evaluation.cases import Case
 from hetbp_train.own_functions import OwnFunction
 from hetbp_train.specs import loaded_policy
@@ -115,7 +115,9 @@ def run_job(job: Job) -> Outcome:
                 )
                 continue
             row = {**labels, "knows": policy.knows, **measures_of(result), **own, **counts}
-            outcome.rows.append(row | stand_ins.columns_of(policy))
+            outcome.rows.append(
+                row | stand_ins.columns_of(policy) | {delays.KEY: delays.binned(result)}
+            )
     return outcome
 
 

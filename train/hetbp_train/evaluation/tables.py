@@ -3,7 +3,7 @@
 import html
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,11 @@ import pandas as pd
 from hetbp_gym.measures import MEASURES, Measure
 from hetbp_gym.storage import write_text
 from hetbp_train.evaluation.cases import GROUP_COLUMNS, RANDOM
-from hetbp_train.evaluation.summary import REFERENCE
+from hetbp_train.evaluation.summary import REFERENCE, group_columns
 
 Table = list[list[str]]  # rows of cells, with the heading as the first row
 
+SEEDS = "Seeds"  # the heading over the number of checkpoints, if any policy is a group
 _COLUMNS_ON_A_PAGE = 12  # in a LaTeX table, not counting the column of names
 _SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\textwidth\textwidth\else\width\fi}{!}{"
 _LATEX = {
@@ -44,11 +45,26 @@ def with_interval(row: Any, name: str, form: str) -> str:
     return f"{value:{form}}" + (f" [{low:{form}}, {high:{form}}]" if math.isfinite(low) else "")
 
 
-def group_title(scenario: str, devices: int, traffic: str, rate: float) -> str:
-    """Return the title of a group of scenarios, such as "30 devices, mixed"."""
-    if scenario != RANDOM or traffic == "given":
-        return f"{scenario}, {devices} devices"
-    return f"{devices} devices, {traffic}" + ("" if pd.isna(rate) else f", λ = {rate:g}")
+def group_title(group: Mapping[str, Any]) -> str:
+    """Return the title of a group of scenarios, such as "30 devices, mixed, buffer = 10".
+
+    `group` has its values of the group columns. The title leaves out any that it lacks.
+    """
+    parts = [f"{group['devices']} devices"] if "devices" in group else []
+    if group.get("scenario", RANDOM) != RANDOM or group.get("traffic") == "given":
+        parts = [group["scenario"], *parts] if "scenario" in group else parts
+    else:
+        parts += [group["traffic"]] if "traffic" in group else []
+        parts += [] if pd.isna(group.get("rate")) else [f"λ = {group['rate']:g}"]
+    swept = (name for name in group if name not in GROUP_COLUMNS)
+    return ", ".join([*parts, *(f"{name} = {value_text(group[name])}" for name in swept)])
+
+
+def value_text(value: Any) -> str:
+    """Format a swept value. A table holds None as NaN, and any numbers beside it as floats."""
+    if pd.isna(value):
+        return "none"
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def column_titles(measure: Measure) -> tuple[str, str]:
@@ -62,7 +78,8 @@ def summary_tables(
 ) -> dict[str, Table]:
     """Return a table of formatted cells for each group of scenarios, by the group's title."""
     tables, shown = {}, {each.name: each for each in measures}
-    for labels, group in summary.groupby(GROUP_COLUMNS, dropna=False, sort=False):
+    columns, has_groups = group_columns(summary), (summary["checkpoints"] > 1).any()
+    for labels, group in summary.groupby(columns, dropna=False, sort=False):
         rows: dict[str, dict[str, str]] = {
             policy: {"Knows": knows}
             for policy, knows in zip(group["policy"], group["knows"], strict=True)
@@ -73,6 +90,8 @@ def summary_tables(
             if measure.table is None:
                 continue
             cells, (title, change) = rows[row["policy"]], column_titles(measure)
+            if has_groups:
+                cells[SEEDS] = str(row["checkpoints"])
             cells[title] = with_interval(row, "mean", measure.table)
             if measure.compared and row["policy"] != REFERENCE:
                 cells[change] = with_interval(row, "percent", "+z.1f")
@@ -82,7 +101,7 @@ def summary_tables(
         body = [
             [name, *(cells.get(title, "") for title in heading)] for name, cells in rows.items()
         ]
-        tables[group_title(*labels)] = [["Policy", *heading], *body]
+        tables[group_title(dict(zip(columns, labels, strict=True)))] = [["Policy", *heading], *body]
     return tables
 
 
@@ -122,6 +141,11 @@ def as_html(tables: dict[str, Table]) -> str:
     )
 
 
+def escape_latex(text: str) -> str:
+    """Return `text` with LaTeX's special characters made plain."""
+    return text.translate(str.maketrans(_LATEX))
+
+
 def _in_parts(tables: dict[str, Table]) -> Iterator[tuple[str, Table]]:
     """Split each table into parts that fit a page. Each part repeats the first column."""
     for title, table in tables.items():
@@ -135,13 +159,10 @@ def latex(tables: dict[str, Table], wide: bool = False) -> str:
 
     A `wide` table is split and shrunk to fit the page, and nothing is added to its caption.
     """
-    escapes = str.maketrans(_LATEX)
     lines = [rf"% Needs \usepackage{{{'booktabs,graphicx' if wide else 'booktabs'}}}."]
     method = "" if wide else r". Means with 95\,\% confidence intervals."
     for title, table in _in_parts(tables) if wide else tables.items():
-        heading, *body = (
-            " & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table
-        )
+        heading, *body = (" & ".join(map(escape_latex, row)) + r" \\" for row in table)
         tabular = [
             rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}",
             *(r"\toprule", heading, r"\midrule", *body, r"\bottomrule"),
@@ -149,15 +170,17 @@ def latex(tables: dict[str, Table], wide: bool = False) -> str:
         ]
         if wide:
             tabular = [_SHRUNK_TO_FIT, "\n".join(tabular) + "}"]
-        caption = rf"\caption{{{title.translate(escapes)}{method}}}"
+        caption = rf"\caption{{{escape_latex(title)}{method}}}"
         lines += [r"\begin{table*}\centering\scriptsize", caption, *tabular, r"\end{table*}"]
     return "\n".join(lines) + "\n"
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """Save `frame`, with an apostrophe before any name that a spreadsheet would run as code."""
-    formula = r"^(?=[=+\-@\t\r])"
-    safe = frame.rename(columns=lambda name: re.sub(formula, "'", name))
-    for column in {"policy", "scenario", "source", "target", "modality", "metric"} & set(frame):
-        safe[column] = frame[column].astype("string").str.replace(formula, "'", regex=True)
+
+    def plain(cell: Any) -> Any:
+        return re.sub(r"^(?=[=+\-@\t\r])", "'", cell) if isinstance(cell, str) else cell
+
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    safe = frame.assign(**{name: texts[name].map(plain) for name in texts}).rename(columns=plain)
     write_text(path, safe.to_csv(index=False, lineterminator="\n"))

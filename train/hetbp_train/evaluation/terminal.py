@@ -16,8 +16,9 @@ from rich.text import Text
 
 from hetbp_gym.measures import MEASURES
 from hetbp_train.evaluation.cases import GROUP_COLUMNS
+from hetbp_train.evaluation.groups import CHECKPOINT
 from hetbp_train.evaluation.intervals import FEWEST_SAMPLES
-from hetbp_train.evaluation.tables import Table, column_titles
+from hetbp_train.evaluation.tables import SEEDS, Table, column_titles
 
 _GAP = 3  # between two columns
 _NARROWEST = 40
@@ -32,6 +33,10 @@ _CELLS = (
 KNOWS = (
     "the information that a device needs. It is local (its neighbourhood), flows (also every "
     "flow's endpoints and rate) or global (the state of the whole network)."
+)
+_SEEDS = (
+    "Seeds: the number of checkpoints in a row. With several, its intervals also cover the "
+    "variation between training seeds."
 )
 _LEGEND = (
     "Delay: in slots, averaged over the flows. An undelivered packet counts as a whole episode.",
@@ -69,6 +74,8 @@ def summary(tables: dict[str, Table], runs: pd.DataFrame, columns: int) -> str:
     for title, table in tables.items():
         heading = table[0]
         groups = [[heading.index(each) for each in pair if each in heading] for pair in main]
+        if SEEDS in heading:
+            groups.insert(0, [heading.index(SEEDS)])
         for place in sorted({*range(2, len(heading))}.difference(*groups)):
             if heading[place].startswith(f"{heading[place - 1]}, ") and place - 1 in groups[-1]:
                 groups[-1].append(place)  # a measure's change
@@ -76,7 +83,8 @@ def summary(tables: dict[str, Table], runs: pd.DataFrame, columns: int) -> str:
                 groups.append([place])
         shown = (drawn(part, columns) for part in parts(table, [*groups, [1]], columns))
         sections += [paragraph(title, columns), *shown]
-    sections += [paragraph(_CELLS, columns), bullets(_LEGEND, columns)]
+    legend = [_SEEDS, *_LEGEND] if CHECKPOINT in runs else _LEGEND
+    sections += [paragraph(_CELLS, columns), bullets(legend, columns)]
     if note := _small_sample_note(runs):
         sections.append(paragraph(note, columns))
     return "\n".join(sections)

@@ -1,6 +1,6 @@
 """`benchmark`, which ranks policies on the suite's tasks among the stored results."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
@@ -13,18 +13,20 @@ from matplotlib.figure import Figure
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_gym import checks
+from hetbp_gym.checks import Array
 from hetbp_gym.measures import MEASURES
 from hetbp_gym.storage import PathLike, write_text
 from hetbp_train import folders, user_files
 from hetbp_train.evaluation import plots, stand_ins, tables, terminal
-from hetbp_train.evaluation.api import Policies, labelled, run_cases
+from hetbp_train.evaluation.api import run_cases
 from hetbp_train.evaluation.cases import Case, as_list
+from hetbp_train.evaluation.groups import CHECKPOINT, Lineup, Policies, lineup_of
 from hetbp_train.evaluation.summary import REFERENCE
 from hetbp_train.specs import resolve_policy
 from hetbp_train.suite import stored
 from hetbp_train.suite.cases import scenario_hash, suite_cases
 from hetbp_train.suite.plots import plot_ranking
-from hetbp_train.suite.ranking import BOUND, rank, suite_table
+from hetbp_train.suite.ranking import BOUND, rank, suite_table, task_scores
 
 FORMAT = "hetbp-benchmark/1"
 _LEADERS = 3
@@ -91,7 +93,9 @@ class Benchmark:
         `mean` is the mean of the task's measure, `percent` is its change from the reference, and
         `factor` is how many times better than the reference that is. Each has a 95 % confidence
         interval, in the columns that end in `_low` and `_high`. Each policy also has a row whose
-        `task` is `"overall"`, and whose `factor` is its score.
+        `task` is `"overall"`, and whose `factor` is its score. `iqm` is the interquartile mean of
+        a task's measure, and `improvement` is the probability of doing better than the reference on
+        a scenario. The intervals of a group of checkpoints also cover its training seeds.
         """
         return rank(self.scenarios, self.runs)
 
@@ -106,6 +110,16 @@ class Benchmark:
         """
         checks.one_of("policy", baseline, self.runs["policy"].unique())
         return rank(self.scenarios, self.runs, baseline)
+
+    def scores(self) -> dict[str, Array]:
+        """Return each policy's scores in the form that the library rliable reads.
+
+        Returns:
+            For each label, an array of shape (checkpoints, tasks), with the tasks in the order of
+            `hetbp_gym.TASKS`. An entry is how many times better than the reference that checkpoint
+            is on that task. A policy that is not a group has one row.
+        """
+        return task_scores(self.scenarios, self.runs)
 
     def _legend(self, further: Sequence[str] = ()) -> list[str]:
         """Return the table's title, and then notes on its columns and marks, and `further` ones."""
@@ -248,20 +262,25 @@ def benchmark(
     wanted = _usual_tasks(out) if tasks is None else as_list("tasks", tasks)
     chosen = {checks.one_of("task", name, hb.TASKS) for name in wanted}
     scenarios, runs = (each[each["scenario"].isin(chosen)] for each in stored.read_stored())
-    specs = labelled(policies) if isinstance(policies, hb.Policy) or len(policies) else {}
+    is_empty = isinstance(policies, Sized) and len(policies) == 0
+    specs, groups = Lineup({}) if is_empty else lineup_of(policies)
     names = [name for name in hb.TASKS if name in chosen]
     cases = suite_cases(names)
     if specs:
         _check_hashes(cases, scenarios)
     settings = {"suite": stored.FORMAT, "tasks": names}
-    new = run_cases(specs, cases, settings, out, FORMAT, workers=workers, scheduler=scheduler)
+    new = run_cases(
+        specs, cases, settings, out, FORMAT, workers=workers, scheduler=scheduler, groups=groups
+    )
+    labels = tuple(new["policy"].unique()) if specs else ()
     if specs:
-        others = runs[~runs["policy"].isin(specs)]
-        columns = [*runs.columns, *({stand_ins.COLUMN} & {*new.columns})]
+        others = runs[~runs["policy"].isin(labels)].assign(**({CHECKPOINT: 0} if groups else {}))
+        columns = [*others.columns, *({stand_ins.COLUMN} & {*new.columns})]
         runs = pd.concat([others, new.reindex(columns=columns)], ignore_index=True)
-    models = {**{name: name for name in hetbp_agents.SHIPPED}, **specs}
+    models: dict[str, str | hb.Policy] = {name: name for name in hetbp_agents.SHIPPED}
+    models |= {label: specs[groups.get(label, [label])[0]] for label in labels}
     features = {label: resolve_policy(spec).features for label, spec in models.items()}
-    result = Benchmark(scenarios, runs, tuple(specs), features)
+    result = Benchmark(scenarios, runs, labels, features)
     if out is not None:
         tables.write_csv(Path(out, "runs.csv"), result.runs)
         tables.write_csv(Path(out, "summary.csv"), result.summary)

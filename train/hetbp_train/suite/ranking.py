@@ -9,9 +9,9 @@ import pandas as pd
 import hetbp_gym as hb
 from hetbp_gym.checks import Array
 from hetbp_gym.measures import HIGHER, MEASURES
-from hetbp_train.evaluation import stand_ins
+from hetbp_train.evaluation import intervals, stand_ins
 from hetbp_train.evaluation.intervals import Estimate, average, log_ratio, mean_of
-from hetbp_train.evaluation.summary import REFERENCE
+from hetbp_train.evaluation.summary import REFERENCE, factors, values_by_policy
 from hetbp_train.evaluation.tables import Table
 from hetbp_train.suite.stored import BESIDE_THE_SCORE
 
@@ -31,42 +31,65 @@ def rank(scenarios: pd.DataFrame, runs: pd.DataFrame, baseline: str = REFERENCE)
     seeds, bounds = pd.factorize(scenarios["seed"], sort=True)[0], scenarios["bound"].to_numpy()
     tasks = {name: (scenarios["scenario"] == name).to_numpy() for name in cases.unique("scenario")}
     measured = [*{hb.TASKS[name].measure for name in tasks}, *BESIDE_THE_SCORE]
-    by_policy = {
-        policy: dict(
-            zip(measured, own.reindex(cases, columns=measured).to_numpy(float).T, strict=True)
-        )
-        for policy, own in runs.set_index(["scenario", "seed"]).groupby("policy", sort=False)
-    }
+    values = values_by_policy(runs.set_index(["scenario", "seed"]), cases, measured)
+    by_policy = {policy: dict(zip(measured, own, strict=True)) for policy, own in values.items()}
     knows, blocks = runs.groupby("policy")["knows"].first(), []
+    scored = [name for name in tasks if hb.TASKS[name].scored] or [*tasks]
     for policy, own in by_policy.items():
-        rows, gains, labels = [], [], {"policy": policy, "knows": knows[policy]}
+        rows, gains, chances = [], [], []
+        labels = {"policy": policy, "knows": knows[policy]}
         for name, inside in tasks.items():
-            measure = hb.TASKS[name].measure
-            pair = own[measure], by_policy[baseline][measure]
-            paired = inside & ~np.isnan(pair).any(axis=0)
-            mean, base = (_positive_mean(each, paired, seeds) for each in pair)
-            change, bound = log_ratio(mean, base), bounds[inside].mean()
-            gains.append(change if MEASURES[measure].better == HIGHER else -change)
+            measure = MEASURES[hb.TASKS[name].measure]
+            pair = np.where(inside, own[measure.name], np.nan), by_policy[baseline][measure.name]
+            mine, base = intervals.paired(*pair)
+            mean, bound = _positive_mean(mine, seeds), bounds[inside].mean()
+            middle = intervals.interquartile_mean(mine, seeds)
+            if policy == baseline:  # a group does not differ from itself
+                mine = base = mine.mean(axis=0)
+            change = log_ratio(_positive_mean(mine, seeds), _positive_mean(base, seeds))
+            gain = change if measure.better == HIGHER else -change
+            chance = intervals.chance_above(measure.better * mine, measure.better * base, seeds)
             rows.append(
-                {**labels, "task": name, "measure": measure, "bound": bound}
+                {**labels, "task": name, "measure": measure.name, "bound": bound}
                 | {"over_bound": mean.value / bound}
                 | mean.interval().within(0, np.inf).columns("mean")
                 | change.interval().exp().percent().columns("percent")
-                | gains[-1].interval().exp().columns("factor")
+                | gain.interval().exp().columns("factor")
                 | {
-                    each: mean_of(own[each][inside], seeds[inside]).value
+                    each: mean_of(own[each][:, inside], seeds[inside]).value
                     for each in BESIDE_THE_SCORE
                 }
+                | middle.interval().within(0, np.inf).columns("iqm")
+                | intervals.probability_interval(chance).columns("improvement")
+                | {"checkpoints": len(own[measure.name])}
             )
-        scored = [gain for name, gain in zip(tasks, gains, strict=True) if hb.TASKS[name].scored]
-        score = average(scored or gains).interval().exp().columns("factor")
-        blocks.append([*rows, {**labels, "task": OVERALL, **score}])
+            if name in scored:
+                gains.append(gain)
+                chances.append(chance)
+        score = average(gains).interval().exp().columns("factor")
+        score |= intervals.probability_interval(average(chances)).columns("improvement")
+        checkpoints = rows[-1]["checkpoints"]
+        blocks.append([*rows, {**labels, "task": OVERALL, **score, "checkpoints": checkpoints}])
     blocks.sort(key=lambda rows: -rows[-1]["factor"])
     return stand_ins.marked(pd.DataFrame([row for rows in blocks for row in rows]), runs)
 
 
-def _positive_mean(values: Array, chosen: Array, seeds: Array) -> Estimate:
-    mean = mean_of(np.where(chosen, values, np.nan), seeds)
+def task_scores(scenarios: pd.DataFrame, runs: pd.DataFrame) -> dict[str, Array]:
+    """Return each policy's factors over the reference, with the shape (checkpoints, tasks)."""
+    columns: dict[str, list[Array]] = {}
+    for name, own in scenarios.groupby("scenario", sort=False):
+        measure = MEASURES[hb.TASKS[str(name)].measure]
+        cases = pd.MultiIndex.from_frame(own[["scenario", "seed"]])
+        values = values_by_policy(runs.set_index(["scenario", "seed"]), cases, [measure.name])
+        for policy, (mine,) in values.items():
+            pair = intervals.paired(mine, values[REFERENCE][0])
+            mean, base = (np.nanmean(each, axis=1).clip(_LEAST) for each in pair)
+            columns.setdefault(policy, []).append(factors(mean, base, measure.better))
+    return {policy: np.column_stack(own) for policy, own in columns.items()}
+
+
+def _positive_mean(values: Array, seeds: Array) -> Estimate:
+    mean = mean_of(values, seeds)
     return replace(mean, value=max(mean.value, _LEAST))
 
 
@@ -107,7 +130,8 @@ def suite_table(
         ]
         score = "1" if policy == REFERENCE else _plus_minus(overall, "factor", ".2f")
         cells = ["-" if np.isnan(each) else f"{each:.2f}" for each in figures]
-        name = f"{policy} †" if policy in marked else str(policy)
+        name = f"{policy} ({count} seeds)" if (count := overall["checkpoints"]) > 1 else str(policy)
+        name += " †" if policy in marked else ""
         table.append([name, overall["knows"], score, *changes, *cells, used.get(str(policy), "")])
     limits = ["" if np.isnan(x) else f"{100 * (1 / x - 1):+.0f}" for x in tasks["over_bound"]]
     return [*table, [BOUND, "", "", *limits, *[""] * len(last)]]

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from hetbp_agents.traits import radio_for
 from hetbp_gym import checks
 from hetbp_gym.extras import require_extra
 from hetbp_gym.storage import PathLike
-from hetbp_train import folders, user_files
+from hetbp_train import folders, seed_folders, user_files
 from hetbp_train.training import consistency
 from hetbp_train.training.config import ModuleConfig
 from hetbp_train.training.presets import make_config
@@ -33,6 +34,7 @@ def train(
     out: PathLike,
     config: PathLike | None = None,
     *,
+    seeds: Sequence[int] | None = None,
     minutes: float | None = None,
     workers: int | None = None,
     device: Any = "cpu",
@@ -57,8 +59,10 @@ def train(
             `torch.nn.Module`, given as its class, as an instance or as `"file:Class"`.
         out: The run's folder. It must be new, be empty, or hold a run with the same settings.
         config: The path of a TOML file of settings, which override the agent's defaults.
-        minutes: A limit on this call's wall-clock time. The run validates and pauses in time to
-            meet it, but makes at least one step. None means no limit.
+        seeds: Several training seeds, such as `[0, 1, 2]`. Each gets a run of its own in a folder
+            within `out`, such as `seed-0`, and `evaluate` takes `out` as one group.
+        minutes: A limit on this call's wall-clock time, for each seed. The run validates and
+            pauses in time to meet it, but makes at least one step. None means no limit.
         workers: The number of processes that run episodes. None means one for each core.
         device: The PyTorch device on which your own module runs, such as "cuda".
         scheduler: The address of a Dask cluster's scheduler, such as `"tcp://host:8786"`, to run
@@ -67,14 +71,16 @@ def train(
             everything is saved. `figures` maps the log's names, such as "validation/loss", to this
             step's values. If it returns true or raises, the run stops and can be resumed.
         **settings: Settings that override those of `config`, such as `steps`, `seed`, `devices`,
-            `control`, `features` and `tasks`. `objective` may be a function of a `Result`, whose
-            mean is minimised. `scenarios` may be a function of a seed, and also of `step` for a
-            curriculum. Either function may be given as `"file:function"`. The manual's page
-            "Training settings and results" lists every setting with its default.
+            `control`, `features` and `tasks`. `start` is a checkpoint to fine-tune. `objective`
+            may be a function of a `Result`, whose mean is minimised. `scenarios` may be a function
+            of a seed, and also of `step` for a curriculum. Either function may be given as
+            `"file:function"`. The manual's page "Training settings and results" lists every
+            setting with its default.
 
     Returns:
         The path of `best.safetensors` in `out`, which holds the weights of the best validation.
         Open it with `hetbp_agents.load`, and pass `module=` if you trained your own module.
+        With `seeds`, it returns `out` itself.
 
     Raises:
         ValueError: If a setting is unknown or invalid; if `out` holds other files, or a run whose
@@ -98,12 +104,15 @@ def train(
     started = time.monotonic()
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of (step, figures), not {callback!r:.60}")
+    if seeds is not None and "seed" in settings:
+        raise ValueError("give seed or seeds, not both")
+    seeds = None if seeds is None else seed_folders.checked(seeds)
     require_extra(
         "learn", "Training", "tensorboard", "torch", "torch_geometric", "stable_baselines3"
     )
     from hetbp_agents.building import name_of
     from hetbp_agents.user_modules import declared_features
-    from hetbp_train.training import loop, migrate, starting_model
+    from hetbp_train.training import fine_tuning, loop, migrate, starting_model
     from hetbp_train.training.recipe import Recipe
 
     deadline = started + (math.inf if minutes is None else 60 * checks.number("minutes", minutes))
@@ -111,19 +120,27 @@ def train(
     spec = agent if isinstance(agent, str) and ":" in agent else None
     with user_files.opened(spec and user_files.folder_of(spec)):
         # Settle the settings. They hold only the name of each `Feature` object.
-        name = agent if isinstance(agent, str) else name_of(agent)
+        name, given = agent if isinstance(agent, str) else name_of(agent), dict(settings)
         if isinstance(features := settings.get("features"), list | tuple):
             settings["features"] = [getattr(each, "name", each) for each in features]
+        if isinstance(settings.get("start"), Path):
+            settings["start"] = str(settings["start"])
         earlier = migrate.earlier_choices(folder, name)
         module: Any = user_files.import_object(spec, "model") if spec else agent
         declared = declared_features(module)
+        settings |= {"seed": seeds[0]} if seeds else {}
         chosen = make_config(name, config, earlier.settings, declared, **settings)
-        folders.check_free(folder, FORMAT, chosen.stored())
+        if chosen.is_fine_tuning:
+            kept = {**fine_tuning.inherited(chosen, module), **earlier.settings}
+            chosen = make_config(name, config, kept, declared, **settings)
+        if seeds is None:
+            folders.check_free(folder, FORMAT, chosen.stored())
         consistency.check_scenarios(chosen)
 
         # Build the untrained model. A user's module follows the recipe, whatever the method.
         if isinstance(chosen, ModuleConfig):
-            start: Model = starting_model.wrapped_module(chosen, module, features, device, earlier)
+            build = fine_tuning.trained_module if chosen.start else starting_model.wrapped_module
+            start: Model = build(chosen, module, features, device, earlier)
             build_trainer: Callable[..., Trainer] = Recipe
             preload = "torch_geometric"
         else:
@@ -132,6 +149,16 @@ def train(
         inputs = consistency.Inputs(chosen, start)
         radio = radio_for(part.architecture.control for part in start.parts)
         hb.simulate(hb.random_scenario(4, slots=2, radio=radio), start.policy())  # compiles once
+
+        # With several seeds, the checks so far stand for all, and each is a call of its own.
+        if seeds is not None:
+            options = {"minutes": minutes, "workers": workers, "device": device}
+            options |= {"scheduler": scheduler, "callback": callback, **given}
+            shared = {key: value for key, value in chosen.stored().items() if key != "seed"}
+            seed_folders.train_each(
+                folder, seeds, shared, partial(train, agent, config=config, **options)
+            )
+            return folder
 
         # Start the workers and take the folder. Then begin or resume the run, and train.
         probe = inputs.workers_probe() if is_remote(processes, scheduler) else None

@@ -55,7 +55,7 @@ class Config(BaseModel):
         generator: Further keyword arguments for `random_scenario`.
         scenarios: Scenario files, or a function of a seed, in place of random scenarios.
         tasks: Tasks of the benchmark suite to draw the scenarios from.
-        start: A shipped network or a checkpoint that provides a shipped agent's initial weights.
+        start: A checkpoint, or a shipped network's name, that provides the initial weights.
         validate_every: The steps between validations.
         validation_scenarios: The number of scenarios in a validation.
         validation_slots: The slots in each validation episode.
@@ -122,6 +122,11 @@ class Config(BaseModel):
     def loss(self) -> Loss:
         """How the run's episodes are judged."""
         return loss_of(self.objective, self.tasks, self.goodput_weight)
+
+    @property
+    def is_fine_tuning(self) -> bool:
+        """Whether a user's module starts from trained weights."""
+        return self.kind == "module" and bool(self.start)
 
     def options(self) -> dict[str, object]:
         """Return the options that not every method supports, each true if the run uses it."""
@@ -214,8 +219,6 @@ class ModuleConfig(Config):
 
     @pydantic.model_validator(mode="after")
     def _check_method(self) -> Self:
-        if self.start:
-            raise ValueError("start is for the shipped networks; your model can have a teacher")
         method = METHODS[self.method]
         if unable := [stage for stage in self.controls if stage not in method.stages]:
             able = " and ".join(method.stages)
@@ -248,8 +251,11 @@ class ModuleConfig(Config):
 
     @property
     def distillation_steps(self) -> int:
-        """The most steps of distillation, which is 0 in a run without a teacher."""
-        return self.teacher_steps if self.teacher or self.self_taught else 0
+        """The most steps of distillation, which is 0 in a run without a teacher.
+
+        Fine-tuning trains no teacher, since imitating one would undo what the module has learned.
+        """
+        return self.teacher_steps if self.teacher or (self.self_taught and not self.start) else 0
 
     def options(self) -> dict[str, object]:
         """Add the options that only a user's module has."""

@@ -4,12 +4,13 @@ import csv
 import re
 from pathlib import Path
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from hetbp_gym.storage import naming_failures, replacing
-
-_HEADING = ["step", "seconds", "name", "value"]
+from hetbp_train.evaluation.plots import STYLE
+from hetbp_train.training.log_file import HEADING, NAME, VALIDATION, rows_of
 
 
 class Log:
@@ -17,15 +18,11 @@ class Log:
 
     def __init__(self, folder: Path, first_step: int) -> None:
         """Open the log, and drop its entries from `first_step` on, since those steps are redone."""
-        self.path = folder / "log.csv"
-        kept = [row for row in self._rows() if int(row[0]) < first_step]
+        self.path = folder / NAME
+        kept = [row for row in rows_of(folder) if int(row[0]) < first_step]
         with replacing(self.path) as draft, draft.open("w", newline="") as file:
-            csv.writer(file).writerows([_HEADING, *kept])
+            csv.writer(file).writerows([HEADING, *kept])
         self.events = SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)
-
-    def _rows(self) -> list[list[str]]:
-        lines = self.path.read_text().splitlines()[1:] if self.path.exists() else []
-        return [row for row in csv.reader(lines) if len(row) == len(_HEADING)]
 
     def write(self, step: int, seconds: float, figures: dict[str, float]) -> None:
         """Append the figures of one step, at `seconds` of training."""
@@ -34,11 +31,12 @@ class Log:
         for name, value in figures.items():
             self.events.add_scalar(name, value, step)
 
+    @rc_context(STYLE)
     def draw_curve(self, unit: str) -> None:
         """Draw the validations, whose changes are in `unit`, against time. Save it as curve.png."""
         points: dict[str, list[tuple[float, float]]] = {}
-        for _, seconds, name, value in self._rows():
-            if found := re.fullmatch("validation/(.*)_(percent|change)", name):
+        for _, seconds, name, value in rows_of(self.path.parent):
+            if found := re.fullmatch(f"{VALIDATION}(.*)_(percent|change)", name):
                 label = found[1].replace("control_", "linear baseline, ")
                 points.setdefault(label, [(0, 0)]).append((float(seconds), float(value)))
         figure = Figure((6, 3.2), 120, layout="constrained")
@@ -48,6 +46,5 @@ class Log:
         for label, own in points.items():
             axes.plot(*zip(*own, strict=True), marker="o", markersize=4, label=label)
         axes.legend(frameon=False)
-        axes.spines[["top", "right"]].set_visible(False)
         with replacing(self.path.with_name("curve.png")) as draft:
             figure.savefig(draft)

@@ -7,18 +7,20 @@ from collections.abc import Callable
 from hetbp_agents.checkpoint import Checkpoint
 from hetbp_train.own_functions import OwnScenarios
 from hetbp_train.progress import track
+from hetbp_train.training.log_file import CURVE
 from hetbp_train.training.logs import Log
 from hetbp_train.training.run import LAST, Run
 from hetbp_train.training.trainer import Trainer
 from hetbp_train.user_files import outside_the_command
 
 Callback = Callable[[int, dict[str, float]], object]
+_CURVE_POINTS = 5  # from one validation to the next
 
 
 def begin(run: Run, trainer: Trainer) -> None:
-    """Start a new run, whose best model so far is the untrained one."""
+    """Start a new run, whose best model so far is the one that it starts from."""
     run.save_best(trainer.model())
-    run.best_loss = run.untrained_loss
+    run.best_loss = math.inf if run.config.is_fine_tuning else run.untrained_loss
     if math.isinf(run.best_loss):
         validate(run, trainer)
 
@@ -40,6 +42,8 @@ def train_until(run: Run, trainer: Trainer, deadline: float, callback: Callback 
     """Train until the last step, the `deadline` in monotonic time, or the callback's stop."""
     config, log = run.config, Log(run.folder, run.step + 1)
     with log.events:
+        if run.step == 0:
+            log.write(0, run.seconds, _curve_point(run, trainer))
         for index in track(range(run.step, config.steps), f"Training {config.agent}"):
             # Update the model.
             began = time.monotonic()
@@ -58,7 +62,7 @@ def train_until(run: Run, trainer: Trainer, deadline: float, callback: Callback 
                 figures |= validate(run, trainer)
 
             # Save everything, and only then call the user's code.
-            log.write(run.step, run.seconds, figures)
+            log.write(run.step, run.seconds, figures | _curve_point(run, trainer))
             run.save(LAST, trainer.model(), trainer.state())
             if "validation/loss" in figures:
                 log.draw_curve(config.loss.unit)
@@ -88,6 +92,14 @@ def validate(run: Run, trainer: Trainer) -> dict[str, float]:
 
     figures = {"validation/loss": value} | loss.logged("validation/", changes)
     return figures | loss.logged("validation/control_", trainer.baseline_changes)
+
+
+def _curve_point(run: Run, trainer: Trainer) -> dict[str, float]:
+    """Return the figures of the learning curve, if a point is due. They never choose a model."""
+    period = run.config.validate_every // _CURVE_POINTS
+    if period < 2 or run.step % period:  # then the validations are frequent enough
+        return {}
+    return run.config.loss.logged(CURVE, run.curve_point(trainer.model()))
 
 
 def _tell_curriculum(run: Run, index: int) -> None:

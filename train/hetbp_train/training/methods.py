@@ -20,6 +20,8 @@ class Method(NamedTuple):
         objective: An objective that goes with this method, and with no other.
         reads_noise: Whether the setting `noise` has an effect.
         gives_edge_attr: Whether a user's module receives `edge_attr`, and not None.
+        gives_interferers: Whether a module gets edges from interferers by default, even if it does
+            not read the `edge_attr` that tells them from conflict neighbours.
         trains_whole_module: Whether it always trains all of a user's module, which then gets every
             output and edge that its stage offers.
         stages: The stages that it can train in a user's module.
@@ -34,6 +36,7 @@ class Method(NamedTuple):
     objective: str | None = None
     reads_noise: bool = True
     gives_edge_attr: bool = True
+    gives_interferers: bool = False
     trains_whole_module: bool = False
     stages: tuple[str, ...] = tuple(SPECS)
     measure: str | None = None
@@ -53,7 +56,11 @@ METHODS = {
     "policy-gradient": Method(
         summary="reinforcement learning of all the weights, from a reward for each link",
         for_modules="hetbp_train.training.algorithms.policy_gradient:PolicyGradient",
-        options=("tasks", "a curriculum", "control of several stages", "arguments", "interferers"),
+        options=(
+            *("tasks", "start", "a curriculum", "control of several stages"),
+            *("arguments", "interferers"),
+        ),
+        gives_interferers=True,
         reads_noise=False,
         trains_whole_module=True,
         stages=("scheduler", "power"),

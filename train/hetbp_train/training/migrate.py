@@ -36,7 +36,7 @@ class EarlierChoices(NamedTuple):
 
 def earlier_choices(folder: Path, agent: str) -> EarlierChoices:
     """Return the choices of the folder's run, if it has one of this agent."""
-    if not (folder / folders.MANIFEST).exists():
+    if folders.format_of(folder) != FORMAT:
         return EarlierChoices()
     stored = folders.read_manifest(folder, FORMAT)["settings"]
     if stored.get("agent") != agent or "control" not in stored:  # only modules' defaults changed

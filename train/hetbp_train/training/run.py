@@ -64,15 +64,23 @@ class RunOf(Generic[_Config, _Model]):
         self.validation_cases = validation_cases(self.config)
         self._reference = self.measure(self.validation_cases, None)
 
-    def measure(self, cases: Sequence[Case], model: Model | None) -> Array:
+    def measure(self, cases: Sequence[Case], model: Model | None, in_a_job: int = 0) -> Array:
         """Return each case's measure, which is the reference's if `model` is None."""
-        groups = in_groups(cases, self.config.side_by_side)
+        groups = in_groups(cases, in_a_job or self.config.side_by_side)
         return np.concatenate(self.workers(measure_cases, [(group, model) for group in groups]))
 
     def validate(self, model: Model) -> tuple[float, dict[str, float]]:
         """Return a model's validation loss, and each measure's change from the reference."""
         values = self.measure(self.validation_cases, model)
         return self.config.loss.against(values, self._reference, by_family(self.validation_cases))
+
+    def curve_point(self, model: Model) -> dict[str, float]:
+        """Return each measure's change on the first quarter of the validation cases."""
+        config = self.config
+        count = max(math.ceil(config.validation_scenarios / 4), len(config.loss.measures))
+        cases = self.validation_cases[:count]
+        values = self.measure(cases, model, math.ceil(config.side_by_side / 2))  # for two workers
+        return config.loss.against(values, self._reference[:count], by_family(cases))[1]
 
     @property
     def untrained_loss(self) -> float:

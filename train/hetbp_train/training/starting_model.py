@@ -60,7 +60,7 @@ def wrapped_module(
     if isinstance(module, nn.Module) and len(config.controls) > 1:
         raise ValueError("each stage gets a module of its own, so give the class, not an instance")
     scenarios, parts = scale_scenarios(config), []
-    given = features_for(config.controls, _given_features(config, module, features))
+    given = features_for(config.controls, given_features(config, module, features))
     is_full, interferers = config.has_full_view, config.interferers
     if interferers is None and "interferers" in METHODS[config.method].options:
         interferers = declared_interferers(module)
@@ -70,14 +70,17 @@ def wrapped_module(
         view = hb.StageView(*layout)
         if interferers is None:
             wanted = is_full and TUNING[control].interferers
-            if wanted and reads_edge_attr(module, view, scenarios[:2], config.arguments):
+            if wanted and (
+                METHODS[config.method].gives_interferers
+                or reads_edge_attr(module, view, scenarios[:2], config.arguments)
+            ):
                 view = hb.StageView(*layout, INTERFERERS)
         elif (
             not (SPECS[control].per_episode or SPECS[control].follows_schedule)
             or len(config.controls) == 1
         ):
             view = hb.StageView(*layout, interferers)
-        outputs = TUNING[control].taught_outputs if is_full else None
+        outputs = outputs_for(config, control)
         edges = METHODS[config.method].gives_edge_attr and control not in earlier.without_edge_attr
         adapter = adapt(module, view, scenarios, config.seed, edges, config.arguments, outputs)
         stored = adapter.shape, ModuleModel.weights_of(adapter)
@@ -85,7 +88,12 @@ def wrapped_module(
     return Stack(tuple(parts))
 
 
-def _given_features(config: ModuleConfig, module: ModuleLike, features: Any) -> Any:
+def outputs_for(config: ModuleConfig, control: str) -> int | None:
+    """Return the number of outputs that this run trains, if it is not the wrapper's usual one."""
+    return TUNING[control].taught_outputs if config.has_full_view else None
+
+
+def given_features(config: ModuleConfig, module: ModuleLike, features: Any) -> Any:
     """Return the run's setting with the user's own `Feature` objects, or else `FEATURES`."""
     declared = declared_features(module)
     listed = *(features or ()), *(declared or ())

@@ -81,7 +81,7 @@ Teacher = NamedTeacher | BaselineTeacher | LinearTeacher
 
 def teacher_for(run: ModuleRun, baseline: LinearBaseline, settings: TeacherSettings) -> Teacher:
     """Return the run's teacher. A run that neither names one nor trains one never asks it."""
-    if run.config.teacher or not run.config.self_taught:
+    if run.config.teacher or not run.config.distillation_steps:
         return NamedTeacher(run.config.teacher or "")
     rules = _wider_rules(run)
     if sum(rule.weights[RULE].size for rule in rules) == baseline.best.size:

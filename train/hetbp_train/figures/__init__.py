@@ -1,0 +1,1 @@
+"""Figures for a paper, drawn from the folders of evaluations and training runs."""
