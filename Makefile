@@ -53,5 +53,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/all-installed: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
-	$(INSTALL) ".[learn,marl,cluster,docs,dev]"
+	$(INSTALL) ".[learn,onnx,marl,cluster,docs,dev]"
 	@touch $@ .venv/core-installed .venv/docs-installed

@@ -1,14 +1,17 @@
-"""Loading a shipped agent, a checkpoint or a plain state dict as a policy."""
+"""Loading a shipped agent, a checkpoint, a plain state dict or an exported file as a policy."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hetbp_gym as hb
 from hetbp_agents.checkpoint import RAW_AGENT, SHIPPED, is_bare, path_of, read_checkpoint
+from hetbp_agents.exporting.running import is_exported
 from hetbp_agents.parts import RULE, LinearRule, Stack, StoredModule
-from hetbp_agents.probes import changed_parts, probes_of
+from hetbp_agents.probes import Probe, changed_parts, probes_of
 from hetbp_agents.raw_agent import RawStage
 from hetbp_agents.shipped_model import ShippedModel
 from hetbp_gym.extras import require_extra
@@ -37,9 +40,12 @@ def load(
     class attribute `CONTROL` names its stage. The module then runs as under `from_module`, without
     the wrapper that `hetbp train` adds.
 
+    A file from `export`, whose name ends in `.onnx`, needs no class and no PyTorch. It runs on the
+    CPU through ONNX Runtime, once it has passed the test vectors that it holds.
+
     Args:
-        agent: A name from `SHIPPED`, the path of a safetensors file, or the folder of a training
-            run, which stands for its `best.safetensors`.
+        agent: A name from `SHIPPED`, the path of a safetensors file or of an exported file, or the
+            folder of a training run, which stands for its `best.safetensors`.
         module: The class of your own model, an instance of it, or a function that builds one from
             the number of features. An instance is copied and not changed.
         features: The features that your model was trained with, in the form that `StageView` takes.
@@ -79,6 +85,8 @@ def load(
             warnings.warn(f"a shipped agent does not use {' or '.join(unused)}", stacklevel=2)
         return _shipped(agent)
     path, stage = path_of(agent), control or getattr(module, "CONTROL", None)
+    if is_exported(path):
+        return _exported(path, module, features, device, control)
     if module is not None and stage is not None and is_bare(path):
         from hetbp_agents.user_modules import from_state_dict
 
@@ -102,12 +110,7 @@ def load(
         )
         joined = Stack(runnable)
         policy = joined.policy()
-    if saved.probes and (changed := changed_parts(saved.probes, probes_of(joined))):
-        warnings.warn(
-            f"the code of the {' and the '.join(changed)} has changed since {path} was written: "
-            "it gives other outputs for the same input, so the results will differ too",
-            stacklevel=2,
-        )
+    _warn_of_changed_code(path, saved.probes, joined, stacklevel=3)
     if parts[0].architecture.linear and parts[0].architecture.module:
         warnings.warn(
             f"{path} holds its run's linear baseline, which the module did not beat. "
@@ -115,6 +118,55 @@ def load(
             stacklevel=2,
         )
     return policy
+
+
+def _exported(
+    path: Path, module: "ModuleLike | None", features: Any, device: Any, control: str | None
+) -> hb.Policy:
+    """Return the policy of an ONNX file. `module` can supply only the user's own features."""
+    require_extra("onnx", "An exported model", "onnx", "onnxruntime")
+    from hetbp_agents.exporting.files import read_content
+
+    with text.naming(path):
+        if control is not None or str(device) != "cpu":
+            raise ValueError(
+                "an exported model names its own stages and runs on the CPU, so leave out control "
+                "and device"
+            )
+        parts, probes = read_content(text.read_bytes(path))
+        if module is not None and not any(part.own_features for part in parts):
+            raise ValueError("an exported model needs no class, so leave out the module")
+        controls = [part.architecture.control for part in parts]
+        chosen = features_for(controls, features or getattr(module, "FEATURES", None))
+        joined = Stack(
+            tuple(
+                replace(part, features=_features_of(part, chosen[stage], bool(features)))
+                for part, stage in zip(parts, controls, strict=True)
+            )
+        )
+        policy = joined.policy()
+    _warn_of_changed_code(path, probes, joined, stacklevel=4)
+    return policy
+
+
+def _warn_of_changed_code(
+    path: Path, probes: Mapping[str, Probe], model: Stack, stacklevel: int
+) -> None:
+    if probes and (changed := changed_parts(probes, probes_of(model))):
+        warnings.warn(
+            f"the code of the {' and the '.join(changed)} has changed since {path} was written: "
+            "it gives other outputs for the same input, so the results will differ too",
+            stacklevel=stacklevel,
+        )
+
+
+def _features_of(stored: StoredModule, given: Any, strict: bool) -> tuple[hb.Feature, ...]:
+    """Return the features in `given`. If `strict`, they must be those of the stage's training."""
+    shape = stored.architecture
+    chosen = hb.StageView(shape.control, given).features if given else ()
+    if strict and tuple(each.name for each in chosen) != shape.features:
+        raise ValueError(f"it was trained with other features: {', '.join(shape.features)}")
+    return chosen
 
 
 def _with_code(
@@ -129,10 +181,7 @@ def _with_code(
 
     If `strict`, the features in `given` must be exactly those that the stage was trained with.
     """
-    shape = stored.architecture
-    chosen = hb.StageView(shape.control, given).features if given else ()
-    if strict and tuple(each.name for each in chosen) != shape.features:
-        raise ValueError(f"it was trained with other features: {', '.join(shape.features)}")
+    shape, chosen = stored.architecture, _features_of(stored, given, strict)
     rule = LinearRule(shape, stored.weights, features=chosen)
     if shape.linear and not shape.module:
         return rule
