@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 import hetbp_gym as hb
-from hetbp_agents.adapter import ModuleModel, adapt
+from hetbp_agents.adapter import ModuleModel
+from hetbp_agents.adapting import adapt
 from hetbp_agents.architecture import Architecture, Net
 from hetbp_agents.building import ModuleLike
 from hetbp_agents.exploration import HeadDistribution, LinkDistribution

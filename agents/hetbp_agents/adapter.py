@@ -16,7 +16,6 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,21 +27,18 @@ import hetbp_gym as hb
 from hetbp_agents.architecture import LARGEST_OUTPUT, Adaptation
 from hetbp_agents.building import (
     ModuleLike,
-    arguments_for,
     build_on_cpu,
     load_weights,
     name_of,
     weights_of,
 )
-from hetbp_agents.parts import StoredModule, later_features
-from hetbp_agents.traits import TRAITS, WITH_UNIT
+from hetbp_agents.parts import StoredModule
+from hetbp_agents.traits import WITH_UNIT
 from hetbp_agents.user_modules import Device, TorchModel, checked_output
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import (
     SPECS,
-    Memories,
     clear_memory,
-    deep_copy,
     differ,
     no_edge_attr,
     pyg_data,
@@ -111,7 +107,7 @@ class Adapter(nn.Module):
             data.edge_attr = None
         layer = self.network.get_submodule(self.shape.tap or "")
         with layer.register_forward_pre_hook(lambda _, inputs: tapped.extend(inputs[:1])):
-            output = checked_output(self.shape.control, self.network(_as_asked(data)), len(x))
+            output = checked_output(self.shape.control, self.network(as_asked(data)), len(x))
         return x, torch.cat([output, *tapped[-1:]] if self.shape.tap else [output], dim=1).float()
 
     def basis(self, data: Any, seed: int | None = 0) -> Tensor:
@@ -158,10 +154,10 @@ class Adapter(nn.Module):
 
         The first columns of the new mixing matrix give the output's non-linear part.
         """
-        x, own = _activations(self, samples)
+        x, own = activations_of(self, samples)
         readout, features, outputs = self.readout.cpu().double().numpy(), x.shape[1], len(self.head)
         of_layers = readout[features:-1]
-        found = _new_directions(x, np.hstack([own @ of_layers, own]), outputs)
+        found = new_directions(x, np.hstack([own @ of_layers, own]), outputs)
         mix = np.delete(found, np.s_[features : features + outputs], axis=0)
         mix[features:-1] += of_layers @ found[features : features + outputs]
         inputs = np.column_stack([x, own, np.ones(len(x))])
@@ -172,7 +168,7 @@ class Adapter(nn.Module):
     @torch.no_grad()
     def is_linear(self, samples: Sequence[Any]) -> bool:
         """Return whether the module's output and last hidden layer are linear in the features."""
-        x, own = _activations(self, samples)
+        x, own = activations_of(self, samples)
         return bool((_beyond_linear(x, own)[1].std(axis=0) <= 1e-4 * own.std(axis=0) + 1e-6).all())
 
     @torch.no_grad()
@@ -222,14 +218,15 @@ def episodes_of(graph: hb.StageGraph) -> list[hb.StageGraph]:
     return [graph.episode(index) for index in np.flatnonzero(np.diff(graph.ptr)).tolist()]
 
 
-def _samples_for(adapter: Adapter, graphs: Sequence[hb.StageGraph]) -> list[Any]:
+def samples_for(adapter: Adapter, graphs: Sequence[hb.StageGraph]) -> list[Any]:
     """Convert the graphs to PyG data, with one episode in each if the module would mix them."""
     if adapter.mixes_episodes(graphs):
         graphs = [each for graph in graphs for each in episodes_of(graph)]
     return [graph.to_pyg() for graph in graphs]
 
 
-def _activations(adapter: Adapter, samples: Sequence[Any]) -> tuple[Array, Array]:
+def activations_of(adapter: Adapter, samples: Sequence[Any]) -> tuple[Array, Array]:
+    """Return the wrapper's `activations` for all the samples' nodes, as float64 arrays."""
     on_device = (copy.copy(data).to(adapter.head.device) for data in samples)
     x, own = map(torch.cat, zip(*map(adapter.activations, on_device), strict=True))
     if not own.isfinite().all():
@@ -237,96 +234,14 @@ def _activations(adapter: Adapter, samples: Sequence[Any]) -> tuple[Array, Array
     return x.cpu().double().numpy(), own.cpu().double().numpy()
 
 
-def _as_asked(data: Any) -> Any:
+def as_asked(data: Any) -> Any:
+    """Return the graph as the module takes it, which is heterogeneous if its view is."""
     return pyg_data().as_hetero(data) if "queue_x" in data else data
 
 
 def bounded(output: Tensor) -> Tensor:
     """Clip the output to ±7.5. NaN and infinity become NaN, so that they are still reported."""
     return output.clamp(-LARGEST_OUTPUT, LARGEST_OUTPUT) + 0 * output
-
-
-def adapt(
-    module: ModuleLike,
-    view: hb.StageView,
-    scenarios: Sequence[hb.Scenario],
-    seed: int = 0,
-    edges: bool = True,
-    arguments: dict[str, Any] | None = None,
-    outputs: int | None = None,
-) -> Adapter:
-    """Wrap `module`, with its mean, scale and mixing matrix measured under the reference.
-
-    `seed` draws a class's initial weights, `edges` says whether the module receives `edge_attr`,
-    and `arguments` are keywords for the class. The head is zero.
-    """
-    arguments = arguments_for(module, view, arguments)
-    network = build_on_cpu(module, len(view.names), seed, arguments)
-    graphs = sample_graphs(view, scenarios)
-    if not graphs:
-        raise ValueError(f"the {view.control} stage has nothing to decide in these scenarios")
-    largest = max(graphs, key=lambda graph: len(graph.x)).to_pyg()
-    if not edges:
-        largest.edge_attr = None
-    with torch.no_grad():
-        with seeded(seed):
-            _refuse_hidden_memory(network, largest)
-        with seeded(seed):  # lazy layers draw their weights at the first call
-            tap, width = _last_hidden_layer(network, view.control, largest)
-        shape = Adaptation(
-            module=name_of(module),
-            control=view.control,
-            features=view.names,
-            later_features=later_features(view),
-            rivals=view.rivals,
-            per_device=view.per_device,
-            edges=edges,
-            arguments=arguments,
-            hetero=view.hetero,
-            tap=tap,
-            width=width,
-            interferers=view.interferers,
-            outputs=outputs or TRAITS[view.control].outputs,
-        )
-        adapter, x = Adapter(network, shape), torch.cat([torch.tensor(each.x) for each in graphs])
-        adapter.mean[:], spread = x.mean(dim=0), x.std(dim=0, correction=0)
-        adapter.scale[:] = torch.where(spread > 1e-4, 1 / spread, 1.0)
-        adapter.scale.clamp_(max=TRAITS[view.control].largest_scale)
-        samples = _samples_for(adapter, graphs)
-        adapter.mix[:] = torch.tensor(_new_directions(*_activations(adapter, samples)))
-        if _pools_globally(adapter, max(samples, key=lambda data: len(data.x))):
-            adapter.shape = shape.model_copy(update={"knows": "global"})
-    return adapter
-
-
-def reads_edge_attr(
-    module: ModuleLike,
-    view: hb.StageView,
-    scenarios: Sequence[hb.Scenario],
-    arguments: dict[str, Any] | None = None,
-) -> bool:
-    """Return whether the module uses `edge_attr`, by testing if NaN there reaches its output."""
-    graphs = [graph for graph in sample_graphs(view, scenarios) if graph.edge_index.size]
-    network = build_on_cpu(module, len(view.names), 0, arguments_for(module, view, arguments))
-    for data in (graph.to_pyg() for graph in graphs[:1]):
-        data.edge_attr = torch.full_like(data.edge_attr, torch.nan)
-        with torch.no_grad(), seeded(0):
-            clear_memory(network)
-            output = checked_output(view.control, network(_as_asked(data)), len(data.x))
-        return not output.isfinite().all()
-    return False
-
-
-def _refuse_hidden_memory(network: nn.Module, data: Any) -> None:
-    clear_memory(network)
-    if not reset_hooks(network):
-        memories, twin = Memories(quiet=True), deep_copy(network)
-        memories.call(twin, lambda own: own(_as_asked(data.clone())))
-        if memories.remembers(twin):
-            raise ValueError(
-                f"{name_of(network)} keeps a memory from call to call. To be trained, it needs a "
-                "method reset() that clears it"
-            )
 
 
 def sample_graphs(view: hb.StageView, scenarios: Sequence[hb.Scenario]) -> list[hb.StageGraph]:
@@ -346,31 +261,6 @@ def sample_graphs(view: hb.StageView, scenarios: Sequence[hb.Scenario]) -> list[
     return graphs
 
 
-def _last_hidden_layer(network: nn.Module, control: str, data: Any) -> tuple[str | None, int]:
-    """Find the submodule whose input is the network's last hidden layer.
-
-    It is the last one to be called that has parameters and receives a matrix with one row for each
-    node. Return its name, or None, and the number of columns of that input and of the network's
-    output together.
-    """
-    rows, found = len(data.x), []
-
-    def note(name: str, layer: nn.Module, inputs: tuple) -> None:
-        first = inputs[0] if inputs else None
-        if isinstance(first, Tensor) and first.is_floating_point() and first.shape[:-1] == (rows,):
-            found.append((name, first.shape[1]))
-
-    layers = [(n, each) for n, each in network.named_modules() if n and [*each.parameters()]]
-    hooks = [layer.register_forward_pre_hook(partial(note, name)) for name, layer in layers]
-    try:
-        columns = checked_output(control, network(_as_asked(data.clone())), rows).shape[1]
-    finally:
-        for hook in hooks:
-            hook.remove()
-    tap, width = found[-1] if found else (None, 0)
-    return tap, columns + width
-
-
 def _beyond_linear(x: Array, own: Array) -> tuple[Array, Array]:
     """Fit `own` linearly to (x, 1) by least squares, and return the coefficients and residuals."""
     linear = np.column_stack([x, np.ones(len(x))])
@@ -378,7 +268,7 @@ def _beyond_linear(x: Array, own: Array) -> tuple[Array, Array]:
     return fitted, own - linear @ fitted
 
 
-def _new_directions(x: Array, own: Array, outputs: int = 1) -> Array:
+def new_directions(x: Array, own: Array, outputs: int = 1) -> Array:
     """Return a mixing matrix, which maps (x, own, 1) to what the module adds to a linear model.
 
     The first directions are the non-linear parts of the first `outputs` columns of `own`. The
@@ -396,27 +286,6 @@ def _new_directions(x: Array, own: Array, outputs: int = 1) -> Array:
     return _MODULE_SPREAD * np.vstack([-fitted[:-1] @ chosen, chosen, -fitted[-1:] @ chosen])
 
 
-def _pools_globally(adapter: Adapter, data: Any) -> bool:
-    """Return whether the module combines nodes that no edge joins, as global pooling does.
-
-    The test removes all edges, changes one node's features, and looks for a change at other nodes.
-    """
-    data = data.clone()
-    data.edge_index = data.edge_index[:, :0]
-    data.edge_attr = None if data.edge_attr is None else data.edge_attr[:0]
-    data.ends = torch.arange(len(data.x)).expand(2, -1) % (int(data.nearby.max()) + 1)
-    data.nearby = data.nearby[:, data.nearby[0] == data.nearby[1]]
-    device = data.ends[0]
-    if "queue_x" in data:  # each node gets a queue of its own
-        device = data.queue_device = data.subnode_device[data.ends[0]]
-        data.queue_x = data.queue_x.new_zeros(len(data.x), data.queue_x.shape[1])
-        data.row_queues = torch.arange(data.row_queues.shape[1]).expand(2, -1)
-    before = adapter.activations(data)[1]
-    data.x[0] += 100
-    others = (device != 0) & (data.batch == data.batch[0])
-    return not torch.allclose(before[others], adapter.activations(data)[1][others], atol=1e-5)
-
-
 @dataclass(frozen=True, eq=False)
 class ModuleModel(StoredModule):
     """A wrapper's stored description and weights, with the user's code that they belong to."""
@@ -431,7 +300,7 @@ class ModuleModel(StoredModule):
 
     def samples(self, scenarios: Sequence[hb.Scenario]) -> list[Any]:
         """Return some of the model's PyG graphs, from these scenarios under the reference."""
-        return _samples_for(self.adapter(), sample_graphs(self.view(), scenarios))
+        return samples_for(self.adapter(), sample_graphs(self.view(), scenarios))
 
     def adapter(self) -> Adapter:
         """Build the wrapper on the CPU with these weights. Raise ValueError if they do not fit."""

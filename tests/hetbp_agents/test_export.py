@@ -19,7 +19,8 @@ from torch import nn
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents import export, from_module, load
-from hetbp_agents.adapter import ModuleModel, adapt, sample_graphs
+from hetbp_agents.adapter import ModuleModel, sample_graphs
+from hetbp_agents.adapting import adapt
 from hetbp_agents.checkpoint import Checkpoint, write_checkpoint
 from hetbp_agents.exporting.api import OLDEST_TORCH
 from hetbp_agents.parts import Stack

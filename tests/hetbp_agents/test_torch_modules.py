@@ -9,7 +9,8 @@ from torch import nn
 import hetbp_agents
 import hetbp_gym as hb
 from hetbp_agents import from_module
-from hetbp_agents.adapter import ModuleModel, adapt
+from hetbp_agents.adapter import ModuleModel
+from hetbp_agents.adapting import adapt
 from hetbp_agents.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from hetbp_agents.exploration import _in_double
 from hetbp_train import train

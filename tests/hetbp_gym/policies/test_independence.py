@@ -14,7 +14,8 @@ from torch import nn
 
 import hetbp_gym as hb
 from hetbp_agents import GnnPolicy, from_module
-from hetbp_agents.adapter import ModuleModel, adapt
+from hetbp_agents.adapter import ModuleModel
+from hetbp_agents.adapting import adapt
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_agents.parts import Stack
 from hetbp_train import evaluate, train

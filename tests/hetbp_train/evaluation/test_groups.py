@@ -139,8 +139,8 @@ def test_the_command_labels_rows_and_leaves_a_path_with_an_equals_sign_whole(het
 @pytest.mark.parametrize(
     ("policies", "message"),
     [
-        ({"mine": []}, "the group mine must hold at least one"),
-        ([["joint", "siloed"]], "a group needs a label"),
+        ({"mine": []}, "the seed group mine must hold at least one"),
+        ([["joint", "siloed"]], "a seed group needs a label"),
         ({"a": ["joint", "siloed"], "a #0": "joint"}, "appears twice"),
         ({"reference": ["joint", "siloed"]}, "kept for the paper's policy"),
     ],

@@ -11,8 +11,9 @@ import hetbp_gym as hb
 
 Several = list[str] | None
 POLICY_FORMS = (
-    "the name of a built-in policy or a shipped agent, a checkpoint file, FILE:NAME for a Policy "
-    "in your Python file, or FILE:CLASS@CHECKPOINT for your own trained model"
+    "the name of a built-in policy or a shipped agent, a checkpoint, an exported .onnx file, "
+    "FILE:NAME for a Policy in your Python file, or FILE:CLASS@CHECKPOINT for your own trained "
+    "model"
 )
 File = Annotated[
     Path | None,

@@ -22,7 +22,6 @@ from hetbp_train import folders, user_files
 from hetbp_train.evaluation import delays, repeating
 from hetbp_train.evaluation.cases import Case, Scenarios
 from hetbp_train.evaluation.groups import CHECKPOINT, NO_GROUPS, Groups, Policies, lineup_of
-from hetbp_train.evaluation.groups import labelled as labelled
 from hetbp_train.evaluation.metrics import Metrics, own_metrics
 from hetbp_train.evaluation.results import FORMAT, Evaluation, collect, evaluation_of, write_reports
 from hetbp_train.evaluation.runs import Job, Journal, Outcome, Plan, Row, is_outdated, run_job
@@ -61,8 +60,8 @@ def evaluate(
             the name of a built-in policy or a shipped agent, the path of a checkpoint,
             `"FILE:NAME"` for a `Policy` in a file, or `"FILE:CLASS@CHECKPOINT"` for your own
             trained model. In a dictionary, it can also be a `Policy`, or a list of the checkpoints
-            of several training seeds. Such a *group* is one row of the results, whose intervals
-            cover the seeds too. The folder of `hetbp train --seeds` stands for its group.
+            of several training seeds. Such a *seed group* is one row of the results, whose
+            intervals cover the seeds too. The folder of `hetbp train --seeds` stands for one.
         out: A folder for the runs, tables and plots. If it holds an unfinished evaluation with the
             same settings, that is resumed. With None, nothing is saved.
         scenarios: Scenarios to use instead of random ones. Give a list of `Scenario` objects or

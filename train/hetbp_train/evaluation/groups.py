@@ -1,4 +1,4 @@
-"""The labels of policies, and groups of checkpoints that count as one policy.
+"""The labels of policies, and seed groups, whose checkpoints count as one policy.
 
 Each checkpoint of a group runs, and is stored, under a label of its own. The table of runs then
 gives them the group's label, and tells them apart in a further column.
@@ -48,7 +48,7 @@ def labelled(policies: Policies) -> dict[str, Any]:
             if isinstance(entry, hb.Policy):
                 raise ValueError("a Policy needs a label: pass policies as {'label': policy}")
             if isinstance(entry, list | tuple):
-                raise ValueError("a group needs a label: pass policies as {'label': [checkpoints]}")
+                raise ValueError("a seed group needs a label: pass {'label': [checkpoints]}")
             label, spec = label_and_text(str(entry))
             listed[label] = [*dict.fromkeys([*listed.get(label, ()), spec])]
         specs = {label: own if own[1:] else own[0] for label, own in listed.items()}
@@ -76,12 +76,14 @@ def lineup_of(policies: Policies) -> Lineup:
     named, groups = labelled(policies), {}
     for label, given in named.items():
         listed = (
-            as_list(f"the group {label}", given) if isinstance(given, list | tuple) else [given]
+            as_list(f"the seed group {label}", given)
+            if isinstance(given, list | tuple)
+            else [given]
         )
         members = [member for each in listed for member in _members(each)]
         if len({each if isinstance(each, str) else id(each) for each in members}) < len(members):
             warnings.warn(
-                f"the group {label} repeats a checkpoint, which makes its intervals too narrow",
+                f"the seed group {label} repeats a checkpoint, so its intervals are too narrow",
                 stacklevel=4,
             )
         labels = [f"{label} #{place}" for place in range(len(members))] if members[1:] else [label]

@@ -4,8 +4,8 @@ The method is Student's t with a jackknife standard error, lengthened on the sid
 tail. The manual's page "Confidence intervals and seeds" gives the formulas, and
 benchmarks/interval_coverage.py measures the coverage.
 
-Values have the shape (runs,) for one policy, or (checkpoints, runs) for a group of checkpoints that
-were trained with different seeds. The interval of a group covers those seeds too.
+Values have the shape (runs,) for one policy, or (checkpoints, runs) for a *seed group*, whose
+checkpoints were trained with different seeds. The interval of a seed group covers those seeds too.
 
 Nothing here uses BLAS, whose last digits depend on the number of threads. Sums use `fsum`, so that
 clusters without runs change no digit.
@@ -63,7 +63,7 @@ class Estimate:
         value: The statistic.
         pulls: (clusters,) the jackknife influences. Their squares add up to the variance.
         freedom: The degrees of freedom. It is below 1 if the variance is unknown.
-        training: For each group that the statistic depends on, the influences of its checkpoints.
+        training: For each seed group that it depends on, the influences of the checkpoints.
     """
 
     value: float
@@ -75,6 +75,11 @@ class Estimate:
     def variance(self) -> float:
         """The part of the statistic's variance that is due to the clusters."""
         return math.fsum(self.pulls**2)
+
+    @property
+    def reaches_of_training(self) -> list[float]:
+        """For each seed group, half the width of Student's interval over its checkpoints."""
+        return [stdtrit(len(each) - 1, 0.975) * math.hypot(*each) for each in self.training]
 
     def __neg__(self) -> "Estimate":
         return Estimate(-self.value, -self.pulls, self.freedom, self.training_over(-1))
@@ -97,9 +102,9 @@ class Estimate:
             # widens the interval is moved, since the sample's skewness may have the wrong sign.
             shift = _SKEW_WEIGHT * skew * (2 * quantile**2 + 1) / 6
             below, above = quantile + max(-shift, 0), quantile + max(shift, 0)
-        # Each group adds its own t interval, in quadrature. Pooling the degrees of freedom instead
+        # Each seed group adds its own interval, in quadrature. Pooling the degrees of freedom
         # would trust three seeds that happen to agree.
-        seeds = [stdtrit(len(each) - 1, 0.975) * math.hypot(*each) for each in self.training]
+        seeds = self.reaches_of_training
         below, above = (math.hypot(each * error, *seeds) for each in (below, above))
         return Interval(self.value, self.value - below, self.value + above)
 
@@ -191,29 +196,58 @@ def interquartile_mean(values: Array, cluster: Array) -> Estimate:
     return replace(clipped, value=middle.mean(), freedom=freedom)
 
 
-def chance_above(own: Array, base: Array, cluster: Array) -> Estimate:
+class Chance(NamedTuple):
+    """The probability that one policy's value exceeds another's on the same scenario.
+
+    Attributes:
+        estimate: The probability.
+        least: What it would be if the difference were as low as the training seeds allow.
+        most: The same for a difference as high as they allow.
+    """
+
+    estimate: Estimate
+    least: float
+    most: float
+
+    def interval(self) -> Interval:
+        """Return the 95 % interval, which spans the jackknife's, Wilson's, `least` and `most`.
+
+        The jackknife alone would be certain of a policy that has won with each of a few clusters
+        and a few seeds.
+        """
+        value, low, high = self.estimate.interval()
+        if math.isnan(low):
+            return Interval(value)
+        weight = ndtri(0.975) ** 2 / (self.estimate.freedom + 1)
+        centre = (value + weight / 2) / (1 + weight)
+        reach = math.sqrt(weight * value * (1 - value) + weight**2 / 4) / (1 + weight)
+        ends = min(low, centre - reach, self.least), max(high, centre + reach, self.most)
+        return Interval(value, *ends).within(0, 1)
+
+
+def chance_above(own: Array, base: Array, cluster: Array) -> Chance:
     """Estimate the probability that `own` exceeds `base` in a run. A tie counts as a half.
 
-    Each checkpoint of one group meets each checkpoint of the other.
+    Each checkpoint of one seed group meets each checkpoint of the other.
     """
     own, base = np.atleast_2d(*paired(own, base))
-    wins = (np.sign(own[:, None] - base) + 1) / 2
-    training = *_training_pulls(wins.mean(axis=1)), *_training_pulls(wins.mean(axis=0))
-    return replace(mean_of(wins.mean(axis=(0, 1)), cluster), training=training)
+
+    def wins(shift: float) -> Array:
+        return (np.sign(own[:, None] + shift - base) + 1) / 2
+
+    won = wins(0)
+    training = *_training_pulls(won.mean(axis=1)), *_training_pulls(won.mean(axis=0))
+    estimate = replace(mean_of(won.mean(axis=(0, 1)), cluster), training=training)
+    if not training:
+        return Chance(estimate, estimate.value, estimate.value)
+    reach = math.hypot(*difference_of(own, base, cluster).reaches_of_training)
+    return Chance(estimate, np.nanmean(wins(-reach)), np.nanmean(wins(reach)))
 
 
-def probability_interval(chance: Estimate) -> Interval:
-    """Return the interval of a probability, made at least as wide as Wilson's over the clusters.
-
-    The jackknife alone would be certain of a policy that has won in each of a few clusters.
-    """
-    value, low, high = chance.interval()
-    if math.isnan(low):
-        return Interval(value)
-    weight = ndtri(0.975) ** 2 / (chance.freedom + 1)
-    centre = (value + weight / 2) / (1 + weight)
-    reach = math.sqrt(weight * value * (1 - value) + weight**2 / 4) / (1 + weight)
-    return Interval(value, min(low, centre - reach), max(high, centre + reach)).within(0, 1)
+def average_chance(parts: Sequence[Chance]) -> Chance:
+    """Estimate the mean of probabilities that share clusters."""
+    estimates, least, most = zip(*parts, strict=True)
+    return Chance(average(estimates), float(np.mean(least)), float(np.mean(most)))
 
 
 def average(parts: Sequence[Estimate]) -> Estimate:

@@ -43,7 +43,7 @@ class Evaluation:
     Attributes:
         runs: A pandas table with one row for each scenario and policy. Its columns are the
             scenario's settings and seeds, the policy's label, and the measures of the episode.
-            A group has a row for each of its checkpoints, which the column `checkpoint` numbers.
+            A seed group has a row for each checkpoint, which the column `checkpoint` numbers.
         metrics: The labels of your own metrics, which are further columns of `runs`.
     """
 
@@ -117,7 +117,7 @@ class Evaluation:
 
         Returns:
             For each label, an array of shape (checkpoints, scenarios). rliable calls these axes
-            runs and tasks. A policy that is not a group has one row.
+            runs and tasks. A policy that is not a seed group has one row.
         """
         measure, runs = self._measure(metric), selected(self.runs, where).set_index("case")
         found = values_by_policy(runs, runs.index.unique(), [metric])

@@ -76,7 +76,7 @@ def _statistics(
     improvement = Interval(np.nan)
     if measure.better != NEITHER and not is_baseline:
         chance = intervals.chance_above(measure.better * own, measure.better * base, cluster)
-        improvement = intervals.probability_interval(chance)
+        improvement = chance.interval()
     return {
         **mean.columns("mean"),
         **intervals.difference_of(own, base, cluster).interval().columns("difference"),

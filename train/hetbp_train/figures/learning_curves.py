@@ -28,12 +28,12 @@ def plot_learning_curves(
 ) -> Axes:
     """Plot how models improved on fixed validation scenarios while they were trained.
 
-    Each seed of a group is a faint line, and their mean is a solid one, which ends where the
-    shortest run does. The curves compare well only if the runs have the same tasks and sizes.
+    Each run of a seed group is a faint line, and their mean is a solid one, which ends where the
+    shortest does. The curves compare well only if the runs have the same tasks and sizes.
 
     Args:
         runs: The folders of `hetbp train`, as a list or as a dictionary by label. A folder of
-            several seeds is a group, and so is a list within the dictionary.
+            several seeds is a seed group, and so is a list within the dictionary.
         metric: The measure to plot, such as "goodput". The default is the first that the first
             run was validated on.
         along: What the x-axis counts: "step" or "seconds".

@@ -95,7 +95,7 @@ class Benchmark:
         interval, in the columns that end in `_low` and `_high`. Each policy also has a row whose
         `task` is `"overall"`, and whose `factor` is its score. `iqm` is the interquartile mean of
         a task's measure, and `improvement` is the probability of doing better than the reference on
-        a scenario. The intervals of a group of checkpoints also cover its training seeds.
+        a scenario. The intervals of a seed group also cover its training seeds.
         """
         return rank(self.scenarios, self.runs)
 
@@ -117,7 +117,7 @@ class Benchmark:
         Returns:
             For each label, an array of shape (checkpoints, tasks), with the tasks in the order of
             `hetbp_gym.TASKS`. An entry is how many times better than the reference that checkpoint
-            is on that task. A policy that is not a group has one row.
+            is on that task. A policy that is not a seed group has one row.
         """
         return task_scores(self.scenarios, self.runs)
 

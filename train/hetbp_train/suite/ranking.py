@@ -60,14 +60,14 @@ def rank(scenarios: pd.DataFrame, runs: pd.DataFrame, baseline: str = REFERENCE)
                     for each in BESIDE_THE_SCORE
                 }
                 | middle.interval().within(0, np.inf).columns("iqm")
-                | intervals.probability_interval(chance).columns("improvement")
+                | chance.interval().columns("improvement")
                 | {"checkpoints": len(own[measure.name])}
             )
             if name in scored:
                 gains.append(gain)
                 chances.append(chance)
         score = average(gains).interval().exp().columns("factor")
-        score |= intervals.probability_interval(average(chances)).columns("improvement")
+        score |= intervals.average_chance(chances).interval().columns("improvement")
         checkpoints = rows[-1]["checkpoints"]
         blocks.append([*rows, {**labels, "task": OVERALL, **score, "checkpoints": checkpoints}])
     blocks.sort(key=lambda rows: -rows[-1]["factor"])

@@ -60,7 +60,7 @@ def train(
         out: The run's folder. It must be new, be empty, or hold a run with the same settings.
         config: The path of a TOML file of settings, which override the agent's defaults.
         seeds: Several training seeds, such as `[0, 1, 2]`. Each gets a run of its own in a folder
-            within `out`, such as `seed-0`, and `evaluate` takes `out` as one group.
+            within `out`, such as `seed-0`, and `evaluate` takes `out` as one seed group.
         minutes: A limit on this call's wall-clock time, for each seed. The run validates and
             pauses in time to meet it, but makes at least one step. None means no limit.
         workers: The number of processes that run episodes. None means one for each core.

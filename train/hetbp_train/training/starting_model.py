@@ -6,7 +6,8 @@ from typing import Any
 from torch import nn
 
 import hetbp_gym as hb
-from hetbp_agents.adapter import ModuleModel, adapt, reads_edge_attr
+from hetbp_agents.adapter import ModuleModel
+from hetbp_agents.adapting import adapt, reads_edge_attr
 from hetbp_agents.architecture import INPUTS
 from hetbp_agents.building import ModuleLike
 from hetbp_agents.checkpoint import path_of, read_checkpoint
