@@ -55,8 +55,8 @@ if __name__ == "__main__":
                     ]
                 )
             for axes, metric in zip(pair, ("delivery_ratio", "delay"), strict=True):
-                plots.draw_curves(axes, pd.concat(summaries), metric, "bias_period")
                 axes.set(xscale="log", title=change)
+                plots.draw_curves(axes, pd.concat(summaries), metric, "bias_period")
                 axes.set_xticks(PERIODS, map(str, PERIODS))
                 axes.minorticks_off()
         plots.add_legend(figure, POLICIES)

@@ -4,17 +4,20 @@ python benchmarks/reward_training.py [--workers N] [RUN ...]
 
 Each run has the default settings and three seeds. It ends after 30 steps, so that its result does
 not depend on the machine. All runs are tested on the same 48 unseen networks of 100 devices. The
-results are in the manual's page "Training settings and results". Finished runs are not repeated, and
-the first two are those of the tutorial "From a model to a paper".
+results are in the manual's page "Training settings and results". Finished runs are not repeated,
+and the first two are those of the tutorial "From a model to a paper".
 """
 
 import argparse
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 from pandas import concat
 
 from agent_results import cell
 from hetbp_train import Evaluation, evaluate, train
+from hetbp_train.training.baseline import LinearBaseline
 from own_models import EXAMPLE, TOPOLOGIES
 from timing import print_table
 
@@ -30,7 +33,7 @@ RUNS = {
     "mixed": ("Edges", "mixed", {}),
     "mixed-tuned": ("Edges", "mixed", {"method": "es", "start": "runs/mixed"}),
 }
-# The linear baseline does not depend on the module, so one run of each task trains it to the end.
+# The linear baseline does not depend on the module, so only one run of each task trains it.
 BASELINES = {"linear": "gnn", "linear-mixed": "mixed"}
 
 
@@ -43,12 +46,11 @@ def trained(name: str, workers: int) -> str:
     if "start" in settings:
         trained(Path(settings["start"]).name, workers)
 
-    def skips_the_baseline(step: int, figures: dict[str, float]) -> bool:
-        return step == STEPS and name not in BASELINES.values()
-
     if not all((folder / f"seed-{seed}" / "report.txt").exists() for seed in SEEDS):
-        own = {**COMMON, "tasks": task, **settings, "callback": skips_the_baseline}
-        train(f"{EXAMPLE}:{module}", folder, seeds=SEEDS, workers=workers, **own)
+        without_baseline = patch.object(LinearBaseline, "is_done", True)
+        with nullcontext() if name in BASELINES.values() else without_baseline:
+            own = {**COMMON, "tasks": task, **settings}
+            train(f"{EXAMPLE}:{module}", folder, seeds=SEEDS, workers=workers, **own)
     return f"{EXAMPLE}:{module}@{folder}"
 
 

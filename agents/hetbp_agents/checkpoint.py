@@ -56,7 +56,11 @@ def path_of(agent: PathLike) -> Path:
     path = Path(WEIGHTS_FOLDER, f"{agent}.safetensors") if is_ours else Path(agent)
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise checks.unknown("agent", agent, SHIPPED)
-    return path / "best.safetensors" if path.is_dir() else path
+    if not path.is_dir():
+        return path
+    if not (path / "best.safetensors").exists() and (runs := sorted(path.glob("seed-*"))):
+        raise ValueError(f"{path} holds the runs of several seeds; name one, such as {runs[0]}")
+    return path / "best.safetensors"
 
 
 def _digest(description: dict[str, Any], tensors: dict[str, Array]) -> str:

@@ -15,7 +15,9 @@ import hetbp_gym as hb
 from hetbp_agents.checkpoint import read_checkpoint
 from hetbp_train import train
 from hetbp_train.training.algorithms import policy_gradient
+from hetbp_train.training.cases import training_cases, validation_cases
 from hetbp_train.training.presets import make_config
+from hetbp_train.training.starting_model import wrapped_module
 from support import ROOT
 
 EXAMPLES = runpy.run_path(str(ROOT / "examples" / "own_gnn.py"))
@@ -160,3 +162,23 @@ def test_a_folder_of_evolution_strategies_resumes_without_naming_them(tmp_path, 
 def test_what_it_cannot_honour_is_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         make_config("mygnn:Net", method="policy-gradient", **settings)
+
+
+def test_it_validates_on_the_size_of_the_tests_unless_a_size_is_given():
+    def sizes(**settings):
+        config = make_config("own:Net", tasks="sinr", features="raw", **settings)
+        (training,) = training_cases(config, 1, np.random.default_rng(0))
+        return [each.scenario().num_devices for each in (training, validation_cases(config)[0])]
+
+    assert sizes() == [60, 100]
+    assert sizes(devices=20) == [20, 20]
+    assert sizes(devices=20, validation_devices=30) == [20, 30]
+
+
+@pytest.mark.parametrize(("method", "interferers"), [("policy-gradient", 6), ("es", 0)])
+def test_a_module_that_ignores_edge_attr_gets_interferers_under_this_method(method, interferers):
+    small = {"tasks": "sinr", "features": "raw", "devices": 10, "slots": 10}
+    (part,) = wrapped_module(
+        make_config("own:Sage", method=method, **small), EXAMPLES["Sage"]
+    ).parts
+    assert part.architecture.interferers == interferers

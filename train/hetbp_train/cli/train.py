@@ -144,7 +144,8 @@ def train(
             "-n",
             metavar="N",
             help="The number of devices in each training and validation network.  [default: 60 "
-            "for your model; shipped agents and PPO have their own]",
+            "for your model, which the policy gradient validates on 100; shipped agents and PPO "
+            "have their own]",
         ),
     ] = None,
     scenario: Annotated[

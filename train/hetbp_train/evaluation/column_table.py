@@ -9,6 +9,7 @@ import pandas as pd
 
 from hetbp_gym.measures import Measure
 from hetbp_train.evaluation import plots
+from hetbp_train.evaluation.cases import RANDOM
 from hetbp_train.evaluation.tables import escape_latex, group_title, with_interval
 
 _MOST_LINES = 50  # which a column of a page holds, with the caption
@@ -36,6 +37,8 @@ def column_table(summary: pd.DataFrame, measures: Sequence[Measure], baseline: s
                 rf"\multicolumn{{5}}{{@{{}}p{{\columnwidth}}@{{}}}}{{\emph{{{_text(title)}}}}} \\",
                 *(_row(row, measure, baseline) for row in rows),
             ]
+    if common.get("scenario") == RANDOM and "traffic" in common:
+        common["traffic"] += " traffic"
     caption = f"Comparison with {_text(baseline)}"
     caption += f" ({_text(title)})" if (title := group_title(common)) else ""
     tables = (_table(lines, caption, _note(summary)) for lines in pages)

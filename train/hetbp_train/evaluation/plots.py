@@ -75,13 +75,15 @@ def draw_curves(
     along: str,
     value: str = "mean",
     policies: Sequence[str] = (),
+    as_bars: bool = False,
 ) -> None:
     """Plot the summary's column `value` against the column `along`, with a line for each policy.
 
-    The interval of a mean is a band. That of a change is an error bar, and the policies' bars stand
-    side by side so that none hides another. A policy's place in `policies` chooses its colour.
+    The intervals are bands or, with `as_bars`, error bars, which are moved slightly apart so that
+    none hides another. A policy's place in `policies` chooses its colour.
     """
     measure = MEASURES[metric] if isinstance(metric, str) else metric
+    summary = summary.reset_index(drop=True)
     shown, places = list(summary["policy"].unique()), _places(axes, summary[along])
     gap = np.diff(np.unique(places)).min() if places.nunique() > 1 else 1.0
     apart = min(0.5 * gap / len(shown), 0.015 * (np.ptp(places) or 1.0))
@@ -90,7 +92,7 @@ def draw_curves(
         rows = rows.loc[places[rows.index].sort_values().index]
         x, bounds = places[rows.index], (rows[f"{value}_low"], rows[f"{value}_high"])
         look = look_of([*policies, *shown].index(policy))
-        if value == "mean":
+        if not as_bars:
             axes.fill_between(x, *bounds, color=look["color"], alpha=0.15, linewidth=0)
         else:
             x = x + apart * (index - (len(shown) - 1) / 2)
@@ -104,11 +106,13 @@ def draw_curves(
 def _places(axes: Axes, values: pd.Series) -> pd.Series:
     """Return where a setting's values lie on the x-axis, and label the axis if it needs that.
 
-    Values that are not all numbers are evenly spaced, as are numbers of very different sizes.
+    Values that are not all numbers are evenly spaced. So are numbers of very different sizes,
+    unless the axis is already logarithmic.
     """
     if values.dtype.kind in "if" and np.isfinite(values).all():
         gaps = np.diff(np.unique(values))
-        if not len(gaps) or gaps.min() >= gaps.sum() / _MOST_UNEVEN:
+        is_even = not len(gaps) or gaps.min() >= gaps.sum() / _MOST_UNEVEN
+        if is_even or axes.get_xscale() != "linear":
             return values.astype(float)
         values = values.sort_values()
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
@@ -128,7 +132,7 @@ def draw_changes(
     """Plot each policy's paired change from `baseline`, which is the horizontal line at 0."""
     others, order = summary[summary["policy"] != baseline], [*policies, *summary["policy"].unique()]
     if len(others):
-        draw_curves(axes, others, measure, along, change_column(measure), order)
+        draw_curves(axes, others, measure, along, change_column(measure), order, as_bars=True)
     axes.axhline(0, color="gray", linewidth=0.8)
 
 

@@ -12,7 +12,7 @@ from hetbp_train.evaluation.plots import STYLE, ShownFigure
 
 PAPER: Any = {**STYLE, "font.size": 8, "lines.linewidth": 1.2, "axes.titlesize": 8}
 _WIDTH = 3.5  # inches, which is one column of an IEEE paper
-_LETTERS_IN_A_LINE, _LETTERS_OF_A_HANDLE = 58, 7
+_LETTERS_IN_A_LINE, _LETTERS_OF_A_HANDLE = 54, 6
 
 
 @contextmanager
@@ -38,7 +38,9 @@ def _add_legend(axes: Axes, is_ours: bool = False) -> None:
         return
     options: dict[str, Any] = {"frameon": False, "handlelength": 1.6, "columnspacing": 1.2}
     if is_ours:  # above the axes, where it covers no data
-        columns = max(_LETTERS_IN_A_LINE // (max(map(len, labels)) + _LETTERS_OF_A_HANDLE), 1)
+        widths = [len(label) + _LETTERS_OF_A_HANDLE for label in labels]
+        fits = sum(widths) <= _LETTERS_IN_A_LINE
+        columns = len(labels) if fits else max(_LETTERS_IN_A_LINE // max(widths), 1)
         options |= {"loc": "outside upper center", "ncols": columns}
     legend = (axes.figure if is_ours else axes).legend(lines, labels, **options)
     for text in legend.get_texts():

@@ -93,6 +93,7 @@ def training_cases(config: Config, count: int, rng: np.random.Generator) -> list
 def validation_cases(config: Config, spare: int = 0) -> list[Case]:
     """Return the validation cases, and `spare` more. Their seeds are the same in every run."""
     indices = range(config.validation_scenarios + spare)
+    config = config.model_copy(update={"devices": config.validation_devices or config.devices})
     return [_case(config, n, FIRST_VALIDATION_SEED + n, config.validation_slots) for n in indices]
 
 

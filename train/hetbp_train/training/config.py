@@ -23,13 +23,13 @@ Few = Annotated[int, Field(ge=0, le=256)]
 
 _OF_RANDOM_SCENARIOS = (
     *("devices", "slots", "heavy_rates", "generator"),
-    *("validation_slots", "final_devices", "final_slots"),
+    *("validation_devices", "validation_slots", "final_devices", "final_slots"),
 )
 # The format stores these only if they differ from the field's default. Add any new setting here, so
 # that the folders of earlier releases still match their settings.
 _STORED_IF_SET = {
     *("tasks", "start", "arguments", "self_taught", "teaching_rate", "interferers"),
-    *("final_devices", "final_scenarios", "final_slots"),
+    *("validation_devices", "final_devices", "final_scenarios", "final_slots"),
 }
 
 
@@ -49,7 +49,7 @@ class Config(BaseModel):
         learning_rate: The initial learning rate of the method.
         noise: The scale of the perturbations, or of PPO's exploration.
         goodput_weight: The weight of goodput in the loss, where delay has the weight 1.
-        devices: The devices in each training and validation network.
+        devices: The devices in each training network.
         slots: The slots in each training episode.
         heavy_rates: The range of λ, in packets per slot, in the scenarios that measure goodput.
         generator: Further keyword arguments for `random_scenario`.
@@ -58,6 +58,7 @@ class Config(BaseModel):
         start: A checkpoint, or a shipped network's name, that provides the initial weights.
         validate_every: The steps between validations.
         validation_scenarios: The number of scenarios in a validation.
+        validation_devices: The devices in each validation network, if not as in training.
         validation_slots: The slots in each validation episode.
     """
 
@@ -86,6 +87,7 @@ class Config(BaseModel):
 
     validate_every: Count = 25
     validation_scenarios: Count = 24
+    validation_devices: Devices | None = None
     validation_slots: Slots = 1000
 
     @pydantic.field_serializer("objective", "scenarios")

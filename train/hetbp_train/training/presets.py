@@ -95,6 +95,8 @@ def make_config(
     for preset in PRESETS["defaults"]:
         if _holds(preset["when"], {"method": "es"} | defaults | given | facts):
             defaults |= {name: preset[name] for name in preset if name != "when"}
+    if "devices" in given:  # then that is the size that matters to the user
+        defaults.pop("validation_devices", None)
     with text.naming(path or "the training settings"):
         for name in given:
             if checks.one_of("training setting", name, SETTINGS) not in kind.model_fields:
