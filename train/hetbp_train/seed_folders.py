@@ -17,7 +17,8 @@ def checked(seeds: Any) -> list[int]:
     checks.of_type("seeds", seeds, list, tuple, range)
     checks.whole("the number of seeds", len(seeds), 1, _MOST_SEEDS)
     listed = [checks.whole("a seed", seed) for seed in seeds]
-    checks.distinct("the seed", map(str, listed))
+    if len({*listed}) < len(listed):
+        raise ValueError(f"a seed appears twice in {listed}")
     return listed
 
 

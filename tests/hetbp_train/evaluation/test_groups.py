@@ -44,7 +44,8 @@ def test_a_group_is_one_row_with_the_mean_of_its_checkpoints(tmp_path):
 
     journal = tmp_path / "runs.jsonl"
     journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:6]))
-    assert delay_of(load_evaluation(tmp_path).summary).loc["mine", "runs"] == 3
+    with pytest.warns(UserWarning, match="only 6 of its 16 runs"):
+        assert delay_of(load_evaluation(tmp_path).summary).loc["mine", "runs"] == 3
     pd.testing.assert_frame_equal(evaluate({"mine": THREE}, tmp_path, **SMALL).runs, result.runs)
     with pytest.raises(ValueError, match="other settings"):
         evaluate({"mine": THREE[:2]}, tmp_path, **SMALL)
@@ -130,9 +131,11 @@ def test_the_command_labels_rows_and_leaves_a_path_with_an_equals_sign_whole(het
     (tmp_path / "lr=1").mkdir()
     (tmp_path / "lr=1" / "own.py").write_text("import hetbp_gym as hb\nmine = hb.Policy()")
     small = "-n 10 --topologies 2 --flow-sets 1 --slots 20 --workers 1 -o out"
-    hetbp(f"evaluate lr=1/own:mine 'w/o bias=backpressure' a=joint a=siloed {small}")
+    hetbp(
+        f"evaluate lr=1/own:mine 'w/o bias=backpressure' 'a (k=2)=joint' 'a (k=2)=siloed' {small}"
+    )
     labels = [*load_evaluation("out").summary["policy"].unique()]
-    assert labels == ["reference", "lr=1/own:mine", "w/o bias", "a"]
+    assert labels == ["reference", "lr=1/own:mine", "w/o bias", "a (k=2)"]
     assert json.loads((tmp_path / "out/manifest.json").read_text())["settings"]["groups"]
 
 

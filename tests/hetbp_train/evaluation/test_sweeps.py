@@ -82,10 +82,12 @@ def test_the_command_resumes_a_sweep_and_refuses_other_values(hetbp, tmp_path):
     printed = hetbp(f"{command} --sweep buffer=5,null")
     whole, journal = load_evaluation("out").runs, tmp_path / "out" / "runs.jsonl"
     journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:5]))
-    assert hetbp(f"{command} --sweep buffer=5,null") == printed
+    assert hetbp(f"{command} --sweep buffer=5,none") == printed
     pd.testing.assert_frame_equal(load_evaluation("out").runs, whole)
     with pytest.raises(SystemExit, match="sweep was"):
         hetbp(f"{command} --sweep buffer=5,6")
+    with pytest.raises(SystemExit, match="names a setting twice"):
+        hetbp(f"{command} --sweep buffer=5 --sweep buffer=6")
 
 
 def test_a_label_stays_text_in_a_spreadsheet(tmp_path):

@@ -77,6 +77,30 @@ def test_a_figure_never_mixes_settings(folder):
         hetbp_train.plot_sweep(folder, where={"loss": 0})
 
 
+@pytest.mark.filterwarnings("ignore:.*holds only")
+def test_an_interrupted_evaluation_gives_no_figure(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    lines = (tmp_path / "runs.jsonl").read_text().splitlines(keepends=True)
+    (tmp_path / "runs.jsonl").write_text("".join(lines[:-4]))  # all the runs of the last scenario
+    for draw in (hetbp_train.plot_sweep, hetbp_train.plot_change, hetbp_train.plot_delay_cdf):
+        with pytest.raises(ValueError, match="only 32 of its 36 runs"):
+            draw(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("values", "ticks"),
+    [([100, None, 5], ["5", "100", "none"]), ({2: 100, 1: 5}, ["2", "1"])],
+)
+def test_values_that_are_not_all_numbers_get_a_tick_each(values, ticks):
+    result = evaluate("joint", sweep={"buffer": values}, **SMALL | {"slots": 10})
+    assert [each.get_text() for each in hetbp_train.plot_sweep(result).get_xticklabels()] == ticks
+    assert hetbp_train.plot_delay_cdf(result, where={"buffer": ticks[-1]}).get_lines()
+
+
+def test_a_change_that_is_undefined_is_named(folder, hetbp):
+    assert "no figure change-dropped" in hetbp(f"plot {folder} --metric dropped --where loss=0")
+
+
 def write_log(folder, values, prefix="curve"):
     folder.mkdir()
     (folder / "manifest.json").write_text('{"format": "hetbp-training/1", "settings": {}}')
@@ -113,6 +137,9 @@ def test_the_command_writes_every_figure(folder, hetbp, tmp_path):
         ("{0} --baseline mien", "mine"),
         ("{0} --metric dellay", "delay"),
         ("{0} --where buffer=3", "unknown setting"),
+        ("{0} --where loss=0 --where loss=0.1", "twice"),
+        ("{0} --metric delay_p99", "only a column of the runs"),
+        ("{0} --seconds", "needs the folder of a training run"),
     ],
 )
 def test_bad_arguments_are_named_and_write_nothing(arguments, message, folder, hetbp, tmp_path):

@@ -171,7 +171,7 @@ def evaluate(
     specs = [*(policies or []), *options.parse_list("--policy", policy)] or ["reference"]
     running: dict[str, Any] = {"signalling": signalling, "workers": workers, "scheduler": scheduler}
     running["metrics"] = options.parse_list("--metric", metric)
-    running["sweep"] = options.parse_settings(sweep, "--sweep")
+    running["sweep"] = options.parse_choices(sweep, "--sweep")
     work = partial(api.evaluate, specs, scenarios=scenario or None, **running, **protocol)
     evaluation, folder = _in_a_folder(out, "evaluation", work)
     print(f"{evaluation}\nRuns, tables and plots are in {folder}")

@@ -125,6 +125,17 @@ def parse_settings(assignments: Several, option: str = "--set", /, **flags: Any)
     return settings
 
 
+def parse_choices(assignments: Several, option: str) -> dict[str, Any]:
+    """Parse --sweep or --where, which name each setting once. Beside numbers, "none" is None."""
+    choices = parse_settings(assignments, option)
+    if len(choices) < len(assignments or ()):
+        raise ValueError(f"{option} names a setting twice; give each setting once")
+    for name, values in choices.items():
+        if isinstance(values, list) and any(isinstance(each, int | float) for each in values):
+            choices[name] = [None if each in ("none", "None") else each for each in values]
+    return choices
+
+
 def _parse_value(text: str) -> Any:
     try:
         return json.loads(text)

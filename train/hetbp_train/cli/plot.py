@@ -46,8 +46,8 @@ def plot(
         Several,
         Option(
             metavar="NAME=VALUE",
-            help="Show only the runs with this value of a setting, such as devices=100. You can "
-            "repeat this option.",
+            help="Show only the runs with this value of a setting, such as devices=100. Repeat "
+            "the option to fix further settings.",
         ),
     ] = None,
     seconds: Annotated[
@@ -65,8 +65,8 @@ def plot(
     choices = Choices(
         metrics=tuple(options.parse_list("--metric", metric)) or Choices.metrics,
         baseline=baseline,
-        policies=options.parse_list("--policies", policies) or None,
-        where=options.parse_settings(where, "--where"),
+        policies=policies or None,
+        where=options.parse_choices(where, "--where"),
     )
     along = "seconds" if seconds else "step"
     for line in write_figures(folders, out or Path("figures"), choices, along):

@@ -220,7 +220,9 @@ def _run_in_folder(
     seeds = {"topology": sorted({a for a, _ in pairs}), "scenario": [b for _, b in pairs]}
     with user_files.command() as command:
         sources = command.source_digests() if repeating.runs_users_code(plan) else {}
-    with folders.claimed(folder, form, settings, seeds=seeds, sources=sources):
+    with folders.claimed(
+        folder, form, settings, cases=len(plan.cases), seeds=seeds, sources=sources
+    ):
         journal, manifest = Journal(folder), folders.read_manifest(folder, form)
         rows = journal.read()
         finished = {

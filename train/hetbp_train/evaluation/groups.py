@@ -5,6 +5,7 @@ gives them the group's label, and tells them apart in a further column.
 """
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -21,6 +22,8 @@ from hetbp_train.specs import code_and_weights, is_built_in
 from hetbp_train.user_files import folder_of
 
 CHECKPOINT = "checkpoint"  # the column with a checkpoint's place in its group, counted from 0
+# A label may hold "=" within brackets, as in "GNN (k=2)".
+_LABELLED = re.compile(r"((?:\([^()]*\)|[^=:@(])+)=(.*)", re.S)
 
 Spec = str | hb.Policy
 Policies = Sequence[PathLike] | Mapping[str, Spec | PathLike | Sequence[Spec | PathLike]] | PathLike
@@ -62,12 +65,13 @@ def label_and_text(text: str) -> tuple[str, str]:
 
     A file's name may contain "=" too, so a text that names a real file is not split.
     """
-    label, equals, rest = text.partition("=")
+    found = _LABELLED.fullmatch(text)
+    if found is None or is_built_in(text):
+        return text, text
+    label, rest = found.groups()
     code, weights = code_and_weights(text)
     is_a_file = folder_of(code) if code else os.path.exists(weights.split(os.sep)[0] or weights)
-    if is_a_file or is_built_in(text) or not (equals and label) or {*label} & {*":@"}:
-        return text, text
-    return (text, text) if os.path.isdir(os.path.dirname(label)) else (label, rest)
+    return (text, text) if is_a_file or os.path.isdir(os.path.dirname(label)) else (label, rest)
 
 
 def lineup_of(policies: Policies) -> Lineup:

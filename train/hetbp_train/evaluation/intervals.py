@@ -241,7 +241,7 @@ def chance_above(own: Array, base: Array, cluster: Array) -> Chance:
     if not training:
         return Chance(estimate, estimate.value, estimate.value)
     reach = math.hypot(*difference_of(own, base, cluster).reaches_of_training)
-    return Chance(estimate, np.nanmean(wins(-reach)), np.nanmean(wins(reach)))
+    return Chance(estimate, *(float(np.nanmean(wins(each))) for each in (-reach, reach)))
 
 
 def average_chance(parts: Sequence[Chance]) -> Chance:

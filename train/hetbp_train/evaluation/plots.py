@@ -114,7 +114,8 @@ def _places(axes: Axes, values: pd.Series) -> pd.Series:
         is_even = not len(gaps) or gaps.min() >= gaps.sum() / _MOST_UNEVEN
         if is_even or axes.get_xscale() != "linear":
             return values.astype(float)
-        values = values.sort_values()
+    if values.dtype.kind in "if":
+        values = values.sort_values()  # None comes last, as "no limit" should
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     labels = [textwrap.fill(value_text(each), 16, max_lines=4) for each in distinct]
     axes.set_xticks(range(len(distinct)), labels, parse_math=False)

@@ -1,11 +1,13 @@
 """`Evaluation`, which holds the runs of an evaluation, and reading and writing its folder."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -50,6 +52,7 @@ class Evaluation:
     runs: pd.DataFrame
     metrics: tuple[str, ...] = ()
     _delay_bins: pd.Series | None = field(default=None, repr=False)  # indexed like `runs`
+    _unfinished: str = field(default="", repr=False)  # says so, if its folder lacks some runs
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -121,6 +124,8 @@ class Evaluation:
         """
         measure, runs = self._measure(metric), selected(self.runs, where).set_index("case")
         found = values_by_policy(runs, runs.index.unique(), [metric])
+        if any(np.isnan(values).any() for values in found.values()):
+            warnings.warn(f"some runs have no {metric}, so their scores are NaN", stacklevel=2)
         if not normalise:
             return {label: values[0] for label, values in found.items()}
         if measure.better == NEITHER:
@@ -153,6 +158,11 @@ class Evaluation:
         return column_table(summary, measures, self._full_name(baseline))
 
     def _measure(self, name: str) -> Measure:
+        """Return a measure for a paper's figure or table, which needs all the runs."""
+        if self._unfinished:
+            raise ValueError(self._unfinished)
+        if name in MEASURES and not MEASURES[name].summarised:
+            raise ValueError(f"{name} is only a column of the runs, and has no mean in the summary")
         known = {each.name: each for each in measures_with(self.metrics) if each.summarised}
         present = [each for each in known if each in self.runs and self.runs[each].notna().any()]
         return known[checks.one_of("metric", name, present)]
@@ -219,7 +229,7 @@ def load_evaluation(folder: PathLike) -> Evaluation:
 
     Args:
         folder: The evaluation's output folder. If it was interrupted, only the finished runs are
-            read.
+            read, with a warning. The figures and the table for a paper refuse such an evaluation.
 
     Returns:
         An `Evaluation`, whose summary is computed from those runs.
@@ -227,13 +237,23 @@ def load_evaluation(folder: PathLike) -> Evaluation:
     Raises:
         ValueError: If the folder is not an evaluation's, or holds no finished runs.
     """
-    settings = folders.read_manifest(Path(folder), FORMAT)["settings"]
-    rows = Journal(Path(folder)).read()
+    manifest = folders.read_manifest(Path(folder), FORMAT)
+    settings, rows = manifest["settings"], Journal(Path(folder)).read()
     if not rows:
         raise ValueError(f"{folder} holds no finished runs")
     labels = [label for label, _ in settings["policies"]]
     runs = collect(rows, labels, settings.get("groups", {}))
-    return evaluation_of(runs, settings.get("metrics", ()))
+    evaluation = evaluation_of(runs, settings.get("metrics", ()))
+    # Earlier releases did not store the number of cases.
+    expected = manifest.get("cases", runs["case"].max() + 1) * len(labels)
+    if len(runs) >= expected:
+        return evaluation
+    unfinished = (
+        f"{folder} holds only {len(runs)} of its {expected} runs, so its means come from different "
+        "scenarios. Repeat the command that made it, to finish it"
+    )
+    warnings.warn(unfinished, stacklevel=2)
+    return replace(evaluation, _unfinished=unfinished)
 
 
 def evaluation_of(runs: pd.DataFrame, metrics: Iterable[str]) -> Evaluation:

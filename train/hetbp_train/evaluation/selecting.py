@@ -24,6 +24,8 @@ def selected(
         column = table[checks.one_of("setting", name, group_columns(table))]
         label = label_of(value)
         matches = column.isna() if pd.isna(label) else column == label
+        if isinstance(label, str):  # as a table shows it, such as "none"
+            matches = column.map(value_text) == label
         if not matches.any():
             known = ", ".join(map(value_text, column.unique()))
             raise ValueError(f"no runs have {name} = {value_text(label)}; they have {known}")

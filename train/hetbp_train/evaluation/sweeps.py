@@ -71,7 +71,7 @@ def swept_cases(
 def _by_label(name: str, values: Any) -> dict[Any, Any]:
     """Return the values by what the tables show for each: a number, None or a text."""
     if isinstance(values, Mapping) and values:
-        return {label_of(label): value for label, value in values.items()}
+        return {str(label): value for label, value in values.items()}
     listed = as_list(f"the sweep of {name}", values)
     listed = [each.item() if isinstance(each, np.generic) else each for each in listed]
     checks.distinct(f"in the sweep of {name}, the value", map(label_of, listed))

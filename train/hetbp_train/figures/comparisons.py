@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -15,6 +16,10 @@ from hetbp_train.evaluation.selecting import selected
 from hetbp_train.evaluation.summary import REFERENCE, group_columns
 from hetbp_train.evaluation.tables import value_text
 from hetbp_train.figures.canvas import drawing_on
+
+
+class NoChangeError(ValueError):
+    """The change from the baseline is undefined for every policy."""
 
 
 def plot_sweep(
@@ -47,7 +52,7 @@ def plot_sweep(
     evaluation = _opened(evaluation)
     measure = evaluation._measure(metric)
     summary = evaluation._summary_of([measure], REFERENCE, policies, where)
-    if (along := _varying(summary, 1)) is None:
+    if (along := _varying(selected(evaluation.runs, where), 1)) is None:
         raise ValueError(
             "no setting varies in these runs; evaluate with a sweep, or use plot_change"
         )
@@ -87,9 +92,14 @@ def plot_change(
     evaluation = _opened(evaluation)
     measure, name = evaluation._measure(metric), evaluation._full_name(baseline)
     summary = evaluation._summary_of([measure], baseline, policies, where)
-    others, along = summary[summary["policy"] != name], _varying(summary, 1)
+    others, along = (
+        summary[summary["policy"] != name],
+        _varying(selected(evaluation.runs, where), 1),
+    )
     if others.empty:
         raise ValueError(f"there is no other policy to compare with {baseline}")
+    if not np.isfinite(others[plots.change_column(measure)]).any():
+        raise NoChangeError(f"{metric} has no change in per cent, as it is 0 or missing for {name}")
     label = f"{plots.change_label(measure)}\nfrom {name}"
     with drawing_on(ax, 2.5 if along else 0.8 + 0.22 * len(others)) as axes:
         if along:
@@ -137,6 +147,7 @@ def plot_delay_cdf(
             their distributions.
     """
     evaluation = _opened(evaluation)
+    evaluation._measure("delay")
     runs, bins = selected(evaluation.runs, where, policies), evaluation._delay_bins
     _varying(runs, 0)
     part = Evaluation(runs, _delay_bins=None if bins is None else bins[runs.index])
@@ -144,8 +155,9 @@ def plot_delay_cdf(
     with drawing_on(ax) as axes:
         for policy, rows in table[table["delay"] > 0].groupby("policy", sort=False):
             place = order.index(str(policy))
-            look = plots.look_of(place) | {"markersize": 3.5, "markevery": (0.03 * place, 0.2)}
-            axes.plot(rows["delay"], rows["share"], **look, label=policy)
+            look = plots.look_of(place)
+            look["markevery"] = 0.03 * place, 0.2  # staggered, so that markers do not coincide
+            axes.plot(rows["delay"], rows["share"], **look, markersize=3.5, label=policy)
         axes.set(xscale="log", ylim=(0, 1.02))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")

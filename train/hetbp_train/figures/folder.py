@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,11 @@ def write_figures(given: Sequence[str], out: Path, choices: Choices, along: str)
     evaluations, runs = _by_kind(given)
     if not evaluations and choices != Choices(choices.metrics):
         raise ValueError("--baseline, --policies and --where need the folder of an evaluation")
+    if along != "step" and not runs:
+        raise ValueError("--seconds needs the folder of a training run")
     evaluation = results.load_evaluation(evaluations[0]) if evaluations else None
+    if evaluation is not None and choices.policies:
+        choices = replace(choices, policies=_labels(choices.policies, evaluation))
     logs = learning_curves.logs_of(runs) if runs else {}
 
     # Draw everything first, so that a wrong choice leaves no mixture of old and new figures.
@@ -79,6 +83,14 @@ def write_figures(given: Sequence[str], out: Path, choices: Choices, along: str)
         write_text(out / "table.tex", table)
         yield f"Wrote {out / 'table.tex'}"
     yield from (f"Note: {note}." for note in notes)
+
+
+def _labels(texts: Sequence[str], evaluation: results.Evaluation) -> list[str]:
+    """Split each text at its commas, unless it is a label as a whole."""
+    known = {*evaluation.runs["policy"]}
+    return [
+        each.strip() for text in texts for each in ([text] if text in known else text.split(","))
+    ]
 
 
 def _by_kind(given: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -127,10 +139,13 @@ def _of_evaluation(
             name = f"{_plain(metric)}{suffix}"
             if along:
                 figures[f"sweep-{name}"] = comparisons.plot_sweep(evaluation, metric, **chosen)
-            if has_others:
-                figures[f"change-{name}"] = comparisons.plot_change(
-                    evaluation, metric, baseline=choices.baseline, **chosen
-                )
+            try:
+                if has_others:
+                    figures[f"change-{name}"] = comparisons.plot_change(
+                        evaluation, metric, baseline=choices.baseline, **chosen
+                    )
+            except comparisons.NoChangeError as error:
+                notes.append(f"there is no figure change-{name}, because {error}")
     if not along:
         notes.append("there is no figure of a sweep, because no setting varies in these runs")
     if not has_others:

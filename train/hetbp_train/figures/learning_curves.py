@@ -1,7 +1,9 @@
 """The learning curves of several training runs, read from their logs."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +13,11 @@ from matplotlib.axes import Axes
 from hetbp_gym import checks
 from hetbp_gym.measures import MEASURES
 from hetbp_gym.storage import PathLike
-from hetbp_train import seed_folders
+from hetbp_train import folders, seed_folders
 from hetbp_train.evaluation import plots
 from hetbp_train.evaluation.cases import as_list
 from hetbp_train.evaluation.groups import label_and_text
+from hetbp_train.evaluation.summary import REFERENCE
 from hetbp_train.figures.canvas import drawing_on
 from hetbp_train.training.log_file import CURVE, VALIDATION, read_log
 
@@ -60,7 +63,20 @@ def logs_of(runs: Runs) -> dict[str, dict[Path, pd.DataFrame]]:
     for label, path in pairs:
         for folder in seed_folders.in_each_seed(path) or [Path(path)]:
             logs.setdefault(label, {})[folder] = read_log(folder)
+    for label, own in logs.items():
+        _warn_of_differences(label, [*own])
     return logs
+
+
+def _warn_of_differences(label: str, runs: list[Path]) -> None:
+    """Warn if the runs of a seed group differ in more than their seeds."""
+    forms = {run: folders.format_of(run) for run in runs}
+    manifests = [folders.read_manifest(run, form) for run, form in forms.items() if form]
+    for one, other in pairwise({**each["settings"], "seed": 0} for each in manifests):
+        if changes := folders.changed_settings(one, other):
+            warnings.warn(
+                f"the runs of {label} differ in more than the seed: {changes[0]}", stacklevel=4
+            )
 
 
 def without_curves(logs: Mapping[str, Mapping[Path, pd.DataFrame]]) -> list[Path]:
@@ -74,7 +90,7 @@ def draw_learning_curves(
     logs: Mapping[str, Mapping[Path, pd.DataFrame]],
     metric: str | None,
     along: str,
-    order: Sequence[str] = (),
+    order: Sequence[str] = (REFERENCE,),
 ) -> None:
     """Draw the result of `logs_of`. A label's place in `order` chooses its colour."""
     checks.one_of("x-axis", along, _AXES)
