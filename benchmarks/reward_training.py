@@ -31,7 +31,7 @@ RUNS = {
     "gat": ("Gat", "sinr", {}),
     "hetero": ("Hetero", "sinr", {}),
     "mixed": ("Edges", "mixed", {}),
-    "mixed-tuned": ("Edges", "mixed", {"method": "es", "start": "runs/mixed"}),
+    "mixed-tuned": ("Edges", "mixed", {"method": "es", "start": "runs/mixed/last.safetensors"}),
 }
 # The linear baseline does not depend on the module, so only one run of each task trains it.
 BASELINES = {"linear": "gnn", "linear-mixed": "mixed"}
@@ -44,7 +44,7 @@ def trained(name: str, workers: int) -> str:
     (module, task, settings), folder = RUNS[name], Path("runs", name)
 
     if "start" in settings:
-        trained(Path(settings["start"]).name, workers)
+        trained(Path(settings["start"]).parent.name, workers)
 
     if not all((folder / f"seed-{seed}" / "report.txt").exists() for seed in SEEDS):
         without_baseline = patch.object(LinearBaseline, "is_done", True)
