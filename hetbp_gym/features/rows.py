@@ -8,6 +8,8 @@ from hetbp_gym.checks import Array
 from hetbp_gym.compiling import entry, inline, kernel
 from hetbp_gym.sim.data.layout import Links, State
 
+_LONG_LOOP = 6  # items
+
 
 class Rows(NamedTuple):
     """The n nodes of one episode's observation graph, with all their built-in features."""
@@ -72,7 +74,15 @@ def _lift(peaks: Array, sender: int, receiver: int, value: float) -> None:
 @inline
 def spread(links: Links, values: Array, zones: Array) -> None:
     """Write into `zones` each subnode's sum of `values` over the subnodes near it."""
-    # One flat loop with a running sum: a loop for each subnode would mispredict at every end.
+    if len(links.nearby) > _LONG_LOOP * len(zones):
+        for subnode in range(len(zones)):
+            total = 0.0
+            for index in range(links.first_nearby[subnode], links.first_nearby[subnode + 1]):
+                total += values[links.nearby[index]]
+            zones[subnode] = total
+        return
+    # With few neighbours, a loop for each subnode would mispredict at every end. So one flat loop
+    # keeps a running sum.
     subnode, total = 0, 0.0
     for index in range(len(links.nearby)):
         total += values[links.nearby[index]]

@@ -3,34 +3,64 @@
 import numpy as np
 
 from hetbp_gym.checks import Array
-from hetbp_gym.compiling import entry
+from hetbp_gym.compiling import entry, inline
 from hetbp_gym.sim.data.layout import Links
 
 
 @entry
 def count_conflicts(links: Links) -> Array:
-    """Return the (L,) number of other links that have an end near an end of each link."""
+    """Return the (L,) number of other links that have an end near an end of each link.
+
+    The links around a sender are counted once for all its links. Each link then adds those that
+    only its receiver is near.
+    """
     subnodes = len(links.first) - 1
-    incoming = np.zeros(subnodes, np.int64)
+    uncounted = np.zeros(subnodes, np.int64)  # the links into each subnode
     for receiver in links.receiver:
-        incoming[receiver] += 1
+        uncounted[receiver] += 1
     degree = np.zeros(len(links.sender), np.int64)
-    near_link = np.full(subnodes, -1, np.int64)
-    zone = np.zeros(subnodes, np.int64)
-    for link in range(len(degree)):
-        size = 0
-        for end in (links.sender[link], links.receiver[link]):
-            for index in range(links.first_nearby[end], links.first_nearby[end + 1]):
-                subnode = links.nearby[index]
-                if near_link[subnode] != link:
-                    near_link[subnode] = link
-                    zone[size] = subnode
-                    size += 1
-        # Every link that ends in the zone, then every link that leaves it.
-        count = 0
-        for index in range(size):
-            count += incoming[zone[index]]
-            for other in range(links.first[zone[index]], links.first[zone[index] + 1]):
-                count += near_link[links.receiver[other]] != link
-        degree[link] = count - 1
+    in_zone, added = np.zeros(subnodes, np.bool_), np.empty(subnodes, np.int64)
+    for sender in range(subnodes):
+        around = _widen_zone(links, sender, in_zone, added)
+        shared = _links_touching(links, added[:around], in_zone, uncounted)
+        _adjust_receivers(links, added[:around], uncounted, -1)
+        for link in range(links.first[sender], links.first[sender + 1]):
+            more = added[around:]
+            more = more[: _widen_zone(links, links.receiver[link], in_zone, more)]
+            degree[link] = shared + _links_touching(links, more, in_zone, uncounted) - 1
+            for subnode in more:
+                in_zone[subnode] = False
+        _adjust_receivers(links, added[:around], uncounted, 1)
+        for subnode in added[:around]:
+            in_zone[subnode] = False
     return degree
+
+
+@inline
+def _widen_zone(links: Links, end: int, in_zone: Array, added: Array) -> int:
+    """Add the subnodes near `end` to the zone, list the new ones, and return their number."""
+    count = 0
+    for index in range(links.first_nearby[end], links.first_nearby[end + 1]):
+        subnode = links.nearby[index]
+        if not in_zone[subnode]:
+            in_zone[subnode], added[count] = True, subnode
+            count += 1
+    return count
+
+
+@inline
+def _links_touching(links: Links, added: Array, in_zone: Array, uncounted: Array) -> int:
+    """Count the uncounted links that end in `added`, and those that leave the zone from there."""
+    count = 0
+    for subnode in added:
+        count += uncounted[subnode]
+        for link in range(links.first[subnode], links.first[subnode + 1]):
+            count += not in_zone[links.receiver[link]]
+    return count
+
+
+@inline
+def _adjust_receivers(links: Links, senders: Array, uncounted: Array, change: int) -> None:
+    for subnode in senders:
+        for link in range(links.first[subnode], links.first[subnode + 1]):
+            uncounted[links.receiver[link]] += change
