@@ -32,25 +32,25 @@ LOADS = {
 ABLATIONS = {"linear": {"hidden": 0}, "no-messages": {"rounds": 0}}
 # Each ablation starts from those of the generalist's weights that it still has, and is retrained.
 RETRAINING = {"start": "generalist", "steps": 120, "validate_every": 60, "seed": 1}
-HEADLINE = ["linear-joint", "joint", "gnn-bias", "gcn-lgs", "reference"]
-HEADLINE_COLUMNS = ("Policy", "Knows", "Score", "mixed ↓", "light ↓", "heavy ↑")
+HEADLINE = ["gnn-sinr", "linear-joint", "tuned-per-task", "joint", "gcn-lgs", "reference"]
+HEADLINE_COLUMNS = ("Policy", "Knows", "Score", "mixed ↓", "heavy ↑", "sinr ↓", "covert ↓")
 
 
-def _column(summary: pd.DataFrame, agent: str) -> list[str]:
+def column(summary: pd.DataFrame, agent: str) -> list[str]:
     """The agent's change on each task, and then the ratio of its score to the baseline's."""
     *tasks, overall = summary[summary["policy"] == agent].to_dict("records")
     changes = [with_interval(row, "percent", "+.1f") for row in tasks]
     return [*changes, with_interval(overall, "factor", ".3f")]
 
 
-def _print_columns(columns: dict[str, list[str]]) -> None:
+def print_columns(columns: dict[str, list[str]]) -> None:
     rows = zip([*hb.TASKS, "score, times"], *columns.values(), strict=True)
     print(markdown_table([["Task", *(f"From {name}" for name in columns)], *map(list, rows)]))
 
 
 def rivals() -> None:
     suite = benchmark()
-    _print_columns({name: _column(suite.against(name), AGENT) for name in (*RIVALS, CONTROL)})
+    print_columns({name: column(suite.against(name), AGENT) for name in (*RIVALS, CONTROL)})
 
 
 def meshes(*networks: str) -> None:
@@ -78,8 +78,8 @@ def ablation() -> None:
     for name, settings in ABLATIONS.items():
         path = train(agent, Path("runs", f"{agent}-{name}"), **RETRAINING, **settings)
         found = benchmark({name: hetbp_agents.load(path)}, OUT / name)
-        columns[name] = _column(found.against(name), agent)
-    _print_columns(columns)
+        columns[name] = column(found.against(name), agent)
+    print_columns(columns)
 
 
 def headline() -> None:

@@ -2,10 +2,10 @@
 
 python benchmarks/reward_training.py [--workers N] [RUN ...]
 
-Each run has the default settings and three seeds. It ends after 30 steps, so that its result does
-not depend on the machine. All runs are tested on the same 48 unseen networks of 100 devices. The
-results are in the manual's page "Training settings and results". Finished runs are not repeated,
-and the first two are those of the tutorial "From a model to a paper".
+Each run has the default settings and three seeds. It ends after 30 steps, or 60, so that its result
+does not depend on the machine. All runs are tested on the same 48 unseen networks of 100 devices.
+The results are in the manual's page "Training settings and results". Finished runs are not
+repeated, and the first two are those of the tutorial "From a model to a paper".
 """
 
 import argparse
@@ -29,6 +29,7 @@ RUNS = {
     "ablation": ("Edges", "sinr", {"rivals": 0, "interferers": 0}),
     "sage": ("Sage", "sinr", {}),
     "gat": ("Gat", "sinr", {}),
+    "gat-longer": ("Gat", "sinr", {"steps": 60}),
     "hetero": ("Hetero", "sinr", {}),
     "mixed": ("Edges", "mixed", {}),
     "mixed-tuned": ("Edges", "mixed", {"method": "es", "start": "runs/mixed/last.safetensors"}),

@@ -9,14 +9,14 @@ from hetbp_gym.compiling import IS_PLAIN, Handle, entry, kernel
 from hetbp_gym.envs.conversions import stage_graph
 from hetbp_gym.envs.running.sources import as_scenario
 from hetbp_gym.envs.views.actions import BIAS_RANGE, OUTPUT_RANGE
-from hetbp_gym.features import joint, modality, routing, scheduler
+from hetbp_gym.features import joint, modality, power, routing, scheduler
 from hetbp_gym.features.bias import TOPOLOGY_FEATURES
 from hetbp_gym.features.catalogue import SETS, UNIFORM, feature_names, features_for, offered
 from hetbp_gym.features.edges import no_edge_attr
 from hetbp_gym.features.interferers import INTERFERERS, exposure
 from hetbp_gym.features.per_device import OFFERS_SHOWN
 from hetbp_gym.features.races import first_of_each, start_in_turn, times_blocked
-from hetbp_gym.features.rows import pool
+from hetbp_gym.features.rows import Rows, pool
 from hetbp_gym.features.stage_graph import pyg, pyg_data
 from hetbp_gym.features.stage_specs import SPECS, STAGES
 from hetbp_gym.features.stage_view import ShownRows

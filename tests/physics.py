@@ -52,6 +52,12 @@ def fits(rule, gain, senders, receivers, signal, need):
     if rule == "least-power":
         return least_powers(gain, senders, receivers, signal, need) is not None
     everyone = np.arange(len(need))
+    if rule == "any-power":
+        pairs = map(list, combinations(everyone, 2))
+        return all(
+            least_powers(2 * gain, senders[g], receivers[g], signal[g], need[g]) is not None
+            for g in pairs
+        )
     groups, caution = [everyone], 1
     if rule == "sinr-pairwise":
         groups, caution = map(list, combinations(everyone, 2)), 2

@@ -14,6 +14,7 @@ INPUTS = {
     + TRAITS[stage].extra_inputs
     for stage in SPECS
 }
+ALL_INPUTS = {stage: names + TRAITS[stage].later_inputs for stage, names in INPUTS.items()}
 LATER_FEATURES = ("demand", "burst", "energy")  # which the agents of the paper's networks lack
 # Some models' outputs are clipped to this, so that an environment's actions can reproduce them.
 LARGEST_OUTPUT = OUTPUT_RANGE - 0.5
@@ -23,7 +24,9 @@ class Net(BaseModel):
     """The sizes of one stage's shipped network.
 
     The network is a linear model of the features, plus a hidden path with `hidden` channels and
-    `rounds` of message passing.
+    `rounds` of message passing over the conflicts. The power stage's links never conflict. Its
+    network instead runs `revisions` more times, on the interference that its last outputs would
+    cause.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -31,6 +34,7 @@ class Net(BaseModel):
     features: tuple[str, ...] = Field(min_length=1)
     hidden: int = Field(default=0, ge=0, le=256)
     rounds: int = Field(default=0, ge=0, le=16)
+    revisions: int = Field(default=0, ge=0, le=64)
     outputs: int = Field(default=1, ge=1, le=4)
     offset: bool = True  # whether there is a constant term, which affects only some stages
     per_device: int | None = Field(default=None, ge=1, le=256)  # as in `StageView`
@@ -57,6 +61,16 @@ class Net(BaseModel):
         return shapes
 
 
+class SinrTest(BaseModel):
+    """The parameters of the built-in SINR test `sinr-pairwise`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    caution: float = Field(ge=0, le=100)
+    exact: int = Field(ge=0, le=1)
+    any_power: int = Field(ge=0, le=1)
+
+
 class Architecture(BaseModel):
     """A model made of shipped networks: one for each learned stage, and its built-in rules."""
 
@@ -67,6 +81,7 @@ class Architecture(BaseModel):
     demand: Literal["flows", "uniform"] = "flows"
     sharing: bool = False  # as in `Policy`
     admission: float | None = Field(default=None, ge=1e-3, le=1e9)  # the v of drift-plus-penalty
+    sinr_test: SinrTest | None = None
 
     @model_validator(mode="after")
     def _check_stages(self) -> Self:
@@ -74,10 +89,12 @@ class Architecture(BaseModel):
             checks.one_of("stage", stage, INPUTS)
             checks.distinct("feature", net.features)
             for feature in net.features:
-                checks.one_of(f"{stage} feature", feature, INPUTS[stage])
+                checks.one_of(f"{stage} feature", feature, ALL_INPUTS[stage])
             checks.whole(f"the outputs of the {stage} stage", net.outputs, 1, SPECS[stage].outputs)
             if net.rounds and not (TRAITS[stage].messages and net.hidden):
                 raise ValueError(f"this {stage} stage cannot pass messages, so rounds must be 0")
+            if net.revisions and stage != "power":
+                raise ValueError(f"only the power stage revises its outputs, not the {stage}")
             if net.per_device and (stage != "scheduler" or net.rounds or net.outputs > 1):
                 raise ValueError("only a scheduler with one output and no rounds is per device")
         return self
@@ -135,13 +152,16 @@ AGENT_STAGES = {
     "generalist": STAGES,
     "linear-joint": ("bias", "joint"),
     "gnn-joint": ("bias", "joint"),
+    "gnn-sinr": ("bias", "joint", "power"),
 }
 # The agents that are trained across the suite, with the rules that they add.
 _ACROSS_TASKS: dict[str, dict[str, Any]] = {
     "generalist": {"sharing": True, "admission": 50.0},
     "linear-joint": {"admission": 20.0},
     "gnn-joint": {"admission": 20.0},
+    "gnn-sinr": {"admission": 20.0, "sinr_test": SinrTest(caution=2, exact=1, any_power=1)},
 }
+_REVISIONS_IN_A_ROUND = 8
 
 
 def architecture_of(
@@ -161,10 +181,14 @@ def architecture_of(
     stages = {}
     for stage in AGENT_STAGES[agent]:
         has_messages = TRAITS[stage].messages
-        offered = _FORMULA[stage].features if agent == "formula" else INPUTS[stage]
+        inputs = ALL_INPUTS if "power" in AGENT_STAGES[agent] else INPUTS
+        offered = _FORMULA[stage].features if agent == "formula" else inputs[stage]
         features = tuple(name for name in offered if name not in unknown)
         if agent == "formula":
             stages[stage] = _FORMULA[stage].model_copy(update={"features": features})
+        elif stage == "power":
+            revisions = _REVISIONS_IN_A_ROUND * rounds if hidden else 0
+            stages[stage] = Net(features=features, hidden=hidden // 2, revisions=revisions)
         elif agent == "per-device":
             stages[stage] = Net(
                 features=features, hidden=hidden, offset=False, per_device=OFFERS_SHOWN
@@ -172,6 +196,8 @@ def architecture_of(
         else:
             outputs = SPECS[stage].outputs
             channels = hidden if SPECS[stage].on_links else hidden // 2
+            if (agent, stage) == ("gnn-sinr", "joint"):
+                channels = 0  # they cost as much as the reference's episode, and `gnn-joint` ties
             stages[stage] = Net(
                 features=features,
                 hidden=channels,

@@ -13,7 +13,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from hetbp_agents.architecture import AGENT_STAGES, Adaptation, Architecture
+from hetbp_agents.architecture import AGENT_STAGES, Adaptation, Architecture, Net
 from hetbp_agents.model import Model
 from hetbp_agents.parts import RULE, Stack, StoredModule, prefixed, under
 from hetbp_agents.probes import Probe, probes_of, validated_probes
@@ -24,16 +24,16 @@ from hetbp_gym.checks import Array
 from hetbp_gym.storage import PathLike, replacing
 from hetbp_gym.toolkit import SPECS, schema, text
 
-FORMATS = ("hetbp-agent/1", "hetbp-agent/2", "hetbp-agent/3")
+FORMATS = ("hetbp-agent/1", "hetbp-agent/2", "hetbp-agent/3", "hetbp-agent/4")
 RAW_AGENT = "gnn-raw"  # it was trained like a user's module, and is not a shipped network
 SHIPPED = (*AGENT_STAGES, RAW_AGENT)
-JOINT_START = "joint-start"  # not an agent, but the initial weights of both joint agents
+JOINT_START = "joint-start"  # not an agent, but the initial weights of linear-joint and gnn-joint
 WEIGHTS_FOLDER = Path(__file__).parent / "weights"
 
 _KEY = "hetbp"
 _LATER = {
     *("sharing", "admission", "edges", "hetero", "arguments", "interferers", "linear"),
-    "later_features",
+    *("later_features", "sinr_test", "revisions"),
 }
 _BY_HAND = "load the weights into your module yourself, and pass it to hetbp_agents.from_module"
 _TRAINER = "trainer."
@@ -72,8 +72,12 @@ def _digest(description: dict[str, Any], tensors: dict[str, Array]) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def _fields(shape: Architecture | Adaptation) -> dict[str, Any]:
-    return shape.model_dump(exclude={name for name in _LATER if not getattr(shape, name, None)})
+def _fields(shape: Architecture | Adaptation | Net) -> dict[str, Any]:
+    """Return a description without the unused fields that earlier formats lack."""
+    fields = shape.model_dump(exclude={name for name in _LATER if not getattr(shape, name, None)})
+    if isinstance(shape, Architecture):
+        fields["stages"] = {stage: _fields(net) for stage, net in shape.stages.items()}
+    return fields
 
 
 def _described(model: Model) -> dict[str, Any]:

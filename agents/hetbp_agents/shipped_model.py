@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from hetbp_agents.architecture import Architecture
+from hetbp_agents.power_control import LearnedPower
 from hetbp_agents.stages import LearnedStage
+from hetbp_agents.traits import TRAITS
 from hetbp_gym import Policy, Rule
 from hetbp_gym.checks import Array
 
@@ -21,11 +23,18 @@ class ShippedModel:
 
     @classmethod
     def untrained(cls, architecture: Architecture, seed: int = 0) -> "ShippedModel":
-        """Return a model with random hidden layers and an output of exactly zero."""
+        """Return a model with random hidden layers, whose outputs do not depend on them yet.
+
+        The outputs are exactly zero, unless a stage has `Traits.first_weights`.
+        """
         rng, weights = np.random.default_rng(seed), {}
         for name, shape in architecture.shapes().items():
             hidden = name.split(".")[1] in ("embed", "updates") and name.endswith("weight")
             weights[name] = (hidden * rng.normal(0, shape[-1] ** -0.5, shape)).astype(np.float32)
+        for stage, net in architecture.stages.items():
+            if first := TRAITS[stage].first_weights:
+                weights[f"{stage}.linear.weight"][0] = [first.get(n, 0.0) for n in net.features]
+                weights[f"{stage}.linear.bias"][0] = first[""]
         return cls(architecture, weights)
 
     def starting_from(self, other: "ShippedModel") -> "ShippedModel":
@@ -62,11 +71,14 @@ class ShippedModel:
         net = self.architecture.stages[control]
         weights = {name: self.weights[f"{control}.{name}"] for name in net.shapes()}
         uniform = control == "bias" and self.architecture.demand == "uniform"
-        return LearnedStage(control, net, weights, uniform)
+        kind = LearnedPower if control == "power" else LearnedStage
+        return kind(control, net, weights, uniform)
 
     def policy(self) -> Policy:
         """Return the policy with all learned stages, and with the architecture's built-in rules."""
         stages: dict[str, Any] = {name: self.stage(name) for name in self.architecture.stages}
         if (v := self.architecture.admission) is not None:
             stages["admission"] = Rule("drift-plus-penalty", v=v)
+        if test := self.architecture.sinr_test:
+            stages["sinr_test"] = Rule("sinr-pairwise", **test.model_dump())
         return Policy(**stages, sharing=self.architecture.sharing)

@@ -7,7 +7,7 @@ from types import MappingProxyType
 import numpy as np
 
 import hetbp_gym as hb
-from hetbp_agents.architecture import INPUTS, LARGEST_OUTPUT, Net
+from hetbp_agents.architecture import ALL_INPUTS, LARGEST_OUTPUT, Net
 from hetbp_agents.inference import IN_ONE_CALL, Layers, forward
 from hetbp_agents.traits import WITH_UNIT
 from hetbp_agents.waiting import end_idle_waits, end_long_waits
@@ -28,20 +28,20 @@ class LearnedStage(hb.ModelStage):
         known = tuple(offered(control))
         names = [
             UNIFORM + name if uniform and UNIFORM + name in known else name
-            for name in INPUTS[control]
+            for name in ALL_INPUTS[control]
         ]
-        seen = [names[INPUTS[control].index(name)] for name in net.features]
+        seen = [names[ALL_INPUTS[control].index(name)] for name in net.features]
         # Equal traffic between all pairs has no bursts, so that feature is then a constant.
-        self._constant = INPUTS["bias"].index("burstiness") if uniform else None
+        self._constant = ALL_INPUTS["bias"].index("burstiness") if uniform else None
         if uniform:
             seen = [name for name in seen if name != "burstiness"] or ["rate"]
         # An input that has a unit gets the feature without one, so that any unit gives one result.
         self._rows = [known.index(WITH_UNIT[n].unit_free if n in WITH_UNIT else n) for n in names]
         self._costs = [WITH_UNIT[name] for name in seen if name in WITH_UNIT]
         self._weights = {name: frozen(array, np.float32) for name, array in weights.items()}
-        self.layers = tuple(_layers(net, weights, INPUTS[control]))
+        self.layers = tuple(_layers(net, weights, ALL_INPUTS[control]))
         view = hb.StageView(control, seen, per_device=net.per_device)
-        super().__init__(view, self._not_a_function)
+        super().__init__(view, self._not_a_function, optional=control == "power")
 
     @property
     def weights(self) -> MappingProxyType[str, Array]:

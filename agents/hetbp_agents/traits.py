@@ -1,7 +1,7 @@
 """What models must know of particular stages and features, so that no other code names them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from hetbp_gym import LinkBudget
@@ -16,14 +16,20 @@ class Traits(NamedTuple):
         messages: Whether a shipped network passes messages between the stage's nodes.
         extra_inputs: What a shipped network reads beyond the set `flows`. These come last, so that
             an episode in which they are 0 can leave them out.
+        later_inputs: What only `gnn-sinr` reads. Unlike the others, a user's module and its teacher
+            do not get these by default.
+        first_weights: The weights of an untrained shipped network's linear part, by feature. The
+            name "" stands for the constant term. All others are 0.
         largest_scale: The most by which standardising may multiply a feature.
-        oldest_format: The first version of the checkpoint's format that had this stage.
+        oldest_format: The first version of the checkpoint's format with a shipped network for it.
         needs_link_budget: Whether the stage runs only in a scenario with a link budget.
     """
 
     outputs: int = 1
     messages: bool = False
     extra_inputs: tuple[str, ...] = ()
+    later_inputs: tuple[str, ...] = ()
+    first_weights: Mapping[str, float] = {}
     largest_scale: float = math.inf
     oldest_format: int = 3
     needs_link_budget: bool = False
@@ -31,12 +37,24 @@ class Traits(NamedTuple):
 
 TRAITS = dict.fromkeys(SPECS, Traits()) | {
     # Some of its features describe the whole network. They hardly vary, and must not be magnified.
-    "bias": Traits(outputs=2, messages=True, largest_scale=2.0, oldest_format=1),
+    "bias": Traits(
+        outputs=2,
+        messages=True,
+        later_inputs=("warden_exposure",),
+        largest_scale=2.0,
+        oldest_format=1,
+    ),
     "modality": Traits(oldest_format=1),
     "routing": Traits(oldest_format=1),
     "scheduler": Traits(messages=True, oldest_format=1),
     "joint": Traits(outputs=3, messages=True, extra_inputs=("energy",)),
-    "power": Traits(needs_link_budget=True),
+    # Its network starts at the power that a link needs under the interference, plus 0.2 dB.
+    "power": Traits(
+        later_inputs=("excess_snr",),
+        first_weights={"interference": 1.0, "headroom": -1.0, "": 0.05},
+        oldest_format=4,
+        needs_link_budget=True,
+    ),
 }
 
 

@@ -10,6 +10,7 @@ from hetbp_gym.features.congestion import estimate_congestion
 from hetbp_gym.features.rows import Rows
 from hetbp_gym.scenario.scenario import Scenario
 from hetbp_gym.scenario.traffic import Flow
+from hetbp_gym.scenario.wardens import link_exposure
 from hetbp_gym.sim.data.layered_graph import LayeredGraph
 from hetbp_gym.sim.driver.simulation import Simulation
 from hetbp_gym.sim.stages.bias import inverse_rate_weights, shortest_path_bias, virtual_link_weights
@@ -141,6 +142,9 @@ def _features(scenario: Scenario, graph: LayeredGraph, wanted: Collection[str]) 
         table = np.full((devices, devices), _UNIFORM_RATE / devices)
         loads = _load_features(graph, faded, np.arange(devices), table)
         rows |= {UNIFORM + name: values for name, values in loads.items()}
+    if "warden_exposure" in wanted:
+        exposure = graph.over_radios(link_exposure(scenario.wardens, graph.network))
+        rows["warden_exposure"] = np.log1p(exposure)
     features = np.zeros((len(_NAMES), graph.num_links), np.float32)
     for index, name in enumerate(_NAMES):
         features[index] = rows.get(name, 0.0)

@@ -74,6 +74,7 @@ _LOAD = {
     "load": "the traffic on the link",
     "overall_load": "the mean crowding of all links",
 }
+_TO_WARDENS = "the exposure to the wardens of sending for one slot at full power"
 _VOLUME = _listed(
     "flows",
     volume="the commodity's expected packets relative to the mean",
@@ -101,6 +102,7 @@ FEATURES: Mapping[str, tuple[Feature, ...]] = MappingProxyType(
                 **{
                     UNIFORM + name: f"{text}, under uniform traffic" for name, text in _LOAD.items()
                 },
+                warden_exposure=_TO_WARDENS,
             ),
         ),
         "modality": _listed(
@@ -191,6 +193,7 @@ FEATURES: Mapping[str, tuple[Feature, ...]] = MappingProxyType(
             headroom="the link's SNR at full power relative to the SINR that its packets need",
             interference="the interference at the receiver if all scheduled links use full power",
             harm="the link's interference on the other scheduled links, relative to their headroom",
+            excess_snr="the link's SNR at full power relative to the least that gives it a rate",
         ),
     }
 )
@@ -212,7 +215,7 @@ TASK_FEATURES = _listed(
     priority="the mean priority of the queue's packets",
     energy="the energy of sending for one slot, in the scenario's unit",
     relative_energy="the energy of sending for one slot, on a scale without a unit",
-    warden_exposure="the exposure to the wardens of sending for one slot at full power",
+    warden_exposure=_TO_WARDENS,
 )
 
 

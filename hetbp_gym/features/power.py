@@ -54,8 +54,8 @@ def rows_of(handle: Handle, given: tuple) -> Rows:
         count += state.offers.scheduled[offer]
     rows, headroom = new_rows(_COUNT, count), np.empty(count)
     _describe_links(state, rate_unit, bias_unit, rows, headroom)
-    _describe_interference(state, rows, headroom)
     take_logs(rows.features, _COUNT)
+    describe_interference(gains_between(state, rows), headroom, np.ones(count), rows.features)
     return rows
 
 
@@ -71,25 +71,42 @@ def _describe_links(
         rows.ends[0, row], rows.ends[1, row] = state.links.sender[link], state.links.receiver[link]
         rows.link[row], rows.commodity[row] = link, offers.commodity[offer]
         rows.weight[row] = min(max(offers.weight[offer] / (rate_unit * bias_unit), 1e-15), 1e15)
-        needed = threshold(channel.budget, channel.modality[0, link], packets)
-        headroom[row] = faded_snr(channel, 0, link, state.clock[NOW] // PHASES) / needed
+        budget, modality = channel.budget, channel.modality[0, link]
+        snr = faded_snr(channel, 0, link, state.clock[NOW] // PHASES)
+        headroom[row] = snr / threshold(budget, modality, packets)
         out[_AT.offer, row] = packets / rate_unit
         out[_AT.pressure, row] = min(offers.pressure[offer] / bias_unit, 1e30)
         out[_AT.rate, row] = channel.rate[link] / rate_unit
         out[_AT.headroom, row] = min(headroom[row], 1e30)
+        out[_AT.excess_snr, row] = min(snr / (budget.needs[modality, 0] * budget.margin), 1e30)
         row += 1
 
 
 @kernel
-def _describe_interference(state: State, rows: Rows, headroom: Array) -> None:
-    """Write what each link receives from the others, and does to them, if all use full power."""
-    channel, layers, out = state.channel, state.links.layers, rows.features
+def gains_between(state: State, rows: Rows) -> Array:
+    """Return the mean SNR of each scheduled link's sender at each other's receiver.
+
+    Entry [i, j] is that of link j at link i. It is 0 where the two cannot disturb each other.
+    """
+    channel, layers, count = state.channel, state.links.layers, len(rows.link)
+    gains = np.zeros((count, count))
+    for row in range(count if channel.budget.interferes else 0):
+        modality, target = channel.modality[0, rows.link[row]], rows.ends[1, row] // layers
+        for other in range(count):
+            if other != row and channel.modality[0, rows.link[other]] == modality:
+                source = rows.ends[0, other] // layers
+                gains[row, other] = mean_snr(channel.budget, modality, source, target)
+    return gains
+
+
+@kernel
+def describe_interference(gains: Array, headroom: Array, powers: Array, out: Array) -> None:
+    """Write the features `interference` and `harm`, if the other links use these `powers`."""
     for row in range(len(headroom)):
         out[_AT.interference, row], out[_AT.harm, row] = 1.0, _LEAST_HARM
-    for row in range(len(headroom) if channel.budget.interferes else 0):
-        modality, target = channel.modality[0, rows.link[row]], rows.ends[1, row] // layers
+    for row in range(len(headroom)):
         for other in range(len(headroom)):
-            if other != row and channel.modality[0, rows.link[other]] == modality:
-                heard = mean_snr(channel.budget, modality, rows.ends[0, other] // layers, target)
-                out[_AT.interference, row] += heard
-                out[_AT.harm, other] += heard / headroom[row]
+            if gains[row, other]:
+                out[_AT.interference, row] += gains[row, other] * powers[other]
+                out[_AT.harm, other] += gains[row, other] / (headroom[row] * powers[row])
+    take_logs(out[_AT.interference :], _AT.excess_snr - _AT.interference)

@@ -64,6 +64,8 @@ class ModelStage(Adjuster):
         knows: What a device must know to run the model itself: "local", "flows" or "global". Pass
             "global" if it pools over the whole network. The stage's label is this or that of its
             features, whichever is more demanding.
+        optional: For the power stage, whether a scenario without a link budget runs without the
+            stage. Otherwise such a scenario is refused. `True` lets one policy run on every task.
 
     Raises:
         ValueError: If `model` cannot be called, or has a PyG module with `cached=True`. During an
@@ -81,7 +83,12 @@ class ModelStage(Adjuster):
     batched = True  # one call for several episodes is faster than a call for each
 
     def __init__(
-        self, view: StageView, model: Callable[[StageGraph], Any], knows: str = "local"
+        self,
+        view: StageView,
+        model: Callable[[StageGraph], Any],
+        knows: str = "local",
+        *,
+        optional: bool = False,
     ) -> None:
         checks.of_type("view", view, StageView)
         if not callable(model):
@@ -90,6 +97,11 @@ class ModelStage(Adjuster):
         self.view, self.model, self.control = view, model, view.control
         self.knows = most_knowing([view.knows, checks.one_of("label", knows, KNOWLEDGE)])
         self.steers = SPECS[view.control].model_steers
+        checks.of_type("optional", optional, bool)
+        if optional:
+            if view.control != "power":
+                raise ValueError(f"only a power stage can be optional, not the {view.control}")
+            self.optional, self.batched = True, False  # a batch may mix both kinds of scenario
 
     def policy(self) -> Policy:
         """Return the reference policy with this stage in place of its own."""

@@ -33,6 +33,7 @@ class Adjuster(ABC):
 
     steers: tuple[str, ...] = ()  # the arrays of `Steering` that it writes
     control: str  # the stage that it is made for
+    optional = False  # as in `ModelStage`
 
     @abstractmethod
     def adjust(self, simulation: Simulation) -> None:
@@ -326,6 +327,7 @@ def plan_of(policy: Policy) -> Plan:
         steering=tuple(steering),
         routes=functions.get("routing"),
         models=_models_of(policy),
+        optional_power=isinstance(policy.power, Adjuster) and policy.power.optional,
     )
 
 

@@ -12,7 +12,7 @@ _UNIMODAL = "unimodal-"
 # Only for messages, since this package does not import `hetbp_agents`.
 _AGENTS = (
     *("gcn-lgs", "gnn-bias", "gnn-full", "formula", "per-device", "generalist"),
-    *("linear-joint", "gnn-joint", "gnn-raw"),
+    *("linear-joint", "gnn-joint", "gnn-sinr", "gnn-raw"),
 )
 _BY_RULE: list[tuple[str, dict[str, Any]]] = [
     (rule.policy, {rule.stage: rule.name}) for rule in RULES if rule.policy

@@ -47,7 +47,7 @@ def before_scheduling(scenario, slot=20):
 @pytest.mark.parametrize("agent", AGENT_STAGES)
 def test_an_untrained_model_is_the_reference(agent):
     policy = ShippedModel.untrained(architecture_of(agent)).policy()
-    joint = "greedy" if "joint" in agent else None
+    joint = "greedy" if "joint" in AGENT_STAGES[agent] else None
     plain = hb.Policy(sharing=policy.sharing, admission=policy.admission, joint=joint)
     assert (plain == hb.Policy()) == (agent != "generalist" and not joint)
     for scenario in (SCENARIO, *map(general_scenario, range(5))):
@@ -231,7 +231,7 @@ def test_shipped_weights_came_from_the_shipped_config(agent):
 def test_agents_run_on_any_network_and_inside_environments(agent):
     policy = hetbp_agents.load(agent)
     bare = hb.Network.from_links([hb.Modality("m")], {"a": (0, 0), "b": (1, 0)}, [])
-    controls = ("bias",) if "joint" in agent else ("bias", "scheduler")
+    controls = ("bias",) if callable(policy.joint) else ("bias", "scheduler")
     odd = [hb.Scenario(bare, flows, slots=3) for flows in ([], [hb.Flow("a", "b", 1)])]
     for scenario in (*odd, *map(general_scenario, range(8))):
         env = make_for(scenario, policy=policy, control=controls)

@@ -129,7 +129,7 @@ def test_the_manual_defines_every_measure_and_says_which_are_summarised():
 
 def test_the_manual_defines_every_column_and_file_of_an_evaluation(tmp_path):
     found = evaluate(
-        "joint",
+        {"group": ["joint", "downhill"]},
         tmp_path,
         signalling=True,
         radio={},

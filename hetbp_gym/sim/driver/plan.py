@@ -1,7 +1,7 @@
 """The simulator's form of a policy, and the choice of the kernels that each slot runs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -62,6 +62,7 @@ class Plan:
             position 0, and then at each position that it returns.
         models: The user's callables, which each episode copies together.
         keeps_outcomes: Whether `OnAir` must hold each slot's transmissions, even if none can fail.
+        optional_power: Whether the power stage is left out where there is no link budget.
     """
 
     graph: Callable[[Network], LayeredGraph]
@@ -79,6 +80,7 @@ class Plan:
     controller: Callable[[], Callable[["Simulation"], int]] | None = None
     models: tuple[Any, ...] = ()
     keeps_outcomes: bool = False
+    optional_power: bool = False
 
     @property
     def is_joint(self) -> bool:
@@ -89,8 +91,12 @@ class Plan:
         """Whether the plan has an SINR test, and the scenario a link budget to apply it to."""
         return sinr_tests.forget_chosen in self.kernels and scenario.radio is not None
 
-    def check_suits(self, scenario: Scenario) -> None:
-        """Raise a ValueError if the plan has a stage that the scenario cannot honour."""
+    def for_scenario(self, scenario: Scenario) -> "Plan":
+        """Return the plan that a scenario runs, or raise ValueError if it cannot honour a stage."""
+        if self.optional_power and scenario.radio is None:
+            hooks = {phase: hook for phase, hook in self.hooks.items() if phase != layout.RADIATE}
+            steering = tuple(name for name in self.steering if name != "power_scale")
+            return replace(self, hooks=hooks, steering=steering)
         cost = scenario.control_cost
         if self.tests_sinr(scenario) and cost and (cost.lgs_rounds or cost.round_airtime):
             raise ValueError(
@@ -103,6 +109,7 @@ class Plan:
                 "a power stage needs a link budget, and this scenario has none. Give it "
                 "radio=hb.LinkBudget(), or use the task sinr or covert"
             )
+        return self
 
     def describe(self, state: layout.State) -> str:
         """Return a line for each step of a slot, in order, with its phase and its kernel.

@@ -80,7 +80,7 @@ class Simulation:
     asking: int | str | None = None  # the phase whose hook is running, or "bias"
 
     def __init__(self, scenario: Scenario, plan: Plan, quiet: bool = False) -> None:
-        plan.check_suits(scenario)
+        plan = plan.for_scenario(scenario)
         self.quiet = quiet  # warnings are only counted
         self.warned: Counter[type[Warning]] = Counter()
         self.scenario = scenario

@@ -36,12 +36,19 @@ def forget_chosen(state: State, pool: Pool, slot: int) -> None:
 
 @linked(during(TEST_SINR))
 def try_pairwise(state: State, offer: int) -> None:
-    """Pass an offer unless it or one chosen link would fail if only those two were sending."""
+    """Pass an offer unless it or one chosen link would fail if only those two were sending.
+
+    They send at full power or, with the parameter `any_power`, at the least powers that they need.
+    """
     test, (modality, count, demand) = state.sinr_test, _compare_with_chosen(state, offer)
-    passed = demand <= 1.0
+    passed, any_power = demand <= 1.0, state.parameters.sinr_test[2] > 0
     for index in range(count):
-        passed &= demand * (1 + test.heard[index]) <= 1.0
-        passed &= test.demand[modality, index] * (1 + test.caused[index]) <= 1.0
+        theirs, heard, caused = test.demand[modality, index], test.heard[index], test.caused[index]
+        if any_power:  # the two equations of `try_at_least_power`, solved
+            slack = 1.0 - demand * theirs * heard * caused
+            passed &= max(demand * (1 + heard * theirs), theirs * (1 + caused * demand)) <= slack
+        else:
+            passed &= max(demand * (1 + heard), theirs * (1 + caused)) <= 1.0
     _conclude(state, offer, modality, demand, passed)
 
 

@@ -255,3 +255,31 @@ def test_a_result_holds_its_scenario_and_can_be_pickled_with_any_function_in_it(
     assert result.scenario is scenario and "scenario" not in result.to_dict()
     copy = pickle.loads(pickle.dumps(result))
     assert copy == result == hb.simulate(copy.scenario) == hb.simulate(covert())
+
+
+def test_an_optional_power_stage_is_left_out_where_there_is_no_link_budget():
+    optional = hb.ModelStage(HEADROOM.view, by_headroom, optional=True).policy()
+    plain = hb.random_scenario(14, slots=25)
+    expected = [hb.simulate(covert(), HEADROOM.policy()), hb.simulate(plain)]
+    assert hb.simulate_many([covert(), plain], optional) == expected
+    with pytest.raises(ValueError, match="only a power stage can be optional"):
+        hb.ModelStage(hb.StageView("scheduler"), by_headroom, optional=True)
+
+
+def test_the_bias_sees_each_links_exposure_to_the_wardens():
+    view, scenario, seen = hb.StageView("bias", "warden_exposure"), covert(), []
+    network = scenario.network
+
+    def model(graph):
+        seen.append(graph.x[:, 0])
+        return 0 * graph.weight
+
+    for each in (scenario, covert(wardens=())):
+        hb.simulate(each, hb.ModelStage(view, model).policy())
+    senders = zip(network.positions[network.link_source], network.link_modality, strict=True)
+    expected = [
+        sum(physics.exposure(w.position, place[None], band, 1) for w in WARDENS)
+        for place, band in senders
+    ]
+    np.testing.assert_allclose(np.sort(seen[0]), np.sort(np.log1p(expected)), atol=1e-3)
+    assert not seen[1].any()

@@ -47,7 +47,7 @@ def plain_schedule(rule, state):
 
 
 @pytest.mark.parametrize("dynamics", [None, MOVING])
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", [*RULES, "any-power"])
 def test_a_rule_chooses_the_links_and_powers_of_its_plain_statement(rule, dynamics):
     scenario, found = busy(devices=20, slots=15, dynamics=dynamics, shadowing_db=0), {}
 
@@ -64,7 +64,8 @@ def test_a_rule_chooses_the_links_and_powers_of_its_plain_statement(rule, dynami
         return decibels.clip(max=0)
 
     plain = hb.simulate(scenario, hb.Policy(scheduler=scheduler, power=power), trace=True)
-    compiled = hb.simulate(scenario, rule, trace=True)
+    test = hb.Rule("sinr-pairwise", any_power=1) if rule == "any-power" else rule
+    compiled = hb.simulate(scenario, hb.Policy(sinr_test=test), trace=True)
     assert compiled.transmissions_table().equals(plain.transmissions_table())
     levels = [each.transmissions_table(levels=True)["power_db"] for each in (compiled, plain)]
     np.testing.assert_allclose(*levels, atol=1e-4)

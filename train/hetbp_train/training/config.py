@@ -15,7 +15,7 @@ from hetbp_gym import checks
 from hetbp_gym.toolkit import Settings, limits
 from hetbp_train.own_functions import OwnFunction, OwnScenarios
 from hetbp_train.training.methods import METHODS
-from hetbp_train.training.objectives import Devices, Family, Loss, Positive, loss_of
+from hetbp_train.training.objectives import Devices, Family, Loss, Positive, loss_of, score_shares
 
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Slots = Annotated[int, Field(ge=1, le=limits.MAX_SLOTS)]
@@ -30,6 +30,7 @@ _OF_RANDOM_SCENARIOS = (
 _STORED_IF_SET = {
     *("tasks", "start", "arguments", "self_taught", "teaching_rate", "interferers"),
     *("validation_devices", "final_devices", "final_scenarios", "final_slots"),
+    "validate_by_score",
 }
 
 
@@ -60,6 +61,7 @@ class Config(BaseModel):
         validation_scenarios: The number of scenarios in a validation.
         validation_devices: The devices in each validation network, if not as in training.
         validation_slots: The slots in each validation episode.
+        validate_by_score: Whether validation weighs the tasks as the benchmark's score does.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -89,6 +91,7 @@ class Config(BaseModel):
     validation_scenarios: Count = 24
     validation_devices: Devices | None = None
     validation_slots: Slots = 1000
+    validate_by_score: bool = False
 
     @pydantic.field_serializer("objective", "scenarios")
     def _as_text(self, value: Any) -> Any:
@@ -112,6 +115,10 @@ class Config(BaseModel):
                 raise ValueError(f"{option} goes with the method {' or '.join(able)}")
         if self.tasks and self.scenarios:
             raise ValueError("give tasks or scenarios, not both")
+        if self.validate_by_score and not any(score_shares(self.tasks)):
+            raise ValueError("validate_by_score needs a scored task, judged by its own measure")
+        if self.validate_by_score and not isinstance(self.objective, str):
+            raise ValueError("validate_by_score does not go with an objective of your own")
         Settings.from_keywords(self.generator).flow_count_range(self.devices)
         return self
 
@@ -123,7 +130,7 @@ class Config(BaseModel):
     @property
     def loss(self) -> Loss:
         """How the run's episodes are judged."""
-        return loss_of(self.objective, self.tasks, self.goodput_weight)
+        return loss_of(self.objective, self.tasks, self.goodput_weight, self.validate_by_score)
 
     @property
     def is_fine_tuning(self) -> bool:

@@ -164,6 +164,44 @@ class Loss:
         return ", ".join(f"{name} {changes[name]:{self.form}}{self.unit}" for name in changes)
 
 
+@dataclass
+class ScoreLoss(Loss):
+    """A loss whose validation is minus the logarithm of the benchmark's score.
+
+    Attributes:
+        shares: Each family's weight in the score.
+    """
+
+    shares: Sequence[float] = ()
+
+    def against(
+        self, values: Array, reference: Array, groups: Groups
+    ) -> tuple[float, dict[str, float]]:
+        """Return that loss, and the change of each measure."""
+        loss = 0.0
+        for name, families in groups.items():
+            for own in families:
+                share = self.shares[own[0] % len(self.shares)]  # the cases take families in turn
+                ratio = float(values[own].mean() / reference[own].mean())
+                loss -= share * MEASURES[name].better * math.log(ratio)
+        return loss, super().against(values, reference, groups)[1]
+
+
+def score_shares(families: Sequence[Family]) -> list[float]:
+    """Return each family's weight in the score, where the scored tasks count equally.
+
+    The families of a task divide its weight. One that has another measure than its task has none.
+    """
+    counted = [
+        each.task
+        if TASKS[each.task].scored and each.measure in (None, TASKS[each.task].measure)
+        else None
+        for each in families
+    ]
+    tasks = len({*counted} - {None})
+    return [1 / (tasks * counted.count(task)) if task else 0.0 for task in counted]
+
+
 class FunctionLoss(Loss):
     """The mean of a user's function. It may be 0 or negative, so its changes are differences."""
 
@@ -219,11 +257,18 @@ class MwisLoss(Loss):
         return -1.0
 
 
-def loss_of(objective: str | OwnFunction, tasks: Sequence[Family], goodput_weight: float) -> Loss:
+def loss_of(
+    objective: str | OwnFunction,
+    tasks: Sequence[Family],
+    goodput_weight: float,
+    by_score: bool = False,
+) -> Loss:
     """Return the loss of a run with these settings."""
     if isinstance(objective, OwnFunction):
         return FunctionLoss(["objective"] * (len(tasks) or 1), function=objective)
     if objective == "mwis":
         return MwisLoss([objective])
     of_tasks = [each.measure or TASKS[each.task].measure for each in tasks]
+    if by_score:
+        return ScoreLoss(of_tasks, goodput_weight, shares=score_shares(tasks))
     return Loss(of_tasks or (_BOTH if objective == "both" else [objective]), goodput_weight)

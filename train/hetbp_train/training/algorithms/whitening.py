@@ -22,8 +22,11 @@ _SAMPLED_SLOTS = 10
 def sample_inputs(stage: LinearStage, scenarios: Sequence[hb.Scenario]) -> Array:
     """Sample the stage's inputs from episodes of the untrained policy, as (inputs, nodes)."""
     policy = SPECS[stage.control].zero_policy
+    if TRAITS[stage.control].needs_link_budget:
+        scenarios = [each for each in scenarios if each.radio is not None]
     runs = (paused(each, policy, stage.control, _SAMPLED_SLOTS) for each in scenarios)
-    return np.hstack([stage.inputs(each, stage.view.look(each)) for run in runs for each in run])
+    samples = [stage.inputs(each, stage.view.look(each)) for run in runs for each in run]
+    return np.hstack(samples or [np.zeros((len(stage.view.names), 0))])
 
 
 def whitening(parts: Sequence[StoredModule], inputs: Sequence[Array]) -> Array:
