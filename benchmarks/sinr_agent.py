@@ -5,7 +5,7 @@ Usage: python benchmarks/sinr_agent.py STUDY [--workers N]
 parts       Train it and its ablations with three seeds, and compare them on the task sinr. This
             takes an hour on one core, and also checks that seed 0 gives the shipped weights.
 tasks       Compare it with other policies, and those runs with each other, on every task.
-channels    Compare it with joint-sinr under each model of errors. This needs ns-3.
+channels    Compare it with two baselines under each model of errors. This needs ns-3.
 time        Time its episodes on each task, over those of the reference.
 
 Finished runs are kept in runs/sinr-agent and results/sinr-agent.
@@ -30,6 +30,7 @@ from hetbp_train.training.starting_model import shipped_network
 from timing import print_table, race
 
 AGENT, SEEDS = "gnn-sinr", [0, 1, 2]
+BASELINES = ("joint-sinr", "linear-joint")
 RUNS, OUT = Path("runs/sinr-agent"), Path("results/sinr-agent")
 MODELS = {"gnn": {}, "no-messages": {"rounds": 0}, "linear": {"hidden": 0}}
 NETWORKS = {"devices": 100, "topologies": 100, "flow_sets": 1}
@@ -81,8 +82,8 @@ def channels(workers: int) -> None:
 
     rows, networks = [], NETWORKS | {"topologies": 20, "workers": workers}
     for name, channel in CHANNELS.items():
-        found = evaluate([AGENT, "joint-sinr"], OUT / f"channel-{name}", **networks, **channel)
-        baselines = ("reference", "joint-sinr")
+        found = evaluate([AGENT, *BASELINES], OUT / f"channel-{name}", **networks, **channel)
+        baselines = ("reference", *BASELINES)
         changes = {f"Against {n}": cell(found.against(n), AGENT, "delay") for n in baselines}
         rows.append({"Channel": name} | changes)
     print_table(f"Change in the delay of {AGENT}, in %", rows)

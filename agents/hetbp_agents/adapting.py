@@ -23,7 +23,7 @@ from hetbp_agents.building import (
     build_on_cpu,
     name_of,
 )
-from hetbp_agents.parts import later_features
+from hetbp_agents.parts import view_fields
 from hetbp_agents.traits import TRAITS
 from hetbp_agents.user_modules import checked_output
 from hetbp_gym.toolkit import (
@@ -64,11 +64,7 @@ def adapt(
             tap, width = _last_hidden_layer(network, view.control, largest)
         shape = Adaptation(
             module=name_of(module),
-            control=view.control,
-            features=view.names,
-            later_features=later_features(view),
-            rivals=view.rivals,
-            per_device=view.per_device,
+            **view_fields(view),
             edges=edges,
             arguments=arguments,
             hetero=view.hetero,

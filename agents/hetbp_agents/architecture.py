@@ -34,7 +34,7 @@ class Net(BaseModel):
     features: tuple[str, ...] = Field(min_length=1)
     hidden: int = Field(default=0, ge=0, le=256)
     rounds: int = Field(default=0, ge=0, le=16)
-    revisions: int = Field(default=0, ge=0, le=64)
+    revisions: int = Field(default=0, ge=0, le=128)
     outputs: int = Field(default=1, ge=1, le=4)
     offset: bool = True  # whether there is a constant term, which affects only some stages
     per_device: int | None = Field(default=None, ge=1, le=256)  # as in `StageView`

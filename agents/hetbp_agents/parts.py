@@ -62,10 +62,20 @@ class StoredModule:
 Part = TypeVar("Part", bound=StoredModule, covariant=True)
 
 
-def later_features(view: hb.StageView) -> tuple[str, ...]:
-    """Return the view's built-in features that are outside the stage's basic list, `FEATURES`."""
+def view_fields(view: hb.StageView) -> dict[str, Any]:
+    """Return what every stored description of a model says about its view.
+
+    `later_features` are the built-in features outside the stage's basic list, `FEATURES`.
+    """
     first = feature_names(view.control)
-    return tuple(each.name for each in view.features if not (each.function or each.name in first))
+    later = (each.name for each in view.features if not (each.function or each.name in first))
+    return {
+        "control": view.control,
+        "features": view.names,
+        "later_features": tuple(later),
+        "rivals": view.rivals,
+        "per_device": view.per_device,
+    }
 
 
 def view_of(shape: Adaptation, features: Iterable[hb.Feature]) -> hb.StageView:
@@ -129,11 +139,7 @@ class LinearRule(StoredModule):
         """Return a linear model of the view's features, with all weights at zero."""
         shape = Adaptation(
             module="",
-            control=view.control,
-            features=view.names,
-            later_features=later_features(view),
-            rivals=view.rivals,
-            per_device=view.per_device,
+            **view_fields(view),
             tap=None,
             width=1,
             outputs=outputs,

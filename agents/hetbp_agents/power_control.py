@@ -40,9 +40,8 @@ class LearnedPower(LearnedStage):
 @entry
 def _run_power(handle: Handle, layers: tuple, given: tuple, revisions: int) -> None:
     rows = power.rows_of(handle, given)
-    power.steer(
-        handle, rows.ends, rows.commodity, _log_powers(handle, layers, rows, revisions), 1.0
-    )
+    outputs = _log_powers(handle, layers, rows, revisions)
+    power.steer(handle, rows.ends, rows.commodity, outputs, 1.0)
 
 
 @entry

@@ -447,6 +447,7 @@ def test_the_features_of_the_power_follow_their_formulas():
             "headroom": s.headroom[link],
             "interference": 1 + heard.sum(axis=0),
             "harm": 0.01 + (heard / s.headroom[link]).sum(axis=1),
+            "excess_snr": 10 ** ((s.snr_db[link] - 4 - s.scenario.radio.margin_db) / 10),
         }
         assert [*expected] == names_of(hb.FEATURES["power"])
         for name, values in expected.items():

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 import hetbp_gym as hb
 from hetbp_agents.architecture import Adaptation
-from hetbp_agents.parts import later_features
+from hetbp_agents.parts import view_fields
 from hetbp_gym.checks import Array
 from hetbp_gym.toolkit import schema
 
@@ -95,16 +95,12 @@ class StageDescription(_Entry):
         """Describe a stage whose ONNX graph has these inputs and this output."""
         view, columns = stage.view, tests[0].output.shape[1]
         return cls(
-            control=view.control,
+            **view_fields(view),
             module=module,
             knows=stage.knows,  # type: ignore[arg-type]
-            features=view.names,
             own_features=tuple(each.name for each in view.features if each.function),
-            later_features=later_features(view),
             edge_features=tuple(hb.EDGE_FEATURES) if "edge_attr" in inputs else (),
-            rivals=view.rivals,
             interferers=view.interferers,
-            per_device=view.per_device,
             hetero=view.hetero,
             inputs=inputs,
             output=output,

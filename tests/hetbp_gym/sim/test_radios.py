@@ -218,7 +218,7 @@ RADIO = {
 def test_every_policy_conserves_packets_and_its_trace_gives_its_result(name):
     policy = hetbp_agents.load(name) if name in hetbp_agents.SHIPPED else name
     for settings in (RADIO, {**EVERYTHING, "dynamics": MOVING}):
-        if name in ("sinr-pairwise", "sinr-greedy", "least-power", "joint-sinr"):  # no rounds
+        if hb.get_policy(policy).sinr_test != "none":  # a test has no rounds
             settings = settings | {"control_cost": hb.ControlCost(queue_delay=2, bias="exchanged")}
         scenario = hb.random_scenario(9, seed=3, **settings)
         result = hb.simulate(scenario, policy)

@@ -32,6 +32,14 @@ Devices = Annotated[
         help="The number of devices in a random scenario.  [default: 30]",
     ),
 ]
+Layout = Annotated[
+    str,
+    Option(
+        metavar="LAYOUT",
+        help="Choose where devices are drawn: positions (true to scale), graph (arranged by "
+        "their links) or auto (positions, unless they are missing or overlap).",
+    ),
+]
 Traffic = Annotated[
     str | None,
     Option(

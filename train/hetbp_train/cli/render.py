@@ -9,6 +9,7 @@ from typer import Option
 from hetbp_train.cli import options
 from hetbp_train.progress import track
 from hetbp_train.specs import loaded_policy
+from hetbp_train.workers import one_torch_thread
 
 
 def render(
@@ -34,14 +35,7 @@ def render(
     every: Annotated[
         int, Option(metavar="N", help="Advance by this many slots between the frames of a GIF.")
     ] = 1,
-    layout: Annotated[
-        str,
-        Option(
-            metavar="LAYOUT",
-            help="Choose where devices are drawn: positions (true to scale), graph (arranged by "
-            "their links) or auto (positions, unless they are missing or overlap).",
-        ),
-    ] = "auto",
+    layout: options.Layout = "auto",
     devices: options.Devices = None,
     traffic: options.Traffic = None,
     rate: options.Rate = None,
@@ -60,7 +54,7 @@ def render(
         file, settings, num_devices=devices, traffic=traffic, rate=rate, seed=seed, slots=slots
     )
     progress = partial(track, description="Drawing")
-    with loaded_policy(policy) as chosen:
+    with loaded_policy(policy) as chosen, one_torch_thread():
         render_episode(
             scenario, out, chosen, slot=slot, every=every, layout=layout, progress=progress
         )

@@ -19,14 +19,7 @@ def replay(
     out: Annotated[
         Path, Option("--out", "-o", metavar="FILE", help="Save the page to this .html file.")
     ] = Path("replay.html"),
-    layout: Annotated[
-        str,
-        Option(
-            metavar="LAYOUT",
-            help="Choose where devices are drawn: positions (true to scale), graph (arranged by "
-            "their links) or auto (positions, unless they are missing or overlap).",
-        ),
-    ] = "auto",
+    layout: options.Layout = "auto",
     devices: options.Devices = None,
     traffic: options.Traffic = None,
     rate: options.Rate = None,

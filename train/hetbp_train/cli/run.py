@@ -15,6 +15,7 @@ from hetbp_gym.measures import MEASURES, goals_of
 from hetbp_train.cli import options
 from hetbp_train.progress import track
 from hetbp_train.specs import loaded_policy
+from hetbp_train.workers import one_torch_thread
 
 
 def run(
@@ -44,7 +45,7 @@ def run(
     The table has a column for all the flows, and one each for the streaming and the bursty flows.
     Delays are in slots, and goodput is in packets per slot.
     """
-    with loaded_policy(policy) as chosen:
+    with loaded_policy(policy) as chosen, one_torch_thread():
         scenario = options.scenario_from(
             file,
             settings,

@@ -246,7 +246,7 @@ def _run_missing(
     rows: list[Row] = []
     if journal is not None and missing:
         journal.drop_cut_line()
-    with closing(run(plan.jobs(missing), "Scenarios")) as outcomes:
+    with closing(run(plan.jobs(missing), "Batches of scenarios")) as outcomes:
         for outcome in outcomes:
             new = [row for row in outcome.rows if (row["case"], row["policy"]) in missing]
             rows += new

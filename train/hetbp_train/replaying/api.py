@@ -16,6 +16,7 @@ from hetbp_train.replaying.contents import contents
 from hetbp_train.replaying.page import page_of
 from hetbp_train.replaying.scenery import scenery
 from hetbp_train.specs import loaded_policy
+from hetbp_train.workers import one_torch_thread
 
 
 @user_files.command()
@@ -77,7 +78,7 @@ def replay(
         networks = scenery(scenario, layout)
         histories = {}
         for label, spec in specs.items():
-            with loaded_policy(spec) as policy:
+            with loaded_policy(spec) as policy, one_torch_thread():
                 histories[label] = record_history(scenario, policy, limits.MAX_HOPS, progress)
         page = page_of(contents(scenario, networks, histories))
         draft.write_text(page, encoding="utf-8", newline="\n")
