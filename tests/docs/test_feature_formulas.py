@@ -345,6 +345,7 @@ def observed(stage, setting):
             s.offer = state.offer if stage in ("scheduler", "power") else None
             if stage == "power":
                 s.weight, s.headroom = state.weight, 10 ** ((state.snr_db - state.needed_db) / 10)
+                s.snr_db = state.snr_db
             s.x = dict(zip(view.names, graph.x.T, strict=True))
             seen.append((s, graph))
         return paper(state)
