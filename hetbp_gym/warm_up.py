@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -37,6 +37,7 @@ def warm_up_jobs(others: Iterable["hb.Policy"]) -> list[Callable[[], Any]]:
         *(partial(hb.simulate, scenario, policy) for policy in policies),
         _show_everything,
         _set_powers,
+        *(partial(_run_powers_of, policy) for policy in policies if callable(policy.power)),
         partial(start, hb.random_scenario(6, slots=1, rate_budget=1.0), "reference"),  # slow radios
         lambda: hb.bounds(hb.random_scenario(6, "bursty", slots=12)).delay,
         partial(await_bell, np.zeros(1, np.int64), 0),
@@ -67,6 +68,13 @@ def _set_powers() -> None:
     hb.simulate(scenario, hb.ModelStage(hb.StageView("power"), _nothing).policy())
     by_snr = hb.Policy(scheduler=lambda state: state.lgs(state.snr_db), sinr_test="sinr-greedy")
     hb.simulate(scenario, by_snr)
+
+
+def _run_powers_of(policy: "hb.Policy") -> None:
+    """Run a power stage both as a part of its policy and as a function, which compile apart."""
+    scenario, stage = hb.random_scenario(6, "bursty", slots=4, radio={}), cast(Any, policy.power)
+    hb.simulate(scenario, policy)
+    hb.simulate(scenario, hb.Policy(power=lambda state: stage(state)))
 
 
 def _step_with_schedules() -> None:

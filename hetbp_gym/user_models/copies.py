@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,11 @@ def deep_copy(model: Any, memo: Memo | None = None) -> Any:
                 memo.setdefault(id(tensor), blank)
         elif tensor.grad_fn is not None:
             memo.setdefault(id(tensor), tensor.detach().clone())
-    return copy.deepcopy(model, memo)
+    if not any(map(is_module, parts_of(model))):
+        return copy.deepcopy(model, memo)
+    # PyG 2.6 draws weights while it copies a layer, which would count as the model's own draws.
+    with sys.modules["torch"].random.fork_rng(devices=[]):
+        return copy.deepcopy(model, memo)
 
 
 def copied(model: Any, memo: Memo) -> Any:

@@ -132,7 +132,7 @@ def delays(evaluation, label="mine"):
 @pytest.fixture(autouse=True)
 def project_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(api, "_write_reports", lambda *_: None)  # plots would take most of the time
+    monkeypatch.setattr(api, "write_reports", lambda *_: None)  # plots would take most of the time
 
 
 @pytest.fixture
