@@ -34,8 +34,8 @@ BASELINES = ("joint-sinr", "linear-joint")
 RUNS, OUT = Path("runs/sinr-agent"), Path("results/sinr-agent")
 MODELS = {"gnn": {}, "no-messages": {"rounds": 0}, "linear": {"hidden": 0}}
 NETWORKS = {"devices": 100, "topologies": 100, "flow_sets": 1}
-# Without revisions, a more cautious test loses fewer packets. This is the best of the values 1.2,
-# 1.7, 2.4 and 3.2 on networks that are not those of the test.
+# Without revisions, a more cautious test loses fewer packets. This was the best of the values 1.2,
+# 1.7, 2.4 and 3.2 for an untrained linear power stage, on other networks than those of the test.
 CAUTIOUS = hb.Rule("sinr-pairwise", caution=3.2, exact=1, any_power=1)
 
 

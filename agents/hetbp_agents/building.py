@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
+from torch_geometric.nn import Linear
 
 import hetbp_gym as hb
 from hetbp_agents.traits import radio_for
@@ -160,3 +161,7 @@ def shape_lazy_layers(network: nn.Module, tensors: Mapping[str, Tensor]) -> None
     for name, value in network.state_dict(keep_vars=True).items():
         if is_lazy(value) and name in tensors and tensors[name].shape != (0,):
             value.materialize(tensors[name].shape)
+    for layer in network.modules():
+        # PyG 2.6 leaves the weights out of a copy of a layer whose width is still unknown.
+        if isinstance(layer, Linear) and not is_lazy(layer.weight):
+            layer.in_channels = layer.weight.shape[1]

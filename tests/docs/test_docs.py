@@ -8,8 +8,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 import hetbp_gym as hb
+from hetbp_agents.exporting.api import OLDEST_TORCH
 from public import CONSTANTS, DEFINITIONS
 from support import ROOT
 
@@ -26,6 +28,8 @@ def name_of(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_code_blocks_run_in_order_and_print_what_is_shown(page, hetbp, hasty, capsys, monkeypatch):
+    if page.name == "export.md" and torch.__version__ < OLDEST_TORCH:
+        pytest.skip("this PyTorch cannot export")
     monkeypatch.setenv("COLUMNS", "88")
     names = {"__name__": "manual"}
     for language, file, code, shown in BLOCK.findall(page.read_text("utf-8")):
