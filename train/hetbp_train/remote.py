@@ -61,6 +61,9 @@ class _Origin:
         senders = [entry for entry in self.search_path if not is_library_path(entry)]
         entries = *first, *filter(is_library_path, sys.path), *senders, *sys.path
         sys.path[:] = dict.fromkeys(entries)
+        # A notebook's classes belong to `__main__`. Python 3.13 would look for their source in the
+        # worker's own main file, and PyG would build a layer's `propagate` from what it found.
+        vars(sys.modules["__main__"]).pop("__file__", None)
 
 
 @dataclass(frozen=True)
