@@ -15,12 +15,15 @@ from support import DATA
 pytestmark = pytest.mark.slow
 
 RECORDED = np.load(DATA / "runs.npz")
-# The rounding of another processor or PyTorch changes a distilled module's weights altogether. In
-# the runs SENSITIVE, it also changes the others: Adam magnifies it, or it decides a near tie.
-SENSITIVE = ("imitation", "module, edges", "module, ppo")
+# Another processor's rounding changes a distilled module's weights altogether. In the runs
+# SENSITIVE, it also changes the others: Adam magnifies it, or it decides a near tie.
+SENSITIVE = ("imitation", "module, edges")
+ROUNDS_ALIKE = np.array_equal(arithmetic(), RECORDED["arithmetic"])
+# PyTorch 2.4 gives these runs other weights than 2.13, which recorded them.
+NEED_RECENT_TORCH = (*SENSITIVE, "module, ppo")
 # NumPy's functions for AVX-512 round otherwise, and that decides whether these weights are kept.
-NEAR_TIE = ("module, bias", "linear")
-ROUNDS_ALIKE = np.array_equal(arithmetic(), RECORDED["arithmetic"]) and torch.__version__ >= "2.13"
+EXP_TARGET = np.lib.introspect.opt_func_info("^exp$", "float64")["exp"]["dd"]["current"]
+NEAR_TIE = ("module, bias", "linear") if EXP_TARGET.startswith(("AVX512", "X86_V4")) else None
 TOLERANCE = {"rtol": 1e-4, "atol": 1e-4}
 # A pause changes these methods' results. For the others, the paused run covers both recordings.
 CHANGED_BY_A_PAUSE = ("duty cycle", "imitation", "ppo", "module, ppo")
@@ -35,7 +38,9 @@ def test_a_seeded_run_gives_its_recorded_weights(tmp_path, name, how):
     now, prefix = weights_in(tmp_path), f"{name}/{how}/"
     assert {prefix + file for file in now} == {key for key in RECORDED if key.startswith(prefix)}
     if name in SENSITIVE and not ROUNDS_ALIKE:
-        pytest.skip("this processor or PyTorch rounds otherwise than those that recorded the run")
+        pytest.skip("this processor rounds otherwise than the one that recorded the run")
+    if name in NEED_RECENT_TORCH and torch.__version__ < "2.13":
+        pytest.skip("this PyTorch is older than the one that recorded the run")
     expected = [(file, prefix + file) for file in now if (name, file) != NEAR_TIE]
     if name not in CHANGED_BY_A_PAUSE:
         expected.append(("last", f"{name}/unbroken/last"))
