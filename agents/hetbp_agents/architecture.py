@@ -178,10 +178,9 @@ def architecture_of(
     unknown: tuple[str, ...] = () if knows_volume else ("volume",)
     if agent not in _ACROSS_TASKS or not flows:
         unknown += LATER_FEATURES
-    stages = {}
+    inputs, stages = ALL_INPUTS if agent == "gnn-sinr" else INPUTS, {}
     for stage in AGENT_STAGES[agent]:
         has_messages = TRAITS[stage].messages
-        inputs = ALL_INPUTS if "power" in AGENT_STAGES[agent] else INPUTS
         offered = _FORMULA[stage].features if agent == "formula" else inputs[stage]
         features = tuple(name for name in offered if name not in unknown)
         if agent == "formula":

@@ -9,7 +9,7 @@ import numpy as np
 import hetbp_gym as hb
 from hetbp_agents.architecture import ALL_INPUTS, LARGEST_OUTPUT, Net
 from hetbp_agents.inference import IN_ONE_CALL, Layers, forward
-from hetbp_agents.traits import WITH_UNIT
+from hetbp_agents.traits import TRAITS, WITH_UNIT
 from hetbp_agents.waiting import end_idle_waits, end_long_waits
 from hetbp_gym.checks import Array, frozen
 from hetbp_gym.toolkit import SPECS, UNIFORM, ShownRows, Simulation, offered
@@ -41,7 +41,7 @@ class LearnedStage(hb.ModelStage):
         self._weights = {name: frozen(array, np.float32) for name, array in weights.items()}
         self.layers = tuple(_layers(net, weights, ALL_INPUTS[control]))
         view = hb.StageView(control, seen, per_device=net.per_device)
-        super().__init__(view, self._not_a_function, optional=control == "power")
+        super().__init__(view, self._not_a_function, optional=TRAITS[control].needs_link_budget)
 
     @property
     def weights(self) -> MappingProxyType[str, Array]:

@@ -5,6 +5,7 @@ A `Loss` holds everything that depends on the objective, so no other code asks w
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
@@ -49,6 +50,12 @@ class Family(BaseModel):
     load: tuple[Positive, Positive] = (1.0, 1.0)
     measure: str | None = None
     settings: dict[str, Any] = {}
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether its task counts in the benchmark's score, and judges it by its own measure."""
+        task = TASKS[self.task]
+        return task.scored and self.measure in (None, task.measure)
 
     @model_validator(mode="before")
     @classmethod
@@ -192,14 +199,8 @@ def score_shares(families: Sequence[Family]) -> list[float]:
 
     The families of a task divide its weight. One that has another measure than its task has none.
     """
-    counted = [
-        each.task
-        if TASKS[each.task].scored and each.measure in (None, TASKS[each.task].measure)
-        else None
-        for each in families
-    ]
-    tasks = len({*counted} - {None})
-    return [1 / (tasks * counted.count(task)) if task else 0.0 for task in counted]
+    counts = Counter(each.task for each in families if each.is_scored)
+    return [1 / (len(counts) * counts[each.task]) if each.is_scored else 0.0 for each in families]
 
 
 class FunctionLoss(Loss):
